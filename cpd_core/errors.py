@@ -1,0 +1,67 @@
+"""The faults that a user can mend."""
+
+import difflib
+from collections.abc import Iterable
+from typing import get_args
+
+from pydantic import BaseModel, ValidationError
+
+
+class InputError(ValueError):
+    """Bad input or refused access. The message names the file, the cause and the fix."""
+
+
+class BadFileError(InputError):
+    """One imagery file is truncated, foreign or of another product. A job may skip these."""
+
+
+def did_you_mean(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word, or else lists them all."""
+    by_fold = {name.casefold(): name for name in known}
+    close = difflib.get_close_matches(word.casefold(), by_fold, n=1)
+    if close:
+        return f"Did you mean '{by_fold[close[0]]}'?"
+    return f"Choose from: {', '.join(by_fold.values())}."
+
+
+def explain_invalid(error: ValidationError, root: type[BaseModel]) -> str:
+    """One line for each wrong setting, by its dotted key."""
+    lines: dict[str, str] = {}
+    every_key = _dotted_keys(root)
+    for problem in error.errors():
+        path = [part for part in problem["loc"] if isinstance(part, str)]
+        key = ".".join(path)
+        if problem["type"] == "extra_forbidden":
+            lines[key] = f"'{key}' is not a setting. {_suggest(key, every_key)}"
+            continue
+        while path and ".".join(path) not in every_key:  # drop pydantic's tags for union members
+            path.pop()
+        key = ".".join(path)
+        cause = problem["msg"].removeprefix("Value error, ").rstrip(".")
+        if problem["type"] == "missing":
+            cause = "this is required"
+        elif not isinstance(problem["input"], dict):
+            cause += f" (found {problem['input']!r})"
+        line = f"{key}: {cause}." if key else f"{cause}."
+        if problem["type"] == "value_error" or key not in lines:
+            lines[key] = line
+    return "\n".join(lines.values())
+
+
+def _suggest(key: str, every_key: list[str]) -> str:
+    section, _, name = key.rpartition(".")
+    siblings = [k.rpartition(".")[2] for k in every_key if k.rpartition(".")[0] == section]
+    elsewhere = [k for k in every_key if k.rpartition(".")[2] == name]
+    if elsewhere:
+        return f"Did you mean '{elsewhere[0]}'? It belongs in another section."
+    return did_you_mean(name, siblings)
+
+
+def _dotted_keys(model: type[BaseModel]) -> list[str]:
+    keys = []
+    for name, field in model.model_fields.items():
+        keys.append(name)
+        for kind in field.annotation, *get_args(field.annotation):
+            if isinstance(kind, type) and issubclass(kind, BaseModel):
+                keys += [f"{name}.{inner}" for inner in _dotted_keys(kind)]
+    return keys

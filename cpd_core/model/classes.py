@@ -1,0 +1,77 @@
+"""What each land cover class looks like over one season."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cpd_core.errors import InputError, did_you_mean
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class ClassModel:
+    """A pixel-year of class g is normal, with mean `means[g]` and covariance Σₛ ⊗ Σₜ[g].
+
+    Shapes: classes (G,), means (G, B, T), spectral (B, B), temporal (G, T, T). Values are
+    reflectance × 10000. The background class comes first.
+    """
+
+    classes: tuple[str, ...]
+    means: np.ndarray
+    spectral: np.ndarray
+    temporal: np.ndarray
+
+    def __init__(
+        self, classes: Sequence[str], means: ArrayLike, spectral: ArrayLike, temporal: ArrayLike
+    ) -> None:
+        object.__setattr__(self, "classes", tuple(str(name) for name in classes))
+        for name, values in ("means", means), ("spectral", spectral), ("temporal", temporal):
+            array = np.array(values, np.float64)
+            array.flags.writeable = False
+            object.__setattr__(self, name, array)
+        self._check()
+
+    @property
+    def n_bands(self) -> int:
+        return self.means.shape[1]
+
+    @property
+    def n_dates(self) -> int:
+        return self.means.shape[2]
+
+    def select(self, classes: Sequence[str]) -> "ClassModel":
+        """The model of these classes alone, in this order."""
+        for name in classes:
+            if name not in self.classes:
+                raise InputError(
+                    f"The model has no class '{name}'. {did_you_mean(name, self.classes)}"
+                )
+        kept = [self.classes.index(name) for name in classes]
+        return ClassModel(classes, self.means[kept], self.spectral, self.temporal[kept])
+
+    def principal_axes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Λ (B,) and P (band, component) of Σₛ = PΛPᵀ, the largest component first."""
+        variances, axes = np.linalg.eigh(self.spectral)
+        axes = axes[:, ::-1]
+        return variances[::-1], axes * np.where(axes.sum(axis=0) < 0, -1, 1)
+
+    def _check(self) -> None:
+        count = len(self.classes)
+        if len(set(self.classes)) != count:
+            raise InputError(f"Class names must differ, but they are {list(self.classes)}.")
+        if self.means.ndim != 3 or len(self.means) != count:
+            raise InputError(
+                f"means must be (class, band, date) for {count} classes, not {self.means.shape}."
+            )
+        if not np.isfinite(self.means).all():
+            raise InputError("means must be finite.")
+        shapes = {"spectral": (self.n_bands,) * 2, "temporal": (count, self.n_dates, self.n_dates)}
+        for name, shape in shapes.items():
+            matrix = getattr(self, name)
+            if matrix.shape != shape:
+                raise InputError(f"{name} must have shape {shape}, not {matrix.shape}.")
+            slack = 1e-6 * np.abs(matrix).max()
+            symmetric = np.abs(matrix - np.swapaxes(matrix, -1, -2)).max() <= slack
+            if not symmetric or np.linalg.eigvalsh(matrix).min() < -slack:
+                raise InputError(f"{name} must be a covariance: symmetric and positive.")

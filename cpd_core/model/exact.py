@@ -1,0 +1,46 @@
+"""Method `exact`: the paper's model with its full posterior, and "never background"."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cpd_core.model.method import Method, Scores, less_background
+from cpd_core.model.results import Detection
+from cpd_core.model.segments import FIRST_CHANGE, Posterior, most_accurate, posterior
+from cpd_core.model.weights import Mixture, Weights
+
+
+class Exact(Method):
+    def score(self, x: np.ndarray) -> Scores:
+        fit = self.gaussians.measure(x)
+        return Scores(less_background(-0.5 * (fit.quadratic + fit.log_det)), fit.observed)
+
+    def summarise(self, scores: Scores) -> np.ndarray:
+        """Evidence (pixel, 1 + change class): for no change, then for a change to each class."""
+        flat = self._posterior(scores, np.ones_like(self.prior_alpha))
+        unchanged = flat.configuration[:, :FIRST_CHANGE].sum(axis=1)
+        evidence = np.column_stack([unchanged, flat.new_class])
+        return evidence[scores.observed.any(axis=1) & (flat.new_class.max(axis=1) > 1e-15)]
+
+    def reduce(self, summaries: Sequence[np.ndarray]) -> Weights:
+        count = len(self.concentration)
+        mixture = Mixture(np.eye(count + 1, count, -1), np.zeros(count, int), self.concentration)
+        history, converged = mixture.fit(summaries)
+        return Weights(history[-1].tolist(), np.array(history).tolist(), converged, self.rates)
+
+    def decide(self, scores: Scores, weights: Weights) -> Detection:
+        found = self._posterior(scores, np.array(weights.alpha))
+        if self.settings.estimator == "accuracy":
+            allowed = np.isfinite(self.segments.log_prior(**self.rates))
+            choice = most_accurate(self.segments, found.configuration, allowed)
+        else:
+            choice = found.configuration.argmax(axis=1)
+        return Detection.of_choice(
+            self.model.classes, weights, self.segments, found, choice, scores.observed
+        )
+
+    def _posterior(self, scores: Scores, alpha: np.ndarray) -> Posterior:
+        log_prior = self.segments.log_prior(**self.rates)
+        return posterior(
+            scores.values, self.segments, log_prior, np.log(alpha), np.log(self.prior_alpha)
+        )

@@ -1,0 +1,158 @@
+"""The exact Gaussian likelihood of a pixel-year under each class, for any missing cells.
+
+With Σₛ = PΛPᵀ, rotating the bands by Pᵀ turns Σₛ ⊗ Σₜ + κI into B independent T × T blocks
+λ_b Σₜ + κI. This module lays those blocks out, one to a SIMD lane, for the kernel in `cholesky`.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cpd_core.errors import InputError
+from cpd_core.model.cholesky import Tables, measure_rows
+from cpd_core.model.classes import ClassModel
+from cpd_core.model.lanes import WIDTH, aligned
+
+# float32 keeps the third decimal of a log density while blocks are this well conditioned, and
+# while κ is large enough to keep distances between classes moderate.
+_FLOAT32_CONDITION = 2e3
+_FLOAT32_KAPPA = 5e3
+_BATCH = 4096
+
+
+class Fit(NamedTuple):
+    """How far pixel-years lie from each Gaussian, on their observed cells."""
+
+    quadratic: np.ndarray  # (..., gaussian): r_oᵀ Σ_oo⁻¹ r_o
+    log_det: np.ndarray  # (..., gaussian): log|Σ_oo|
+    observed: np.ndarray  # (...,): number of observed cells
+
+    def log_density(self) -> np.ndarray:
+        constant = self.observed[..., None] * np.log(2 * np.pi)
+        return -0.5 * (self.quadratic + self.log_det + constant)
+
+
+@dataclass(frozen=True)
+class Gaussians:
+    """Gaussians over (band, date) that are all block-diagonal in one rotation of the bands."""
+
+    tables: Tables
+    log_det: np.ndarray  # (gaussian,), with no cell missing
+
+    @classmethod
+    def of_blocks(
+        cls, axes: np.ndarray, means: np.ndarray, blocks: np.ndarray, double: bool = False
+    ) -> "Gaussians":
+        """From P (band, component), rotated means (G, component, T) and blocks (G, ·, T, T)."""
+        if len(axes) > WIDTH:
+            raise InputError(f"At most {WIDTH} bands are supported, not {len(axes)}.")
+        spectrum = np.linalg.eigvalsh(blocks)
+        if (spectrum[..., 0] <= 1e-13 * spectrum[..., -1]).any():
+            raise InputError("A class covariance is singular. Use kappa_0 and kappa_c above zero.")
+        well_posed = (spectrum[..., -1] / spectrum[..., 0]).max() < _FLOAT32_CONDITION
+        dtype = np.float32 if well_posed and not double else np.float64
+        # Each block is scaled to determinant 1, so products of pivots stay within range.
+        scale = np.exp(np.log(spectrum).mean(axis=-1))
+        unit = blocks / scale[..., None, None]
+        identity = np.eye(blocks.shape[-1])
+        rotation = np.broadcast_to(axes.T, (WIDTH // len(axes), *axes.shape))
+        tables = Tables(
+            rotation=aligned(_to_lanes(rotation, 0.0)[0], dtype),
+            means=aligned(_to_lanes(means, 0.0), dtype),
+            covariance=aligned(_to_lanes(unit, identity), dtype),
+            precision=aligned(_to_lanes(np.linalg.inv(unit), identity), dtype),
+            weight=aligned(_to_lanes(1 / scale, 1.0), dtype),
+            log_scale=np.log(scale).sum(axis=1),
+        )
+        return cls(tables, np.log(spectrum).sum(axis=(1, 2)))
+
+    @classmethod
+    def of_classes(
+        cls, model: ClassModel, kappa_0: float, kappa_c: float, components: int | None = None
+    ) -> "Gaussians":
+        double = min(kappa_0, kappa_c) < _FLOAT32_KAPPA
+        return cls.of_blocks(*class_blocks(model, kappa_0, kappa_c, components), double)
+
+    def measure(self, x: np.ndarray) -> Fit:
+        """The fit of x (..., band, date) to each Gaussian."""
+        rows = x.reshape(-1, *x.shape[-2:])
+        count = len(self.log_det)
+        quadratic, log_det = np.empty((2, len(rows), count))
+        observed = np.empty(len(rows), np.int32)
+        for start in range(0, len(rows), _BATCH):
+            part = slice(start, start + _BATCH)
+            batch = np.require(rows[part], self.tables.means.dtype, ["C", "W"])
+            measure_rows(batch, self.tables, quadratic[part], log_det[part], observed[part])
+        if not np.isfinite(quadratic.sum()):
+            raise InputError("x holds infinite or huge values. Mark missing cells with NaN.")
+        shape = x.shape[:-2]
+        return Fit(
+            quadratic.reshape(*shape, count),
+            log_det.reshape(*shape, count),
+            observed.reshape(shape),
+        )
+
+
+def class_blocks(
+    model: ClassModel, kappa_0: float, kappa_c: float, components: int | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """P, the rotated means, and the blocks λ_b Σₜ + κI of each class.
+
+    Compression to K components gives the other components one distribution in all classes, so
+    they cancel from every comparison. κ stays in its own units and single cells may still be
+    missing, neither of which holds if the data themselves are projected.
+    """
+    if min(kappa_0, kappa_c) < 0:
+        raise InputError(f"kappa_0 and kappa_c are variances, not {kappa_0} and {kappa_c}.")
+    variances, axes = model.principal_axes()
+    kappa = np.where(np.arange(len(model.classes)) == 0, kappa_0, kappa_c)
+    means = np.einsum("ab,gat->gbt", axes, model.means)
+    blocks = variances[:, None, None] * model.temporal[:, None]
+    blocks = blocks + kappa[:, None, None, None] * np.eye(model.n_dates)
+    if components is not None:
+        if components > model.n_bands:
+            raise InputError(
+                f"components is {components}, but there are only {model.n_bands} bands."
+            )
+        centre = means[:, components:].mean(axis=0)
+        apart = means[:, components:] - centre
+        pooled = blocks[:, components:] + apart[..., :, None] * apart[..., None, :]
+        means[:, components:], blocks[:, components:] = centre, pooled.mean(axis=0)
+    return axes, means, blocks
+
+
+def _to_lanes(values: np.ndarray, filler: float | np.ndarray) -> np.ndarray:
+    """(gaussian, component, ...) becomes (group, ..., lane); a group holds whole Gaussians."""
+    count, n_bands, *rest = values.shape
+    per_group = WIDTH // n_bands
+    lanes = np.empty((-(-count // per_group), WIDTH, *rest))
+    lanes[:] = filler
+    for g, components in enumerate(values):
+        group, place = divmod(g, per_group)
+        lanes[group, place * n_bands : (place + 1) * n_bands] = components
+    return np.moveaxis(lanes, 1, -1)
+
+
+def as_series(model: ClassModel, x: np.ndarray) -> np.ndarray:
+    """x as (pixel, year, band, date), checked against the model."""
+    if isinstance(x, np.ma.MaskedArray):
+        x = x.astype(np.float64).filled(np.nan)
+    x = np.asarray(x)
+    if x.ndim != 4 or x.shape[2:] != model.means.shape[1:]:
+        raise InputError(
+            f"x must be (pixel, year, band, date) with the model's {model.n_bands} bands and "
+            f"{model.n_dates} dates, but its shape is {x.shape}."
+        )
+    return x
+
+
+def log_likelihood(
+    model: ClassModel, x: np.ndarray, kappa_0: float = 5e4, kappa_c: float = 5e4
+) -> np.ndarray:
+    """Gaussian log density (pixel, year, class) of the observed cells of x.
+
+    x is (pixel, year, band, date), NaN where missing. Class g has covariance Σₛ ⊗ Σₜ[g] + κI,
+    with `kappa_0` for the background and `kappa_c` for the rest. A year with no data scores 0.
+    """
+    return Gaussians.of_classes(model, kappa_0, kappa_c).measure(as_series(model, x)).log_density()

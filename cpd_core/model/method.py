@@ -1,0 +1,80 @@
+"""The one path that every method takes: score, summarise, reduce, decide."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cpd_core.errors import InputError
+from cpd_core.model.classes import ClassModel
+from cpd_core.model.likelihood import Gaussians
+from cpd_core.model.results import Detection
+from cpd_core.model.segments import Segments
+from cpd_core.model.settings import DetectSettings
+from cpd_core.model.weights import Weights
+
+# The paper's case study, and an added prior for land cleared before the record.
+_USUAL_RATES = {"pi_0": 1e-10, "pi_r": 0.01, "pi_never": 0.01}
+
+
+class Scores(NamedTuple):
+    """All that a method keeps of the imagery."""
+
+    values: np.ndarray  # (pixel, year, ·), float32
+    observed: np.ndarray  # (pixel, year): number of observed cells
+
+    def take(self, pixels: slice | np.ndarray) -> "Scores":
+        return Scores(self.values[pixels], self.observed[pixels])
+
+    @classmethod
+    def join(cls, parts: Sequence["Scores"]) -> "Scores":
+        return cls(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+
+
+class Method(ABC):
+    def __init__(self, model: ClassModel, settings: DetectSettings, n_years: int) -> None:
+        background, *others = model.classes
+        allowed = list(dict.fromkeys(settings.change_classes or others))
+        if background in allowed:
+            raise InputError(
+                f"detect.change_classes holds the background class '{background}'. Remove it."
+            )
+        if not allowed:
+            raise InputError(f"The model has only the class '{background}'. Train on two or more.")
+        self.model = model.select([background, *allowed])
+        self.settings = settings
+        self.segments = Segments(n_years)
+        self.concentration = settings.concentration(allowed)
+        self.prior_alpha = self.concentration / self.concentration.sum()
+        given = settings.model_dump(include=set(_USUAL_RATES), exclude_none=True)
+        self.rates = _USUAL_RATES | given
+
+    @cached_property
+    def gaussians(self) -> Gaussians:
+        settings = self.settings
+        return Gaussians.of_classes(
+            self.model, settings.kappa_0, settings.kappa_c, settings.components
+        )
+
+    @abstractmethod
+    def score(self, x: np.ndarray) -> Scores:
+        """The one pass over x (pixel, year, band, date). It depends on no prior."""
+
+    @abstractmethod
+    def summarise(self, scores: Scores) -> np.ndarray:
+        """What the global step needs of a block. Pixels that cannot sway it are left out."""
+
+    @abstractmethod
+    def reduce(self, summaries: Sequence[np.ndarray]) -> Weights:
+        """The global step. It holds one summary at a time."""
+
+    @abstractmethod
+    def decide(self, scores: Scores, weights: Weights) -> Detection:
+        """The verdict on each pixel."""
+
+
+def less_background(values: np.ndarray) -> np.ndarray:
+    """(..., class) becomes (..., change class): each value less the background's."""
+    return (values[..., 1:] - values[..., :1]).astype(np.float32)

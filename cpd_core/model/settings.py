@@ -1,0 +1,66 @@
+"""The priors and choices of a detection. They are the `[detect]` section of a job."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, PositiveFloat
+
+from cpd_core.errors import InputError, did_you_mean
+
+MethodName = Literal["exact", "paper"]
+
+
+class DetectSettings(BaseModel):
+    """How pixels are decided."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    method: MethodName = Field("exact", description="The model that decides each pixel.")
+    change_classes: list[str] | None = Field(
+        None, min_length=1, description="Classes that land may change into. Empty: all of them."
+    )
+    pi_0: float | None = Field(
+        None, gt=0, lt=1, description="Prior probability that a pixel changes. Empty: 1e-10."
+    )
+    pi_r: float | None = Field(
+        None, ge=0, lt=1, description="Prior probability that a change recovers. Empty: 0.01."
+    )
+    pi_never: float | None = Field(
+        None,
+        ge=0,
+        lt=1,
+        description="Prior probability that a pixel was never background. Empty: 0.01.",
+    )
+    kappa_0: float = Field(
+        5e4, ge=0, description="Extra variance of background years, in (reflectance × 10000)²."
+    )
+    kappa_c: float = Field(
+        5e4, ge=0, description="Extra variance of changed years, in (reflectance × 10000)²."
+    )
+    dirichlet: PositiveFloat | dict[str, PositiveFloat] = Field(
+        1.0,
+        description="Dirichlet prior π on the new classes: one number, or one for each class name.",
+    )
+    components: int | None = Field(
+        None, ge=1, description="Compare classes on this many spectral components. Empty: all."
+    )
+    estimator: Literal["mode", "accuracy"] = Field(
+        "mode",
+        description="Report the most probable history, or that of highest expected accuracy.",
+    )
+    start: Literal["best_class", "printed"] = Field(
+        "best_class", description="Where the ECM of method `paper` starts."
+    )
+
+    def concentration(self, change_classes: Sequence[str]) -> np.ndarray:
+        """The Dirichlet's π, in the order of the change classes. Unnamed classes get 1."""
+        if not isinstance(self.dirichlet, dict):
+            return np.full(len(change_classes), self.dirichlet)
+        for name in self.dirichlet:
+            if name not in change_classes:
+                raise InputError(
+                    f"detect.dirichlet names '{name}', which is not a change class. "
+                    + did_you_mean(name, change_classes)
+                )
+        return np.array([self.dirichlet.get(name, 1.0) for name in change_classes])

@@ -1,0 +1,1 @@
+"""Synthetic classes, series and granules, for the demo, the benchmarks and the tests."""

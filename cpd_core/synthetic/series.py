@@ -1,0 +1,72 @@
+"""Synthetic land cover classes, and pixel-years drawn from them."""
+
+import numpy as np
+
+from cpd_core.model.classes import ClassModel
+
+# Rough spectra in the seven MODIS land bands, reflectance × 10000.
+_LEAF = np.array([250, 3200, 160, 420, 3100, 1450, 520])
+_SOIL = np.array([1700, 2600, 750, 1200, 3500, 3700, 2600])
+
+# Name: share of bare soil at the season's start and end, brightness, standard deviation.
+_COVERS = {
+    "Forest": (0.00, 0.02, 1.00, 50),
+    "Pasture": (0.22, 0.55, 1.02, 120),
+    "Cropland": (0.30, 0.95, 1.08, 170),
+    "Savanna": (0.20, 0.34, 0.80, 100),
+    "Bare soil": (0.95, 1.00, 1.15, 150),
+    "Water": (0.30, 0.30, 0.15, 70),
+    "Shrubland": (0.45, 0.55, 0.78, 110),
+    "Wetland": (0.10, 0.15, 0.55, 110),
+    "Second crop": (0.05, 0.80, 1.25, 170),
+    "Built-up": (0.75, 0.75, 0.90, 110),
+    "Burnt": (0.60, 0.90, 0.45, 130),
+}
+
+
+def synthetic_classes(n_classes: int = 11, n_bands: int = 7, n_dates: int = 19) -> ClassModel:
+    """Forest and up to ten other covers, as mixtures of leaf and soil that dry over the season."""
+    covers = list(_COVERS.items())[:n_classes]
+    leaf, soil = np.resize(_LEAF, n_bands), np.resize(_SOIL, n_bands)
+    lag = np.abs(np.subtract.outer(*[np.linspace(0, 1, n_dates)] * 2))
+    means, temporal = [], []
+    for _, (start, end, brightness, spread) in covers:
+        bare = np.linspace(start, end, n_dates)
+        means.append(brightness * (np.outer(leaf, 1 - bare) + np.outer(soil, bare)))
+        temporal.append(spread**2 * (0.8 * np.exp(-2 * lag) + 0.2 * np.eye(n_dates)))
+    drying, light = (soil - leaf) / 1500, (soil + leaf) / 5000
+    spectral = np.outer(drying, drying) + np.outer(light, light) + 0.15 * np.eye(n_bands)
+    return ClassModel([name for name, _ in covers], means, spectral / spectral[0, 0], temporal)
+
+
+def draw_years(
+    model: ClassModel, classes: np.ndarray, rng: np.random.Generator, kappa: float = 0.0
+) -> np.ndarray:
+    """Independent pixel-years (..., band, date) of these class indices, plus noise of variance κ."""
+    x = rng.standard_normal((*classes.shape, model.n_bands, model.n_dates), np.float32)
+    x = np.linalg.cholesky(model.spectral).astype(np.float32) @ x
+    for g in np.unique(classes):
+        root = np.linalg.cholesky(model.temporal[g]).astype(np.float32)
+        x[classes == g] = x[classes == g] @ root.T + model.means[g].astype(np.float32)
+    if kappa:
+        x += np.float32(kappa**0.5) * rng.standard_normal(x.shape, np.float32)
+    return x
+
+
+def draw_histories(
+    n_pixels: int, n_years: int, n_classes: int, rng: np.random.Generator, changed: float = 0.3
+) -> np.ndarray:
+    """Class indices (pixel, year). A share of the pixels change, and a fifth of those recover."""
+    start = rng.integers(1, n_years, n_pixels)
+    stop = np.where(rng.random(n_pixels) < 0.2, rng.integers(start + 1, n_years + 1), n_years)
+    new = rng.integers(1, n_classes, n_pixels) * (rng.random(n_pixels) < changed)
+    years = np.arange(n_years)
+    return new[:, None] * ((years >= start[:, None]) & (years < stop[:, None]))
+
+
+def hide(x: np.ndarray, rng: np.random.Generator, dates: float, cells: float = 0.0) -> np.ndarray:
+    """A copy of x (..., band, date) with shares of whole dates and of single cells missing."""
+    gone = rng.random((*x.shape[:-2], 1, x.shape[-1])) < dates
+    if cells:
+        gone = gone | (rng.random(x.shape, np.float32) < cells)
+    return np.where(gone, x.dtype.type(np.nan), x)

@@ -1,0 +1,89 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from cpd_core import ClassModel, InputError, impute, log_likelihood
+from cpd_core.synthetic.series import draw_years, hide, synthetic_classes
+from tests import naive
+
+
+def draw(model, rng, shape=(6, 4)):
+    return draw_years(model, rng.integers(len(model.classes), size=shape), rng, kappa=5e4)
+
+
+def without(x, index):
+    x = x.copy()
+    x[index] = np.nan
+    return x
+
+
+GAPS = {
+    "none": lambda x, rng: x,
+    "some dates": lambda x, rng: hide(x, rng, 0.3),
+    "most dates": lambda x, rng: hide(x, rng, 0.8),
+    "single cells": lambda x, rng: hide(x, rng, 0, 0.05),
+    "dates and cells": lambda x, rng: hide(x, rng, 0.5, 0.3),
+    "nearly all cells": lambda x, rng: hide(x, rng, 0, 0.95),
+    "a whole band": lambda x, rng: without(hide(x, rng, 0.2), np.s_[:, :, -1]),
+    "whole years": lambda x, rng: without(hide(x, rng, 0.3), np.s_[:, 1:3]),
+    "one small cloud": lambda x, rng: without(hide(x, rng, 0, 0.02), np.s_[..., 1::4]),
+    "one large cloud": lambda x, rng: without(hide(x, rng, 0, 0.02), np.s_[..., 3:]),
+}
+
+
+@pytest.mark.parametrize("gaps", GAPS)
+@pytest.mark.parametrize("shape", [(11, 7, 19), (3, 1, 5), (9, 4, 8), (2, 17, 3), (2, 2, 70)])
+def test_matches_dense_twin(random_model, rng, shape, gaps):
+    model = random_model(*shape)
+    x = GAPS[gaps](draw(model, rng), rng)
+    expected = naive.log_likelihood(model, x, 3e4, 7e4)
+    np.testing.assert_allclose(log_likelihood(model, x, 3e4, 7e4), expected, atol=5e-3, rtol=0)
+
+
+@pytest.mark.parametrize("kappa", [0, 1, 500])
+def test_stays_accurate_with_little_noise(rng, kappa):
+    model = synthetic_classes()
+    x = hide(draw(model, rng), rng, 0.3, 0.05)
+    expected = naive.log_likelihood(model, x, kappa, kappa)
+    np.testing.assert_allclose(log_likelihood(model, x, kappa, kappa), expected, atol=5e-3, rtol=0)
+
+
+def test_two_threads_finish_and_agree(rng):
+    model = synthetic_classes()
+    x = hide(draw(model, rng, (500, 11)), rng, 0.3, 0.02)
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(lambda _: log_likelihood(model, x), range(2))
+    np.testing.assert_array_equal(first, second)
+
+
+def test_array_flavours_give_one_result(rng):
+    model = synthetic_classes(3, 2, 4)
+    x = hide(draw(model, rng), rng, 0.3).round()
+    masked = np.ma.array(np.nan_to_num(x, nan=32767).astype(np.int16), mask=np.isnan(x))
+    for flavour in x.astype(float), np.asfortranarray(x), masked:
+        np.testing.assert_array_equal(log_likelihood(model, flavour), log_likelihood(model, x))
+
+
+def test_bad_arrays_are_named():
+    model = synthetic_classes(3, 2, 4)
+    with pytest.raises(InputError, match=r"2 bands and 4 dates.*\(1, 1, 4, 2\)"):
+        log_likelihood(model, np.zeros((1, 1, 4, 2)))
+    with pytest.raises(InputError, match="infinite"):
+        log_likelihood(model, np.full((1, 1, 2, 4), np.inf))
+    with pytest.raises(InputError, match="spectral must be a covariance"):
+        ClassModel(model.classes, model.means, -model.spectral, model.temporal)
+
+
+def test_imputation_matches_dense_twin(random_model, rng):
+    model = random_model(3, 3, 5)
+    classes = rng.integers(3, size=(4, 3))
+    x = hide(draw_years(model, classes, rng), rng, 0.3, 0.2).astype(float)
+    x[0, 0] = np.nan
+    values, spread = impute(model, x, classes, 2e4, 6e4)
+    for index in np.ndindex(classes.shape):
+        g = classes[index]
+        dense = naive.covariance(model, g, 2e4, 6e4)
+        mean, covariance = naive.conditional(x[index].ravel(), model.means[g].ravel(), dense)
+        np.testing.assert_allclose(values[index].ravel(), mean)
+        np.testing.assert_allclose(spread[index].ravel() ** 2, np.diag(covariance))
