@@ -40,7 +40,7 @@ def explain_invalid(error: ValidationError, root: type[BaseModel]) -> str:
         cause = problem["msg"].removeprefix("Value error, ").rstrip(".")
         if problem["type"] == "missing":
             cause = "this is required"
-        elif not isinstance(problem["input"], dict):
+        elif not isinstance(problem["input"], dict) and "://" not in str(problem["input"]):
             cause += f" (found {problem['input']!r})"
         line = f"{key}: {cause}." if key else f"{cause}."
         if problem["type"] == "value_error" or key not in lines:

@@ -1,0 +1,5 @@
+"""The Prefect flows, and the `cpd` command."""
+
+from flows.runtime import set_defaults
+
+set_defaults()

@@ -1,7 +1,101 @@
+"""Real servers, shared by all tests, and a small synthetic scene."""
+
+import os
+import tempfile
+import uuid
+from pathlib import Path
+
 import numpy as np
 import pytest
+
+from infra import servers
+
+# Nothing may find the developer's own cloud, Prefect profile or a metadata service. Prefect reads
+# its settings once, on import, so the server's address is fixed before it has started.
+_PREFECT_PORT = servers.free_ports(1)[0]
+_HOME = tempfile.TemporaryDirectory(prefix="cpd-tests-")
+for _name in [
+    n for n in os.environ if n.startswith(("AWS_", "PREFECT_", "EARTHDATA_", "CPD_LAKE"))
+]:
+    del os.environ[_name]
+os.environ |= servers.PRIVACY | {
+    "AWS_EC2_METADATA_DISABLED": "true",
+    "AWS_ENDPOINT_URL": f"http://{servers.HOST}:{servers.free_ports(1)[0]}",
+    "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+    "AWS_CONFIG_FILE": os.devnull,
+    "PREFECT_HOME": _HOME.name,
+    "PREFECT_API_URL": f"http://{servers.HOST}:{_PREFECT_PORT}/api",
+    "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL",
+}
+
+from cpd_core.files.storage import Storage  # noqa: E402
+from cpd_core.modis.season import Season  # noqa: E402
+from cpd_core.synthetic.scene import make_scene  # noqa: E402
+from tests import helpers  # noqa: E402
 
 
 @pytest.fixture
 def rng():
     return np.random.default_rng(2015)
+
+
+@pytest.fixture(scope="session")
+def prefect(tmp_path_factory):
+    with servers.prefect_server(tmp_path_factory.mktemp("prefect"), _PREFECT_PORT) as url:
+        yield url
+        from prefect.events.worker import EventsWorker
+        from prefect.logging.handlers import APILogWorker
+
+        EventsWorker.drain_all(timeout=10)
+        APILogWorker.drain_all(timeout=10)
+
+
+@pytest.fixture(scope="session")
+def s3_variables(tmp_path_factory):
+    reader = {
+        "name": "reader",
+        "credentials": [{"accessKey": "reader", "secretKey": helpers.READER_SECRET}],
+        "actions": ["Read", "List"],
+    }
+    public = {"name": "anonymous", "actions": ["Read:public", "List:public"]}
+    with servers.s3_server(
+        tmp_path_factory.mktemp("s3"), others=[reader, public], grace=0
+    ) as found:
+        yield found
+
+
+@pytest.fixture
+def s3(s3_variables, monkeypatch):
+    """An empty prefix on the real S3 server, with credentials in the environment."""
+    for name, value in s3_variables.items():
+        monkeypatch.setenv(name, value)
+    return f"s3://cpd/{uuid.uuid4().hex[:12]}"
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(os.environ.get("CPD_DATA", "-")).resolve()
+    if not (folder / "sinop").is_dir():
+        pytest.skip("needs the real data; set CPD_DATA to its folder")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def scene():
+    return make_scene((16, 24), range(2001, 2007), Season.between(121, 153, 8, 121))
+
+
+@pytest.fixture(scope="session")
+def scene_folder(scene, tmp_path_factory):
+    """The scene on disk. Copy it before changing it."""
+    folder = tmp_path_factory.mktemp("scene")
+    scene.write(Storage(), str(folder))
+    return folder
+
+
+@pytest.fixture(scope="session")
+def scene_lake(scene_folder, tmp_path_factory, prefect):
+    """A lake with one finished run of the scene. Copy it before changing it."""
+    job = helpers.scene_job(scene_folder, tmp_path_factory.mktemp("lake"))
+    helpers.run(job)
+    return helpers.lake_of(job)

@@ -36,7 +36,7 @@ def measure_rows(
 ) -> None:
     """Fill quadratic and log_det (row, gaussian) and observed (row,) for x (row, band, date)."""
     rotation, means, covariance, precision, weight, log_scale = tables
-    n_rows, n_bands, n_dates = x.shape
+    _, n_bands, n_dates = x.shape
     n_groups, count, per_group = len(means), len(log_scale), WIDTH // n_bands
     size = 2 * n_dates + 1
     matrix = np.empty((n_groups, size, size, WIDTH), means.dtype)

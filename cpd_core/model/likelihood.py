@@ -111,10 +111,6 @@ def class_blocks(
     blocks = variances[:, None, None] * model.temporal[:, None]
     blocks = blocks + kappa[:, None, None, None] * np.eye(model.n_dates)
     if components is not None:
-        if components > model.n_bands:
-            raise InputError(
-                f"components is {components}, but there are only {model.n_bands} bands."
-            )
         centre = means[:, components:].mean(axis=0)
         apart = means[:, components:] - centre
         pooled = blocks[:, components:] + apart[..., :, None] * apart[..., None, :]
@@ -137,7 +133,7 @@ def _to_lanes(values: np.ndarray, filler: float | np.ndarray) -> np.ndarray:
 def as_series(model: ClassModel, x: np.ndarray) -> np.ndarray:
     """x as (pixel, year, band, date), checked against the model."""
     if isinstance(x, np.ma.MaskedArray):
-        x = x.astype(np.float64).filled(np.nan)
+        x = np.ma.filled(x.astype(np.float64), np.nan)
     x = np.asarray(x)
     if x.ndim != 4 or x.shape[2:] != model.means.shape[1:]:
         raise InputError(

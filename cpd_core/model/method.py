@@ -15,8 +15,8 @@ from cpd_core.model.segments import Segments
 from cpd_core.model.settings import DetectSettings
 from cpd_core.model.weights import Weights
 
-# The paper's case study, and an added prior for land cleared before the record.
-_USUAL_RATES = {"pi_0": 1e-10, "pi_r": 0.01, "pi_never": 0.01}
+RATES = {"pi_0", "pi_r", "pi_never"}
+_CASE_STUDY = {"pi_0": 1e-10, "pi_r": 0.01}
 
 
 class Scores(NamedTuple):
@@ -25,8 +25,10 @@ class Scores(NamedTuple):
     values: np.ndarray  # (pixel, year, ·), float32
     observed: np.ndarray  # (pixel, year): number of observed cells
 
-    def take(self, pixels: slice | np.ndarray) -> "Scores":
-        return Scores(self.values[pixels], self.observed[pixels])
+    def without_last_year(self) -> "Scores":
+        values, observed = self.values.copy(), self.observed.copy()
+        values[:, -1] = observed[:, -1] = 0
+        return Scores(values, observed)
 
     @classmethod
     def join(cls, parts: Sequence["Scores"]) -> "Scores":
@@ -43,13 +45,20 @@ class Method(ABC):
             )
         if not allowed:
             raise InputError(f"The model has only the class '{background}'. Train on two or more.")
+        if (settings.components or 0) > model.n_bands:
+            raise InputError(
+                f"detect.components is {settings.components}, but there are only "
+                f"{model.n_bands} bands."
+            )
         self.model = model.select([background, *allowed])
         self.settings = settings
         self.segments = Segments(n_years)
         self.concentration = settings.concentration(allowed)
         self.prior_alpha = self.concentration / self.concentration.sum()
-        given = settings.model_dump(include=set(_USUAL_RATES), exclude_none=True)
-        self.rates = _USUAL_RATES | given
+        self.given_rates = settings.model_dump(include=RATES, exclude_none=True)
+        self.rates = _CASE_STUDY | self.given_rates
+        # "Never background" is a change from before the record, so it faces the same doubt.
+        self.rates.setdefault("pi_never", self.rates["pi_0"])
 
     @cached_property
     def gaussians(self) -> Gaussians:

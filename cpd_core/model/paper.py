@@ -1,5 +1,6 @@
 """Method `paper`: the ECM of Glanz, Huang, Zheng and Carvalho, with their score S."""
 
+import itertools
 import tempfile
 from collections.abc import Sequence
 from dataclasses import replace
@@ -68,7 +69,7 @@ class Paper(Method):
         open_question = self._may_change(scores)
         values = scores.values[open_question]
         rho = self._start(values)
-        for old, new in zip(history[:-1], history[1:], strict=True):
+        for old, new in itertools.pairwise(history):
             rho, _ = self._update_rho(values, rho, old, new)
         choice = np.full(len(scores.values), STABLE)
         choice[open_question] = rho

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -41,6 +42,9 @@ class Detection:
     @property
     def status(self) -> np.ndarray:
         return np.array(STATUSES)[self.status_code]
+
+    def has_status(self, name: str) -> np.ndarray:
+        return self.status_code == _CODE[name]
 
     @classmethod
     def of_choice(
@@ -93,5 +97,7 @@ class Detection:
     @classmethod
     def join(cls, parts: Sequence["Detection"]) -> "Detection":
         names = [f.name for f in fields(cls) if isinstance(getattr(parts[0], f.name), np.ndarray)]
-        joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+        joined: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts]) for name in names
+        }
         return replace(parts[0], **joined)

@@ -30,7 +30,7 @@ class DetectSettings(BaseModel):
         None,
         ge=0,
         lt=1,
-        description="Prior probability that a pixel was never background. Empty: 0.01.",
+        description="Prior probability that a pixel was never background. Empty: pi_0.",
     )
     kappa_0: float = Field(
         5e4, ge=0, description="Extra variance of background years, in (reflectance × 10000)²."
@@ -52,6 +52,16 @@ class DetectSettings(BaseModel):
     start: Literal["best_class", "printed"] = Field(
         "best_class", description="Where the ECM of method `paper` starts."
     )
+
+    def limited_to(self, classes: Sequence[str]) -> "DetectSettings":
+        """These settings without any mention of other classes."""
+        update: dict[str, object] = {}
+        if self.change_classes:
+            kept = [name for name in self.change_classes if name in classes]
+            update["change_classes"] = kept or self.change_classes
+        if isinstance(self.dirichlet, dict):
+            update["dirichlet"] = {k: v for k, v in self.dirichlet.items() if k in classes}
+        return self.model_copy(update=update)
 
     def concentration(self, change_classes: Sequence[str]) -> np.ndarray:
         """The Dirichlet's π, in the order of the change classes. Unnamed classes get 1."""

@@ -38,7 +38,7 @@ def iterate_em(
     samples: np.ndarray, labels: Sequence[str] | np.ndarray, background: str
 ) -> Iterator[tuple[ClassModel, float]]:
     """Each successive model, with the log likelihood of the observed cells under it."""
-    classes, groups = _by_class(samples, labels, background)
+    classes, groups = by_class(samples, labels, background)
     n_bands, n_dates = groups[0].shape[1:]
     sizes = np.array([len(group) for group in groups])
     means = np.stack([_first_mean(group, groups) for group in groups])
@@ -98,9 +98,10 @@ def _first_mean(group: np.ndarray, groups: list[np.ndarray]) -> np.ndarray:
     return mean
 
 
-def _by_class(
+def by_class(
     samples: np.ndarray, labels: Sequence[str] | np.ndarray, background: str
 ) -> tuple[list[str], list[np.ndarray]]:
+    """Class names, the background first, and each one's samples."""
     samples = np.asarray(samples, np.float64)
     names = np.asarray(labels).astype(str)
     if samples.ndim != 3 or names.shape != samples.shape[:1]:

@@ -42,7 +42,7 @@ def synthetic_classes(n_classes: int = 11, n_bands: int = 7, n_dates: int = 19) 
 def draw_years(
     model: ClassModel, classes: np.ndarray, rng: np.random.Generator, kappa: float = 0.0
 ) -> np.ndarray:
-    """Independent pixel-years (..., band, date) of these class indices, plus noise of variance κ."""
+    """Independent pixel-years (..., band, date) of these classes, plus noise of variance κ."""
     x = rng.standard_normal((*classes.shape, model.n_bands, model.n_dates), np.float32)
     x = np.linalg.cholesky(model.spectral).astype(np.float32) @ x
     for g in np.unique(classes):

@@ -1,0 +1,96 @@
+"""Labelled points, matched by id or else by place."""
+
+import re
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import shapely
+
+from cpd_core.errors import InputError, did_you_mean
+from cpd_core.files import vectors
+from cpd_core.files.storage import Storage
+from cpd_core.files.table import Table, plain
+from cpd_core.job.schema import Reference
+from cpd_core.modis.pixels import Pixels, look_up
+from cpd_core.modis.selection import Selection
+
+
+def points(
+    storage: Storage,
+    reference: Reference,
+    selection: Selection,
+    years: Sequence[int],
+    background: Sequence[str],
+) -> Callable[[Pixels], np.ndarray]:
+    """A row is a point's label in one year or, with no year column, its whole story."""
+    position = None
+    if reference.url.lower().endswith(vectors.SUFFIXES):
+        features = vectors.read_features(storage, reference.url, reference)
+        table = features.attributes
+        position = shapely.get_coordinates(shapely.point_on_surface(features.shapes)).T
+    else:
+        table = Table.read(storage, reference.url, reference)
+        if table.find("lon") is not None or table.find("id") is None:
+            position = np.array(table.positions())
+    says = _read_rows(table, np.array(years), background)
+    id_column = table.find("id")
+    by_id = by_place = None
+    if id_column is not None:
+        by_id = _merge(table, table.text(id_column), says, strict=True)
+    if position is not None:
+        places = Pixels(*selection.product.grid.pixel_at(*position)).places
+        by_place = _merge(table, places, says, strict=False)
+
+    def fractions(pixels: Pixels) -> np.ndarray:
+        if by_id is not None and pixels.ids is not None:
+            wanted, (keys, values) = pixels.ids, by_id
+        elif by_place is not None:
+            wanted, (keys, values) = pixels.places, by_place
+        else:
+            raise table.lacks("lon", ["longitude"])
+        found = look_up(wanted, keys)
+        return np.where(found[:, None] >= 0, values[found], np.nan)
+
+    return fractions
+
+
+def _read_rows(table: Table, years: np.ndarray, background: Sequence[str]) -> np.ndarray:
+    """(row, year): 1 where the row says changed, 0 where it says background, else NaN."""
+    labels = table.text(table.require("label"))
+    names, index = np.unique(labels, return_inverse=True)
+    intact = np.isin([plain(name) for name in names], [plain(name) for name in background])[index]
+    stated = [re.search(r"(?<!\d)(19|20)\d\d(?!\d)", name) for name in names]
+    cleared_in = np.array([int(found[0]) if found else 0 for found in stated])[index]
+    if not intact.any() and not cleared_in.all():
+        raise InputError(
+            f"{table.name} has no label '{background[0]}'. Set reference.background. "
+            + did_you_mean(background[0], names.tolist())
+        )
+    column = table.find("year")
+    if column is not None:
+        return np.where(table.years(column)[:, None] == years, ~intact[:, None], np.nan)
+    undated = ~intact & (cleared_in == 0)
+    if undated.any():
+        row = int(undated.argmax())
+        raise table.fault(
+            row,
+            f"'{labels[row]}' is not background and has no year. Add a year column, or write "
+            "the year of the change in the label, as in cleared2014",
+        )
+    return (~intact[:, None] & (years >= cleared_in[:, None])).astype(float)
+
+
+def _merge(
+    table: Table, keys: np.ndarray, says: np.ndarray, strict: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points that share a pixel are averaged; one point may not contradict itself."""
+    distinct, index = np.unique(keys, return_inverse=True)
+    sums, counts = np.zeros((2, len(distinct), says.shape[1]))
+    np.add.at(sums, index, np.nan_to_num(says))
+    np.add.at(counts, index, np.isfinite(says))
+    merged = np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
+    torn = (np.abs(merged[index] - says) > 0).any(axis=1)
+    if strict and torn.any():
+        row = int(torn.argmax())
+        raise table.fault(row, f"point '{keys[row]}' has another row that contradicts this one")
+    return distinct, merged

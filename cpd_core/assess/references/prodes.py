@@ -1,0 +1,132 @@
+"""INPE's PRODES, whose year N runs from August of N − 1 to July of N."""
+
+import re
+from collections.abc import Iterable, Sequence
+from xml.etree import ElementTree
+
+import numpy as np
+import shapely
+from affine import Affine
+from rasterio.features import rasterize
+
+from cpd_core.assess.references.subpixels import CELLS, UNKNOWN, Calendar, Painted, raster_painter
+from cpd_core.errors import InputError
+from cpd_core.files.storage import Storage
+from cpd_core.files.table import Table, plain
+from cpd_core.files.vectors import read_features
+from cpd_core.job.schema import Reference
+from cpd_core.modis.grid import Window
+from cpd_core.modis.region import on_grid
+from cpd_core.modis.selection import Selection
+
+_CLEARING = re.compile(r"(?<![a-z])([dr])_?(20\d\d)", re.IGNORECASE)
+_FOREST = re.compile(r"\d*(floresta|forest|vegeta..onativa|nativevegetation)(florestal)?\d*")
+_UNMONITORED = re.compile(r"n.ofloresta|nonforest|hidrografia|water|[aá]gua|nuve|cloud|nodata")
+
+
+def class_raster(
+    storage: Storage, reference: Reference, selection: Selection, years: Sequence[int]
+) -> Painted:
+    legend = _read_legend(storage, reference)
+    meanings = _meanings(legend.values(), reference, selection, years)
+
+    def meaning(code: int) -> np.ndarray:
+        if code != UNKNOWN and code not in legend:
+            raise InputError(f"{reference.url} holds the code {code}. Add it to reference.legend.")
+        return meanings[legend.get(code, "nodata")]
+
+    files, grid = [storage.entry(reference.url)], selection.product.grid
+    return Painted(raster_painter(storage, files, grid, zero_counts=0 in legend), meaning)
+
+
+def polygons(
+    storage: Storage, reference: Reference, selection: Selection, years: Sequence[int]
+) -> Painted:
+    """Land outside every polygon is taken as forest."""
+    features = read_features(storage, reference.url, reference)
+    table = features.attributes
+    column = table.find("label", ["class_name"])
+    if column is None:
+        labels = np.array([f"d{year}" for year in table.years(table.require("year"))])
+    else:
+        labels = table.text(column)
+    names, codes = np.unique(labels, return_inverse=True)
+    legend = {**dict(enumerate(map(str, names))), len(names): "forest"}
+    meanings = _meanings(legend.values(), reference, selection, years)
+    shapes = on_grid(selection.product.grid, features.shapes)
+    index = shapely.STRtree(shapes)
+    cleared_years = np.array([(meanings[name] == 1).sum() for name in names])
+
+    def paint(window: Window) -> np.ndarray:
+        top, left, bottom, right = window
+        near = index.query(shapely.box(left, top, right, bottom))
+        near = near[np.argsort(cleared_years[codes[near]], kind="stable")]  # the earliest on top
+        painted = np.full(np.multiply(window.shape, CELLS), len(names), np.int32)
+        if len(near):
+            transform = Affine(1 / CELLS, 0, left, 0, 1 / CELLS, top)
+            rasterize(zip(shapes[near], codes[near], strict=True), out=painted, transform=transform)
+        return painted
+
+    return Painted(paint, lambda code: meanings[legend.get(code, "nodata")])
+
+
+def _meanings(
+    names: Iterable[str], reference: Reference, selection: Selection, years: Sequence[int]
+) -> dict[str, np.ndarray]:
+    clearings = {name: _CLEARING.search(name) for name in [*names, "nodata"]}
+    mapped = [int(found[2]) for found in clearings.values() if found]
+    if not mapped:
+        raise InputError(f"{reference.url} has no PRODES class such as d2008. Check `kind`.")
+    calendar = Calendar(selection.season, years, (1, 31), reference.last_year or max(mapped))
+    meanings = {}
+    for name, found in clearings.items():
+        if found:
+            # The baseline and the residual classes hold clearing that happened earlier.
+            year = int(found[2])
+            late = found[1].lower() == "r" or year in (2000, reference.baseline_year)
+            meanings[name] = calendar.cleared(year, or_earlier=late)
+        elif _UNMONITORED.search(plain(name)):
+            meanings[name] = calendar.unknown()
+        elif _FOREST.fullmatch(plain(name)) or name in reference.background:
+            meanings[name] = calendar.intact()
+        else:
+            raise InputError(
+                f"{reference.url}: the class '{name}' is unknown. Call it d2008, r2010, forest, "
+                "non-forest, water or cloud in the legend."
+            )
+    return meanings
+
+
+def legend_url(reference: Reference) -> str:
+    if isinstance(reference.legend, str):
+        return reference.legend
+    return reference.url.rpartition(".")[0] + ".qml"
+
+
+def _read_legend(storage: Storage, reference: Reference) -> dict[int, str]:
+    """Codes differ between releases, so none is assumed."""
+    url = legend_url(reference)
+    if isinstance(reference.legend, dict):
+        entries, url = list(reference.legend.items()), "reference.legend"
+    elif not storage.exists(url):
+        raise InputError(
+            f"{url} does not exist. A PRODES raster needs its legend: set reference.legend to the "
+            ".qml that came with it, or to a table of codes and classes."
+        )
+    elif url.lower().endswith(".qml"):
+        try:
+            nodes = ElementTree.fromstring(storage.read(url)).iter()
+        except ElementTree.ParseError:
+            raise InputError(f"{url} is not a whole QGIS style. Download it again.") from None
+        styled = (node.attrib for node in nodes if node.tag in ("paletteEntry", "item"))
+        entries = [(entry.get("value", ""), entry.get("label", "")) for entry in styled]
+    else:
+        table = Table.read(storage, url, reference)
+        codes = table.text(table.require("code", ["code", "value"]))
+        entries = list(
+            zip(codes.tolist(), table.text(table.require("label")).tolist(), strict=True)
+        )
+    try:
+        return {int(float(code)): name for code, name in entries}
+    except ValueError:
+        raise InputError(f"{url}: each code must be a whole number.") from None

@@ -1,0 +1,133 @@
+"""Scores of a detection against a reference, as sums that add up over blocks."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from cpd_core.model.results import Detection
+
+# Measure, year, class: a sum.
+Tally = dict[tuple[str, int | None, str | None], float]
+
+MEANINGS = {
+    "concordance": "Mean concordance C with the reference's sub-pixel fractions",
+    "overall_accuracy": "Pixel-years that match (A)",
+    "producers_accuracy": "Changed years of the reference that were found (P)",
+    "users_accuracy": "Years called changed that the reference confirms (U)",
+    "no_change_accuracy": "What answering “no change anywhere” would score for A",
+    "agreement": "Pixel-years that match, where the reference starts as background",
+    "false_alarms": "Pixels with a changed year, of those always background",
+    "found": "Pixels with a changed year, of those cleared for the last three years",
+    "year_within_1": "Dated within a year, of those same cleared pixels",
+    "old_clearing_dated": "Pixels given a change year, of those never background",
+    "flagged_cleared": "Changed, recovered or partial, of those cleared by the last year",
+    "flagged_stable": "Changed, recovered or partial, of those always background",
+}
+
+
+def add_up(tallies: list[Tally]) -> Tally:
+    total: Tally = defaultdict(float)
+    for tally in tallies:
+        for key, value in tally.items():
+            total[key] += value
+    return dict(total)
+
+
+def paper_accuracies(changed: np.ndarray, truth: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each pixel's P, U and A, with the paper's 0/0 = 0. `truth` (pixel, year) is 0, 1 or NaN."""
+    known, real = np.isfinite(truth), truth == 1
+    hits = (changed & real).sum(axis=1)
+    return (
+        hits / np.maximum(real.sum(axis=1), 1),
+        hits / np.maximum((changed & known).sum(axis=1), 1),
+        (changed == truth).sum(axis=1) / np.maximum(known.sum(axis=1), 1),
+    )
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Whole-pixel verdicts beside the reference's share of each pixel that is not background."""
+
+    changed: np.ndarray  # (pixel, year); a partial change counts as background
+    flagged: np.ndarray  # (pixel,): changed, recovered or partial
+    fractions: np.ndarray  # (pixel, year), NaN where unknown
+
+    @classmethod
+    def of(cls, found: Detection, fractions: np.ndarray) -> "Comparison":
+        whole = found.changed & ~found.has_status("partial")[:, None]
+        fractions = np.where(found.has_status("no_data")[:, None], np.nan, fractions)
+        return cls(whole, found.change_year >= 0, fractions)
+
+    @property
+    def covered(self) -> np.ndarray:
+        return np.isfinite(self.fractions).any(axis=1)
+
+    @property
+    def truth(self) -> np.ndarray:
+        return np.where(np.isnan(self.fractions), np.nan, self.fractions >= 0.5)
+
+    @property
+    def concordance(self) -> np.ndarray:
+        terms = np.where(self.changed, self.fractions, 1 - self.fractions)
+        return np.nansum(terms, axis=1) / np.maximum(np.isfinite(terms).sum(axis=1), 1)
+
+    @property
+    def reference_year(self) -> np.ndarray:
+        """Index of the first year that follows a known background year as changed, or −1."""
+        truth = self.truth
+        steps = (truth[:, 1:] == 1) & (truth[:, :-1] == 0)
+        return np.where(steps.any(axis=1), steps.argmax(axis=1) + 1, -1)
+
+    def tally(self) -> Tally:
+        covered = self.covered
+        changed, truth, flagged = self.changed[covered], self.truth[covered], self.flagged[covered]
+        known, real, pixel = np.isfinite(truth), truth == 1, np.arange(len(truth))
+        match, any_year = changed == truth, (changed & known).any(axis=1)
+        starts_intact = truth[pixel, known.argmax(axis=1)] == 0
+        always, never = ~real.any(axis=1), ~(truth == 0).any(axis=1)
+        from_end = known[:, ::-1].cumsum(axis=1)[:, ::-1]
+        cleared = starts_intact & ~((truth == 0) & (from_end <= 1)).any(axis=1)
+        long_cleared = starts_intact & ~((truth == 0) & (from_end <= 3)).any(axis=1)
+        error = changed.argmax(axis=1) - real.argmax(axis=1)
+        concordance = self.concordance[covered]
+        shares = {
+            "concordance": (concordance, np.ones(len(truth), bool)),
+            "overall_accuracy": (match, known),
+            "producers_accuracy": (changed, real),
+            "users_accuracy": (real, changed & known),
+            "no_change_accuracy": (~real, known),
+            "agreement": (match, known & starts_intact[:, None]),
+            "false_alarms": (any_year, always),
+            "found": (any_year, long_cleared),
+            "year_within_1": (any_year & (np.abs(error) <= 1), long_cleared),
+            "old_clearing_dated": (flagged & any_year, never),
+            "flagged_cleared": (flagged, cleared),
+            "flagged_stable": (flagged, always),
+        }
+        tally: Tally = {}
+        for name, (hits, among) in shares.items():
+            tally["hits", None, name] = float(hits[among].sum())
+            tally["among", None, name] = float(among.sum())
+
+        dated = self.reference_year[covered] >= 0
+        mapped = np.select([flagged & any_year, any_year], [1, 2], 0)
+        actual = np.select([never, ~always], [2, 1], 0)
+        counted = {
+            "confusion": 3 * mapped + actual,
+            "year_error": (changed.argmax(axis=1) - self.reference_year[covered])[
+                dated & (mapped == 1)
+            ],
+            "concordance_percent": np.minimum(np.round(concordance, 6) * 20, 19).astype(int) * 5,
+        }
+        for name, values in counted.items():
+            for value, count in zip(*np.unique(values, return_counts=True), strict=True):
+                tally[name, int(value), None] = float(count)
+        return tally
+
+
+def scores_of(tally: Mapping[tuple[str, int | None, str | None], float]) -> dict[str, float | None]:
+    """Each score in MEANINGS; None where nothing could be scored."""
+    among = {name: tally.get(("among", None, name)) for name in MEANINGS}
+    return {name: tally["hits", None, name] / n if n else None for name, n in among.items()}

@@ -1,0 +1,97 @@
+"""How to reach a store. Secrets come from the environment, never from a job."""
+
+import os
+import threading
+import time
+from typing import Any
+
+import fsspec
+from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+from cpd_core.errors import InputError
+from cpd_core.files.urls import refuse_secrets
+
+_EARTHDATA_RENEWAL_SECONDS = 45 * 60  # the keys last an hour
+
+
+class Access(BaseModel):
+    """Where an S3 store is and who asks. Empty: the usual AWS variables, files or role."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    endpoint: str | None = Field(None, description="Address of an S3 server other than AWS.")
+    profile: str | None = Field(None, description="Profile in the AWS credentials file.")
+    region: str | None = Field(None, description="AWS region of the bucket.")
+    anonymous: bool = Field(False, description="Send no credentials, for a public bucket.")
+    requester_pays: bool = Field(False, description="Accept the charges of such a bucket.")
+    earthdata: bool = Field(
+        False, description="Get and renew NASA's one-hour keys with your Earthdata Login."
+    )
+
+    _no_secrets = field_validator("endpoint")(refuse_secrets)
+
+
+_lock = threading.Lock()
+_open: dict[tuple[Any, ...], tuple[fsspec.AbstractFileSystem, float]] = {}
+
+
+def filesystem(protocol: str, access: Access, renew: bool = False) -> fsspec.AbstractFileSystem:
+    """The shared connection to a store. `renew` fetches its credentials afresh."""
+    if protocol != "s3":
+        try:
+            return fsspec.filesystem(protocol)
+        except (ValueError, ImportError) as error:
+            raise InputError(f"Cannot read {protocol}:// addresses: {error}.") from None
+    key = (access, *sorted(item for item in os.environ.items() if item[0].startswith("AWS_")))
+    with _lock:
+        if renew or key not in _open or time.monotonic() > _open[key][1]:
+            lifetime = _EARTHDATA_RENEWAL_SECONDS if access.earthdata else float("inf")
+            _open[key] = _connect(access), time.monotonic() + lifetime
+        return _open[key][0]
+
+
+def _connect(access: Access) -> fsspec.AbstractFileSystem:
+    options: dict[str, Any] = {"profile": access.profile} if access.profile else {}
+    if access.earthdata:
+        keys = earthdata_keys()
+        options = {
+            "key": keys["accessKeyId"],
+            "secret": keys["secretAccessKey"],
+            "token": keys["sessionToken"],
+        }
+    return fsspec.filesystem(
+        "s3",
+        anon=access.anonymous,
+        requester_pays=access.requester_pays,
+        endpoint_url=access.endpoint,
+        client_kwargs={"region_name": access.region} if access.region else {},
+        # s3fs and `Storage` both retry; a third layer would only multiply the waits.
+        config_kwargs={"retries": {"total_max_attempts": 1}, "connect_timeout": 5},
+        use_listings_cache=False,
+        skip_instance_cache=True,
+        **options,
+    )
+
+
+def earthdata_keys() -> dict[str, str]:
+    """Temporary S3 keys for LP DAAC."""
+    try:
+        import earthaccess
+    except ImportError:
+        raise InputError(
+            "earthdata = true needs earthaccess. Install cpd with its [earthdata] extra."
+        ) from None
+    strategy = (
+        "environment" if {"EARTHDATA_TOKEN", "EARTHDATA_USERNAME"} & {*os.environ} else "netrc"
+    )
+    refusals = earthaccess.exceptions
+    try:
+        keys = earthaccess.login(strategy=strategy).get_s3_credentials(daac="LPDAAC")
+    except (refusals.LoginStrategyUnavailable, refusals.LoginAttemptFailure):
+        keys = {}
+    if not keys:
+        raise InputError(
+            "Earthdata Login gave no S3 keys. Set EARTHDATA_TOKEN, or EARTHDATA_USERNAME and "
+            "EARTHDATA_PASSWORD, or put your login in ~/.netrc."
+        )
+    return keys

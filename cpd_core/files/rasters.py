@@ -1,0 +1,51 @@
+"""GeoTIFFs, read where they lie."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import rasterio
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
+
+from cpd_core.errors import BadFileError
+from cpd_core.files.access import filesystem
+from cpd_core.files.storage import Entry, Storage
+from cpd_core.files.urls import protocol_of, public
+
+Result = TypeVar("Result")
+
+SUFFIXES = (".tif", ".tiff")
+_RANGES_FROM_BYTES = 2**20  # below this, one request for the whole file is cheaper
+
+warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)  # we say it better
+
+
+def use_raster(storage: Storage, file: Entry, use: Callable[[Any], Result]) -> Result:
+    """Call `use` on the open dataset. Of a large remote file, only the ranges read are fetched."""
+    protocol = protocol_of(file.url)
+    if protocol != "file" and file.size > _RANGES_FROM_BYTES:
+        fs = filesystem(protocol, storage.access)
+
+        def opener(path: str, mode: str = "rb") -> Any:
+            if path != file.name:
+                raise FileNotFoundError(path)
+            return fs.open(file.url, block_size=2**18, cache_type="blockcache", size=file.size)
+
+        try:
+            return _open(file.name, file, use, opener=opener)
+        except BadFileError:
+            pass  # GDAL cannot tell a broken connection from a broken file; a whole copy can
+    with storage.local_copy(file.url) as path:
+        return _open(path, file, use)
+
+
+def _open(path: str, file: Entry, use: Callable[[Any], Result], **options: Any) -> Result:
+    try:
+        with rasterio.open(path, driver="GTiff", **options) as dataset:
+            if dataset.crs is None:
+                raise BadFileError(f"{public(file.url)} has no CRS. Export it with one.")
+            return use(dataset)
+    except RasterioError:
+        raise BadFileError(
+            f"{public(file.url)} is truncated or is not a GeoTIFF. Download it again."
+        ) from None

@@ -1,0 +1,247 @@
+"""A user's table, from CSV as people save it or from Parquet."""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any, Literal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+from pydantic import BaseModel, ConfigDict, Field
+
+from cpd_core.errors import InputError
+from cpd_core.files import values
+from cpd_core.files.storage import Storage
+from cpd_core.files.text import decode, refuse_oversize
+from cpd_core.files.urls import public
+
+SUFFIXES = (".csv", ".csv.gz", ".tsv", ".tsv.gz", ".parquet", ".pq")
+MAX_ROWS = 10_000_000
+
+# What the columns that several kinds of table share may be called, the preferred name first.
+COLUMNS = {
+    "id": ("point_id", "sample_id", "id", "site", "site_id", "plot_id", "point", "name"),
+    "lon": ("longitude", "lon", "long", "lng"),
+    "lat": ("latitude", "lat"),
+    "date": ("date", "time", "system:time_start", "datetime", "data", "fecha"),
+    "label": ("label", "class", "class_name", "classe", "category"),
+    "year": ("year", "ano"),
+    "first_year": ("first_year", "start_year", "from_year"),
+    "last_year": ("last_year", "end_year", "to_year"),
+}
+
+
+class TableOptions(BaseModel):
+    """Needed only where a table is ambiguous; the message then says which."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    encoding: str | None = Field(None, description="Code page of a table, such as cp1251.")
+    decimal: Literal[".", ","] | None = Field(None, description="Decimal mark of a table.")
+    date_order: Literal["dmy", "mdy", "ymd"] | None = Field(
+        None, description="Order of day, month and year in a table's dates."
+    )
+    columns: dict[str, str] = Field(
+        {}, description='Your own column names, such as {id = "plot", red = "B1"}.'
+    )
+
+
+def plain(name: str) -> str:
+    """A name without case, spaces or punctuation."""
+    return re.sub(r"[\W_]+", "", name.casefold())
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    cells: pa.Table
+    lines: np.ndarray  # where each row stands in the file
+    options: TableOptions
+
+    @classmethod
+    def read(cls, storage: Storage, url: str, options: TableOptions) -> "Table":
+        name = public(url)
+        refuse_oversize(name, storage.entry(url).size)
+        data = storage.read(url)
+        if data[:4] == b"PAR1":
+            cells = _parse_parquet(data, name)
+            lines = np.arange(1, len(cells) + 1)
+        else:
+            cells, lines = _parse_csv(decode(data, name, options.encoding), name, options)
+        if not len(cells):
+            raise InputError(f"{name} has no rows under its header.")
+        return cls(name, cells, lines, options)
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def find(self, role: str, names: Sequence[str] | None = None, prefix: str = "") -> int | None:
+        """The column that plays a role. `prefix` is a pattern that headers may start with."""
+        headers = [re.sub(f"^{prefix}", "", plain(h)) for h in self.cells.column_names]
+        chosen = self.options.columns.get(role)
+        for name in [chosen] if chosen else names or COLUMNS[role]:
+            wanted = re.sub(f"^{prefix}", "", plain(name))
+            places = [i for i, header in enumerate(headers) if header == wanted]
+            if any(self.cells[i] != self.cells[places[0]] for i in places[1:]):
+                raise InputError(f"{self.name} has two columns named '{name}'. Remove one.")
+            if places:
+                return places[0]
+        if chosen:
+            raise self.lacks(role, [chosen])
+        return None
+
+    def require(self, role: str, names: Sequence[str] | None = None, prefix: str = "") -> int:
+        column = self.find(role, names, prefix)
+        if column is None:
+            raise self.lacks(role, names or COLUMNS[role])
+        return column
+
+    def lacks(self, role: str, names: Sequence[str]) -> InputError:
+        return InputError(
+            f"{self.name} has no column '{names[0]}'; it has {self.cells.column_names[:20]}. "
+            f'Rename one, or set columns = {{{role} = "its name"}} in the job.'
+        )
+
+    def fault(self, row: int, problem: str) -> InputError:
+        return InputError(f"{self.name}, line {self.lines[row]}: {problem}.")
+
+    def text(self, column: int, required: bool = True) -> np.ndarray:
+        def tidy(cells: list[str]) -> list[str]:
+            if required and "" in cells:
+                raise values.CellError("", "is empty. Fill it in or remove the row")
+            return [" ".join(cell.split()) for cell in cells]
+
+        return self._convert(column, tidy, str)
+
+    def numbers(self, column: int) -> np.ndarray:
+        """Floats, NaN where blank."""
+        kind = self.cells[column].type
+        if pa.types.is_floating(kind) or pa.types.is_integer(kind):
+            return self.cells[column].to_numpy().astype(np.float64)
+        return self._convert(
+            column, lambda cells: values.read_numbers(cells, self._decimal(cells)), np.float64
+        )
+
+    def years(self, column: int) -> np.ndarray:
+        years = self.numbers(column)
+        wrong = ~((years >= 1900) & (years <= 2200) & (years == np.round(years)))
+        if wrong.any():
+            row = int(wrong.argmax())
+            raise self.fault(row, f"'{self.cells[column][row]}' is not a year such as 2007")
+        return years.astype(int)
+
+    def dates(self, column: int) -> np.ndarray:
+        return self._convert(
+            column, lambda cells: values.read_dates(cells, self.options.date_order), "M8[D]"
+        )
+
+    def positions(self) -> tuple[np.ndarray, np.ndarray]:
+        lon, lat = self.numbers(self.require("lon")), self.numbers(self.require("lat"))
+        wrong = ~((np.abs(lon) <= 180) & (np.abs(lat) <= 90))
+        if wrong.any():
+            row = int(wrong.argmax())
+            raise self.fault(
+                row, f"longitude {lon[row]} and latitude {lat[row]} are not degrees on Earth"
+            )
+        return lon, lat
+
+    def _decimal(self, cells: list[str]) -> str | None:
+        """The column's own evidence decides, and failing that the rest of the table's."""
+        if self.options.decimal:
+            return self.options.decimal
+        marks = values.decimal_marks(cells)
+        if not marks and any("." in cell or "," in cell for cell in cells):
+            for column in self.cells.slice(0, 2000).itercolumns():
+                if pa.types.is_string(column.type):
+                    marks |= values.decimal_marks(column.drop_null().unique().to_pylist())
+            return marks.pop() if len(marks) == 1 else None
+        return max(marks, default=None)
+
+    def _convert(self, column: int, read: Callable[[list[str]], Any], dtype: Any) -> np.ndarray:
+        text = pc.utf8_trim_whitespace(self.cells[column].cast(pa.string()).fill_null(""))
+        coded = text.combine_chunks().dictionary_encode()
+        distinct, codes = coded.dictionary.to_pylist(), coded.indices.to_numpy()
+        try:
+            return np.array(read(distinct), dtype)[codes]
+        except values.CellError as error:
+            row = int((codes == distinct.index(error.cell)).argmax())
+            header = self.cells.column_names[column]
+            raise self.fault(row, f"'{error.cell}' in column {header} {error}") from None
+
+
+def _parse_parquet(data: bytes, name: str) -> pa.Table:
+    try:
+        file = pq.ParquetFile(pa.BufferReader(data))
+        _refuse_long(name, file.metadata.num_rows)
+        return file.read()
+    except (pa.ArrowException, OSError):
+        raise InputError(f"{name} is a truncated or damaged Parquet file. Save it again.") from None
+
+
+def _refuse_long(name: str, rows: int) -> None:
+    if rows > MAX_ROWS:
+        raise InputError(f"{name} has more than the limit of {MAX_ROWS:,} rows. Split it.")
+
+
+def _parse_csv(text: str, name: str, options: TableOptions) -> tuple[pa.Table, np.ndarray]:
+    _refuse_long(name, text.count("\n") - 1)
+    delimiter, skip, header = _find_header(text, options.columns)
+    if not header:
+        raise InputError(
+            f"{name} has no header row with a known column, such as point_id, date or label."
+        )
+    rows = _rows(text, name, delimiter, skip, header)
+    chunks, lines = [], []
+    while batch := list(islice(rows, 100_000)):
+        lines += [line for line, _ in batch]
+        columns = zip(*(cells for _, cells in batch), strict=True)
+        chunks.append(pa.table([pa.array(column, pa.string()) for column in columns], header))
+    return pa.concat_tables(chunks) if chunks else pa.table({}), np.array(lines)
+
+
+def _find_header(text: str, own_names: Mapping[str, str]) -> tuple[str, int, list[str]]:
+    """The delimiter, line number and cells of the early line that names most known columns."""
+    known = {plain(name) for names in [*COLUMNS.values(), own_names.values()] for name in names}
+    best: tuple[int, str, int, list[str]] = (0, ",", 0, [])
+    for number, line in enumerate(text[:200_000].split("\n")[:50], start=1):
+        for delimiter in ",;\t|":
+            cells = next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True))
+            score = len(known & {plain(cell) for cell in cells})
+            if score > best[0] and len(cells) > 1:
+                best = score, delimiter, number, [cell.strip() for cell in cells]
+    return best[1:]
+
+
+def _rows(
+    text: str, name: str, delimiter: str, skip: int, header: list[str]
+) -> Iterator[tuple[int, list[str]]]:
+    width = len(header)
+    named = max(i for i, cell in enumerate(header) if cell) + 1
+    stream = io.StringIO(text)
+    for _ in range(skip):
+        stream.readline()
+    reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in reader:
+            line = skip + reader.line_num
+            if not "".join(cells).strip() or cells == header:
+                continue
+            if len(cells) != width:
+                if len(cells) == 1 and cells[0].startswith("#"):
+                    continue
+                if len(cells) < named or "".join(cells[width:]).strip():
+                    raise InputError(
+                        f"{name}, line {line}: {len(cells)} fields where the header has {named}. "
+                        "The file may be cut short, or a value may need quotes."
+                    )
+                cells = (cells + [""] * width)[:width]
+            yield line, cells
+    except csv.Error as error:
+        raise InputError(
+            f"{name}, line {skip + reader.line_num}: {error}. Check its quotes."
+        ) from None

@@ -1,0 +1,84 @@
+"""Bytes to text, for every file that people type or save."""
+
+import codecs
+import unicodedata
+import zlib
+
+from cpd_core.errors import InputError
+
+MAX_BYTES = 512 * 2**20
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def decode(data: bytes, name: str, encoding: str | None = None) -> str:
+    """The text, unzipped if need be, in composed form and with plain line ends.
+
+    A byte-order mark wins, then `encoding`, then UTF-8. Windows-1252 is assumed only where the
+    result reads as Western text: a few accents among plain letters.
+    """
+    if data[:2] == b"\x1f\x8b":
+        data = _gunzip(data, name)
+    if data[:4] in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{name} is a workbook or a zip archive. Save or unpack it as CSV.")
+    encoding = next((e for mark, e in _MARKS if data.startswith(mark)), encoding) or _guess(data)
+    try:
+        text = data.decode(encoding)
+    except LookupError:
+        raise InputError(f"{name}: encoding '{encoding}' is unknown. Try 'cp1252'.") from None
+    except UnicodeError:
+        text = "\0"
+    if "\0" in text:
+        raise InputError(
+            f"{name} is not text in an encoding that can be told. Save it as UTF-8, or, for a "
+            "table, set `encoding` (such as 'cp1251') in its section of the job."
+        )
+    text = unicodedata.normalize("NFC", text.replace("\ufeff", "").rstrip("\x1a"))
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def refuse_oversize(name: str, size: int, limit: int = MAX_BYTES) -> None:
+    if size > limit:
+        raise InputError(
+            f"{name} holds more than the limit of {limit / 2**20:.0f} MB. Split it, or give "
+            "imagery of this size as rasters."
+        )
+
+
+def _guess(data: bytes) -> str:
+    head = data[:4096]
+    if head.count(0) > len(head) / 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        data.decode("utf-8")
+    except UnicodeError:
+        odd = "".join({*data.decode("cp1252", "replace")} - {*map(chr, range(128))})
+        high = data.translate(bytes(128) + b"\1" * 128)
+        western = all((c.isalpha() and c >= "À") or c in "°ºª²³µ–—‘’“”…\xa0×€·" for c in odd)
+        if western and b"\1\1\1" not in high:
+            return "cp1252"
+    return "utf-8"
+
+
+def _gunzip(data: bytes, name: str) -> bytes:
+    parts, size = [], 0
+    while data.strip(b"\0"):
+        stream = zlib.decompressobj(wbits=31)
+        try:
+            parts.append(stream.decompress(data, MAX_BYTES + 1 - size))
+        except zlib.error:
+            break
+        size += len(parts[-1])
+        refuse_oversize(name, size)
+        if not stream.eof:
+            break
+        data = stream.unused_data
+    else:
+        return b"".join(parts)
+    raise InputError(f"{name} is a truncated or damaged gzip file. Download or save it again.")

@@ -1,0 +1,128 @@
+"""Numbers and dates, as people spell them. Each function sees a column's distinct cells."""
+
+import re
+from collections.abc import Iterable, Sequence
+from datetime import UTC, date, datetime, timedelta
+
+BLANKS = {"", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", "-", "--", "–", "—"}
+
+_MONTHS = {
+    name: number
+    for number, names in enumerate(
+        [
+            *("jan ene", "feb fev", "mar", "apr abr", "may mai", "jun"),
+            *("jul", "aug ago", "sep set", "oct out", "nov", "dec dez dic"),
+        ],
+        start=1,
+    )
+    for name in names.split()
+}
+_TIME = re.compile(
+    r"(?:[t\s]|,\s)+\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m)?\s*(z|utc|[+-][\d:]+)?$"
+)
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
+_GROUPED = {
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
+}
+_SPACED = re.compile(r"(?<=\d)[ \xa0\u202f'’](?=\d{3}(?!\d))")
+
+
+class CellError(ValueError):
+    def __init__(self, cell: str, problem: str) -> None:
+        super().__init__(problem)
+        self.cell = cell
+
+
+def read_number(cell: str, decimal: str) -> float | None:
+    """The value under this decimal mark: NaN for a blank, None if it cannot be one."""
+    if cell.lower() in BLANKS:
+        return float("nan")
+    cell = _SPACED.sub("", cell).replace("−", "-")
+    grouping = "," if decimal == "." else "."
+    if grouping in cell:
+        if not _GROUPED[decimal].fullmatch(cell):
+            return None
+        cell = cell.replace(grouping, "")
+    cell = cell.replace(",", ".")
+    return float(cell) if _NUMBER.fullmatch(cell) else None
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The marks that some cell proves, by being a number under that mark alone."""
+    proven = set()
+    for cell in cells:
+        if "." in cell or "," in cell:
+            valid = [mark for mark in ".," if read_number(cell, mark) is not None]
+            if len(valid) == 1:
+                proven.add(valid[0])
+    return proven
+
+
+def read_numbers(cells: Sequence[str], decimal: str | None) -> list[float]:
+    numbers = []
+    for cell in cells:
+        number = read_number(cell, decimal or ".")
+        if number is None:
+            raise CellError(cell, "is not a number like the others. Correct it or leave it empty")
+        if decimal is None and ("." in cell or "," in cell):
+            raise CellError(
+                cell, 'may hold a decimal or a thousands mark. Set `decimal` to "." or ","'
+            )
+        numbers.append(number)
+    return numbers
+
+
+def read_dates(cells: Sequence[str], order: str | None) -> list[date]:
+    """Dates under `order`, or under the one order of day and month that fits every cell."""
+    orders = [order] if order else ["dmy", "mdy"]
+    if not order and any(re.match(r"\d\d\D\d\d\D\d\d(?!\d)", cell) for cell in cells):
+        orders.append("ymd")
+    readings = [[_read_date(cell, each) for cell in cells] for each in orders]
+    whole = [[day for day in days if day] for days in readings if all(days)]
+    if not whole:
+        best = min(readings, key=lambda days: days.count(None))
+        raise CellError(cells[best.index(None)], "is not a date. Write dates as 2007-05-25")
+    for cell, *options in zip(cells, *whole, strict=True):
+        if len(set(options)) > 1:
+            raise CellError(
+                cell,
+                f"may be {' or '.join(sorted({str(day) for day in options}))}. "
+                'Set `date_order` to "dmy", "mdy" or "ymd"',
+            )
+    return whole[0]
+
+
+def _read_date(cell: str, order: str) -> date | None:
+    text = _TIME.sub("", cell.lower())
+    try:
+        if found := re.fullmatch(r"(?:a|doy)?(\d{4})-?(\d{3})", text):
+            day = date(int(found[1]), 1, 1) + timedelta(int(found[2]) - 1)
+            return day if day.year == int(found[1]) else None
+        if found := re.fullmatch(r"(\d{4})(\d\d)(\d\d)(t\d{6}z?)?", text):
+            return date(*map(int, found.groups()[:3]))
+        if re.fullmatch(r"\d{12,13}(\.0+)?|\d\.\d{7,}e\+?1[12]", text):  # Earth Engine's time
+            return datetime.fromtimestamp(float(text) / 1000, UTC).date()
+        if found := re.fullmatch(r"([3-5]\d{4})([.,]\d+)?", text):  # a spreadsheet's day count
+            return date(1899, 12, 30) + timedelta(int(found[1]))
+        return _from_parts(text, order)
+    except ValueError:
+        return None
+
+
+def _from_parts(text: str, order: str) -> date | None:
+    numbers = re.findall(r"\d+", text)
+    words = re.findall(r"[^\W\d_]{3,}", text)
+    named = [_MONTHS[word[:3]] for word in words if word[:3] in _MONTHS]
+    if numbers and len(numbers[0]) == 4:
+        order = "ymd"
+    elif named and len(numbers) == 2:
+        order = "dmy"
+    if named and len(numbers) == 2:
+        numbers.insert(1, str(named[-1]))
+    if len(numbers) != 3:
+        return None
+    parts = dict(zip(order, numbers, strict=True))
+    if len(parts["y"]) not in (2, 4):
+        return None
+    return date(int(parts["y"]) + 2000 * (len(parts["y"]) == 2), int(parts["m"]), int(parts["d"]))

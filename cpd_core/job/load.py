@@ -1,0 +1,94 @@
+"""From a TOML file to a job whose addresses are absolute."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import ValidationError
+
+from cpd_core.errors import InputError, explain_invalid
+from cpd_core.files.storage import Storage
+from cpd_core.files.text import decode, refuse_oversize
+from cpd_core.files.urls import folder_of, resolve
+from cpd_core.job.schema import Job
+
+_ADDRESSES = (
+    *("lake", "source.url", "source.timeline", "region.polygons", "training.series"),
+    *("training.labels", "training.land_cover", "training.model", "reference.url"),
+    "reference.legend",
+)
+_USER_KEYED = ("dirichlet", "legend")  # their keys are data, so case matters
+
+
+def load_job(path: str, overrides: Mapping[str, str | None] | None = None) -> Job:
+    """Read a job. `overrides` are by dotted key; their paths start from the working folder."""
+    url = resolve(path, os.getcwd())
+    refuse_oversize(path, Storage().entry(url).size, 2**20)
+    text = decode(Storage().read(url), path)
+    try:
+        settings = _fold_keys(tomllib.loads(text), path)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}. {_toml_hint(text, error)}") from None
+    settings.setdefault("name", os.path.splitext(os.path.basename(path))[0])
+    for key, value in (overrides or {}).items():
+        holder, name = _holder(settings, key, create=value is not None)
+        if value is not None:
+            holder[name] = resolve(value, os.getcwd()) if key in _ADDRESSES else value
+    return _validate(settings, folder_of(url), path)
+
+
+def anchored(job: Job) -> Job:
+    """A job from Prefect's form, with variables expanded and paths taken from this folder."""
+    return _validate(job.model_dump(), os.getcwd(), "The job")
+
+
+def _validate(settings: dict[str, Any], folder: str, name: str) -> Job:
+    for key in _ADDRESSES:
+        holder, leaf = _holder(settings, key)
+        address = holder.get(leaf)
+        if isinstance(address, str) and address.strip():
+            expanded = os.path.expandvars(address.strip())
+            if unset := re.search(r"\$\{?([A-Z][A-Z0-9_]*)", expanded):
+                raise InputError(f"{name}: {key} uses ${unset[1]}, which is not set. Export it.")
+            # A variable is set in a shell, so a relative path in it starts where the shell is.
+            holder[leaf] = resolve(expanded, os.getcwd() if address.startswith("$") else folder)
+    try:
+        return Job.model_validate(settings)
+    except ValidationError as error:
+        lines = explain_invalid(error, Job).split("\n")
+        raise InputError(f"{name}: " + "\n  ".join(lines)) from None
+
+
+def _holder(settings: dict[str, Any], key: str, create: bool = False) -> tuple[dict[str, Any], str]:
+    section, _, name = key.rpartition(".")
+    if not section:
+        return settings, name
+    holder = settings.setdefault(section, {}) if create else settings.get(section)
+    return (holder if isinstance(holder, dict) else {}), name
+
+
+def _fold_keys(settings: dict[str, Any], path: str) -> dict[str, Any]:
+    folded: dict[str, Any] = {}
+    for key, value in settings.items():
+        name = re.sub(r"[\s-]+", "_", key.strip().lower())
+        if name in folded:
+            raise InputError(f"{path} sets '{name}' twice. Keep one.")
+        nested = isinstance(value, dict) and name not in _USER_KEYED
+        folded[name] = _fold_keys(value, path) if nested else value
+    return folded
+
+
+def _toml_hint(text: str, error: Exception) -> str:
+    found = re.search(r"line (\d+)", str(error))
+    line = text.split("\n")[int(found[1]) - 1] if found else ""
+    if re.search("[“”‘’]", line):
+        return 'Replace the curly quotes with plain ones (").'
+    if re.search("[\xa0\u200b\u3000]", line):
+        return "Retype the spaces on that line; one is not a plain space."
+    if "\\" in line:
+        return "Write paths with forward slashes."
+    if re.search(r"=\s*\d+,\d", line):
+        return "Write decimals with a point."
+    return "Each line is key = value, with text in quotes and true or false in lower case."

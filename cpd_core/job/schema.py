@@ -1,0 +1,190 @@
+"""Every setting of a job."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
+
+from cpd_core.errors import did_you_mean
+from cpd_core.files.access import Access
+from cpd_core.files.table import TableOptions
+from cpd_core.files.urls import refuse_secrets
+from cpd_core.model.settings import DetectSettings
+from cpd_core.modis.grid import Tile
+from cpd_core.modis.products import PRODUCTS
+from cpd_core.modis.season import Season
+from cpd_core.modis.selection import Selection
+
+Url = Annotated[str, Field(min_length=1), AfterValidator(refuse_secrets)]
+Units = Literal["0-1", "x10000"]
+ProductName = Literal["MCD43A4", "MOD09A1", "MYD09A1", "MOD13Q1", "MYD13Q1", "VNP43IA4", "VNP43MA4"]
+_UNITS = "Units of values stored as decimals. Empty: told from the values."
+_ACCESS = "How to reach it on S3. Empty: as for the source."
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Source(TableOptions):
+    """The imagery."""
+
+    url: Url = Field(description="A folder, an S3 prefix, a table, a list of keys or STAC items.")
+    timeline: Url | None = Field(
+        None, description="Dates of the layers of GeoTIFF stacks. Empty: timeline.txt beside them."
+    )
+    collection: str | None = Field(
+        None, pattern=r"^\d{3}$", description='Collection to use where there are several, as "061".'
+    )
+    units: Units | None = Field(None, description=_UNITS)
+    quality: dict[str, list[Annotated[int, Field(ge=0, le=255)]] | Literal["any"]] = Field(
+        {}, description='Values that pass each quality check, or "any".'
+    )
+    skip_bad_files: bool = Field(
+        False, description="Go on past truncated or foreign files, and list them in the report."
+    )
+    access: Access = Field(Access(), description="How to reach the imagery on S3.")
+
+
+class Area(Section):
+    """Where to look: what all the given limits have in common. Empty: wherever there are data."""
+
+    tiles: list[str] = Field([], description="MODIS tiles, such as h12v10.")
+    box: list[float] | None = Field(None, description="West, south, east, north, in degrees.")
+    polygons: Url | None = Field(None, description="A polygon file, in any CRS.")
+
+    @field_validator("tiles")
+    @classmethod
+    def _tiles(cls, names: list[str]) -> list[str]:
+        return sorted({str(Tile.parse(name)) for name in names})
+
+    @field_validator("box")
+    @classmethod
+    def _box(cls, box: list[float] | None) -> list[float] | None:
+        if not box:
+            return None
+        if len(box) != 4 or max(map(abs, box[::2])) > 180 or not -90 <= box[1] < box[3] <= 90:
+            raise ValueError("give west, south, east and north in degrees, with south below north")
+        if box[0] >= box[2] and not box[0] > 0 > box[2]:
+            raise ValueError("west must be less than east, unless the box crosses the date line")
+        return box
+
+
+class Training(TableOptions):
+    """Where the classes come from: one of series, labels, land_cover and model."""
+
+    background: str = Field("Forest", description="The class that change is measured from.")
+    series: Url | None = Field(None, description="A long table of labelled series.")
+    labels: Url | None = Field(
+        None, description="Points or polygons with a class and years, to sample from the imagery."
+    )
+    land_cover: Url | None = Field(
+        None, description="MCD12Q1 granules, from which to draw stable pixels."
+    )
+    model: Url | None = Field(None, description="A model file from an earlier run.")
+    per_class: int = Field(
+        1000, ge=10, description="Most pixel-years drawn for a class from labels or land_cover."
+    )
+    units: Units | None = Field(None, description=_UNITS)
+    access: Access | None = Field(None, description=_ACCESS)
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if sum(map(bool, [self.series, self.labels, self.land_cover, self.model])) != 1:
+            raise ValueError("give exactly one of series, labels, land_cover and model")
+        return self
+
+
+class Reference(TableOptions):
+    """What the results are scored against."""
+
+    url: Url = Field(description="A raster, a polygon file or a table.")
+    kind: Literal["class_maps", "prodes", "hansen", "points"] = Field(
+        description="Yearly class maps, PRODES, Hansen loss years, or labelled points."
+    )
+    background: list[int | str] = Field(
+        [], description="Its codes or labels for the background. Empty: the training background."
+    )
+    legend: Url | dict[str, str] | None = Field(
+        None, description="Class names of a PRODES raster's codes: a .qml, a .csv or a table."
+    )
+    first_year: int | None = Field(None, description="Year of the first layer of class maps.")
+    last_year: int | None = Field(None, description="Last year mapped. Empty: told from the file.")
+    baseline_year: int = Field(2007, description="The PRODES class that holds all older clearing.")
+    access: Access | None = Field(None, description=_ACCESS)
+
+
+class Compute(Section):
+    """How the work is spread. Results do not depend on it."""
+
+    workers: int | None = Field(None, ge=1, description="Tasks at once. Empty: one for each core.")
+    block_size: int = Field(200, ge=1, le=600, description="Pixels along the side of a block.")
+    dask: Url | None = Field(
+        None, description='"local", or the address of a Dask scheduler. Empty: threads.'
+    )
+
+
+class Job(Section):
+    """Find land cover change in one region."""
+
+    name: str = Field("cpd", min_length=1, description="Title of the report and the deployments.")
+    lake: Url = Field(description="Folder or s3:// prefix for everything that is written.")
+    product: ProductName = Field("MCD43A4", description="The imagery's product.")
+    bands: list[str] = Field([], description="Such as red, nir, mir or ndvi. Empty: all of them.")
+    first_year: int = Field(ge=2000, le=2100, description="First season.")
+    last_year: int | None = Field(
+        None, ge=2000, le=2100, description="Last season. Empty: the latest with data."
+    )
+    first_day: int = Field(121, ge=1, le=366, description="Day of the year that opens the season.")
+    last_day: int = Field(
+        265, ge=1, le=366, description="Day that closes it; before first_day to cross New Year."
+    )
+    step_days: int | None = Field(
+        None, ge=1, description="Days between dates. Empty: the product's, or 8 for a daily one."
+    )
+    schedule: str | None = Field(None, description="Cron line, in UTC, for `cpd serve`.")
+    source: Source
+    region: Area = Area()
+    training: Training
+    detect: DetectSettings = DetectSettings()
+    reference: Reference | None = None
+    compute: Compute = Compute()
+    lake_access: Access = Field(Access(), description="How to reach the lake on S3.")
+
+    @field_validator("product", mode="before")
+    @classmethod
+    def _upper(cls, name: Any) -> Any:
+        return name.strip().upper() if isinstance(name, str) else name
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        product = PRODUCTS[self.product]
+        for name in self.bands:
+            if product.layer_called(name) not in product.bands:
+                hint = did_you_mean(name, product.bands)
+                raise ValueError(f"bands: {product.name} has no band '{name}'. {hint}")
+        checks = {check.name: None for check in product.checks}
+        for name in self.source.quality.keys() - checks:
+            hint = did_you_mean(name, checks)
+            raise ValueError(f"source.quality: {product.name} has no check '{name}'. {hint}")
+        if self.step_days and self.step_days % product.step:
+            raise ValueError(f"step_days must be a multiple of {product.step} for {product.name}")
+        if self.last_year is not None and self.last_year <= self.first_year:
+            raise ValueError("last_year must come after first_year, since a change needs two years")
+        selection = self.selection
+        if len(set(selection.bands)) < len(selection.bands):
+            raise ValueError("bands names one band twice")
+        if not 0 < len(selection.season.days) <= 92:
+            raise ValueError(
+                f"the season holds {len(selection.season.days)} dates of {product.name}; it needs "
+                "1 to 92. Change first_day, last_day or step_days"
+            )
+        return self
+
+    @property
+    def selection(self) -> Selection:
+        product = PRODUCTS[self.product]
+        bands = tuple(str(product.layer_called(name)) for name in self.bands or product.bands)
+        step = self.step_days or max(product.step, 8)
+        phase = self.first_day + (product.first_day - self.first_day) % product.step
+        season = Season.between(self.first_day, self.last_day, step, phase)
+        return Selection(self.product, bands, season, self.source.quality, self.source.units)

@@ -1,0 +1,1 @@
+"""The lake: where each table lives, its schema, and how a run is published."""

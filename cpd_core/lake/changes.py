@@ -1,0 +1,75 @@
+"""The result tables that have a row for each pixel."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from cpd_core.lake.layout import Lake
+from cpd_core.model.results import STATUSES, Detection
+from cpd_core.modis.grid import Tile
+
+_SMALLEST = 1e-6  # posteriors leave out entries below this
+
+
+def changes_table(
+    places: dict[str, pa.Array], found: Detection, years: Sequence[int], provisional: np.ndarray
+) -> pa.Table:
+    dated = found.change_year >= 0
+    sequence = _names(found.class_by_year[dated].ravel(), found.classes)
+    offsets = np.append(0, np.cumsum(dated * len(years))).astype(np.int32)
+    columns = {
+        "status": _names(found.status_code, STATUSES),
+        "change_year": year_column(found.change_year, years),
+        "recovery_year": year_column(found.recovery_year, years),
+        "to_class": _names(found.to_class, found.classes),
+        "p_change": float_column(found.p_change),
+        "p_never": float_column(found.p_never),
+        "fraction": float_column(found.fraction),
+        "fraction_sd": float_column(found.fraction_sd),
+        "class_by_year": pa.ListArray.from_arrays(offsets, sequence, mask=pa.array(~dated)),
+        "provisional": pa.array(provisional),
+        "observed_years": pa.array((found.observed > 0).sum(axis=1, dtype=np.int32)),
+        "observed_cells": pa.array(found.observed.sum(axis=1, dtype=np.int32)),
+    }
+    return pa.table(places | columns)
+
+
+def posteriors_table(
+    places: dict[str, pa.Array], found: Detection, years: Sequence[int]
+) -> pa.Table:
+    has_data, by_year = ~found.has_status("no_data"), pa.array(years, pa.int32())
+    columns = {
+        "p_change_year": _sparse_map(by_year, found.p_change_year, has_data),
+        "p_recovery_year": _sparse_map(by_year, found.p_recovery_year, has_data),
+        "p_class": _sparse_map(pa.array(found.classes), found.p_class, has_data),
+    }
+    return pa.table({key: places[key] for key in ("row", "col", "point_id")} | columns)
+
+
+def write_result(
+    lake: Lake, name: str, run_id: str, tile: Tile, part: str, table: pa.Table
+) -> None:
+    # Dictionaries pay for the few distinct names and years, and only cost time on floats.
+    repetitive = ["row", "col", "lat", "status", "to_class", "change_year", "recovery_year"]
+    nested = ["class_by_year.list.element", "p_class.key_value.key"]
+    url = f"{lake.result(name, run_id, tile)}/{part}.parquet"
+    lake.write_table(url, table, use_dictionary=repetitive + nested)
+
+
+def year_column(index: np.ndarray, years: Sequence[int]) -> pa.Array:
+    return pa.array(np.array(years, np.int32)[index], mask=index < 0)
+
+
+def float_column(values: np.ndarray) -> pa.Array:
+    return pa.array(values.astype(np.float32), mask=np.isnan(values))
+
+
+def _names(index: np.ndarray, names: Sequence[str]) -> pa.Array:
+    return pa.DictionaryArray.from_arrays(pa.array(index, mask=index < 0), pa.array(names))
+
+
+def _sparse_map(keys: pa.Array, probabilities: np.ndarray, has_data: np.ndarray) -> pa.Array:
+    kept = (probabilities >= _SMALLEST) & has_data[:, None]
+    offsets = np.append(0, np.cumsum(kept.sum(axis=1))).astype(np.int32)
+    return pa.MapArray.from_arrays(offsets, keys.take(kept.nonzero()[1]), probabilities[kept])

@@ -1,0 +1,134 @@
+"""Where things live in a lake.
+
+Every file is named for all that went into it, and is written whole or not at all. So work is
+never done twice, runs need no locks, and two runs can only ever write the same bytes to one name.
+"""
+
+import hashlib
+import io
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from cpd_core.errors import InputError
+from cpd_core.files.storage import MissingError, Storage
+from cpd_core.modis.grid import Tile
+
+FORMAT = 1
+_FORMAT_KEY = b"cpd_format"
+
+
+def digest(*parts: Any) -> str:
+    """A short name for some settings and inputs."""
+    text = json.dumps(parts, sort_keys=True, default=repr)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def require_format(version: Any, url: str) -> None:
+    if not isinstance(version, int):
+        raise InputError(f"{url} was not written by cpd. Check the path.")
+    if version > FORMAT:
+        raise InputError(
+            f"{url} has format version {version}, and this cpd reads up to {FORMAT}. Upgrade cpd."
+        )
+
+
+@dataclass(frozen=True)
+class Lake:
+    root: str
+    storage: Storage
+
+    def url(self, *parts: str) -> str:
+        return "/".join([self.root, *parts])
+
+    def pixel_years(self, tile: Tile, year: int, version: str) -> str:
+        return self.url("pixel_years", f"tile={tile}", f"year={year}", f"version={version}")
+
+    def result(self, table: str, run_id: str, tile: Tile | None = None) -> str:
+        """The folder of one run's part of a table."""
+        return self.url(table, f"run_id={run_id}", *([f"tile={tile}"] if tile else []))
+
+    def model(self, key: str) -> str:
+        return self.url("models", f"{key}.json")
+
+    def map(self, run_id: str, tile: Tile, layer: str) -> str:
+        return self.url("maps", run_id, f"{tile}_{layer}.tif")
+
+    def report(self, run_id: str, name: str = "report.html") -> str:
+        return self.url("reports", run_id, name)
+
+    def work(self, kind: str, name: str) -> str:
+        """Results of steps, kept so that later runs can skip them."""
+        return self.url("work", kind, name)
+
+    def check(self, product: str | None = None, collection: str | None = None) -> dict[str, Any]:
+        """What the lake holds, if it exists. Refuses a newer format and other imagery."""
+        held = self.read_json(self.url("lake.json")) or {}
+        for what, wanted in ("product", product), ("collection", collection):
+            if wanted and held.get(what) not in (None, wanted):
+                raise InputError(
+                    f"The lake {self.root} holds {what} {held[what]}, and this job has {wanted}. "
+                    "Give the job a lake of its own."
+                )
+        return held
+
+    def claim(self, product: str, collection: str | None) -> None:
+        held = self.check(product, collection)
+        if not held or (collection and not held["collection"]):
+            self.write_json(self.url("lake.json"), {"product": product, "collection": collection})
+
+    def read_json(self, url: str) -> dict[str, Any] | None:
+        try:
+            content = json.loads(self.storage.read(url))
+        except MissingError:
+            return None
+        except json.JSONDecodeError:
+            content = {}
+        require_format(content.pop("format", None), url)
+        return content
+
+    def write_json(self, url: str, content: dict[str, Any]) -> None:
+        text = json.dumps({"format": FORMAT, **content}, indent=1, ensure_ascii=False)
+        self.storage.write(url, text.encode())
+
+    def read_table(self, url: str, columns: list[str] | None = None, **options: Any) -> pa.Table:
+        try:
+            file = pq.ParquetFile(pa.BufferReader(self.storage.read(url)), **options)
+            version = (file.metadata.metadata or {}).get(_FORMAT_KEY)
+            require_format(version and int(version), url)
+            return file.read(columns, use_threads=False)
+        except pa.ArrowInvalid:
+            raise InputError(f"{url} is damaged. Delete it and run the job again.") from None
+
+    def write_table(self, url: str, table: pa.Table, **options: Any) -> None:
+        sink = pa.BufferOutputStream()
+        options = {"compression": "zstd", "store_schema": False, **options}
+        with pq.ParquetWriter(sink, table.schema, **options) as writer:
+            writer.write_table(table)
+            writer.add_key_value_metadata({_FORMAT_KEY: str(FORMAT)})
+        self.storage.write(url, memoryview(sink.getvalue()))
+
+    def read_arrays(self, url: str) -> list[np.ndarray]:
+        """Views of the fetched bytes, with no copy and no pickle."""
+        data = self.storage.read(url)
+        stream, arrays = io.BytesIO(data), []
+        while stream.tell() < len(data):
+            np.lib.format.read_magic(stream)
+            shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+            array = np.frombuffer(data, dtype, int(np.prod(shape)), stream.tell())
+            arrays.append(array.reshape(shape))
+            stream.seek(array.nbytes, io.SEEK_CUR)
+        return arrays
+
+    def write_arrays(self, url: str, *arrays: np.ndarray) -> None:
+        stream = io.BytesIO()
+        for array in arrays:
+            contiguous = np.ascontiguousarray(array)
+            header = np.lib.format.header_data_from_array_1_0(contiguous)
+            np.lib.format.write_array_header_1_0(stream, header)
+            stream.write(contiguous.reshape(-1).view(np.uint8).data)
+        self.storage.write(url, stream.getbuffer())

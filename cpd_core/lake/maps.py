@@ -1,0 +1,56 @@
+"""Cloud-optimised GeoTIFFs of the results, one for each tile and layer."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from rasterio.io import MemoryFile
+from rasterio.shutil import copy
+
+from cpd_core.lake.layout import Lake
+from cpd_core.modis.grid import CRS, Grid, Window
+
+NODATA = {"uint8": 255, "uint16": 65535}
+
+
+@dataclass(frozen=True)
+class Legend:
+    """What a layer's codes mean, and their colours as hex."""
+
+    dtype: str
+    labels: Mapping[int, str]
+    colours: Mapping[int, str]
+    scale: float = 1.0
+
+    @property
+    def nodata(self) -> int:
+        return NODATA[self.dtype]
+
+
+def write_map(
+    lake: Lake, url: str, values: np.ndarray, legend: Legend, grid: Grid, window: Window
+) -> None:
+    height, width = window.shape
+    profile = {"height": height, "width": width, "count": 1, "dtype": legend.dtype}
+    place = {"crs": CRS, "transform": grid.transform(window), "nodata": legend.nodata}
+    with MemoryFile() as draft, MemoryFile() as final:
+        with draft.open(driver="GTiff", **profile, **place) as dataset:
+            dataset.write_colormap(1, {code: _rgba(c) for code, c in legend.colours.items()})
+            dataset.write(values, 1)
+            dataset.scales = (legend.scale,)
+            dataset.set_band_description(1, url.rpartition("/")[2][7:-4])
+            dataset.update_tags(1, **{f"CODE_{code}": text for code, text in legend.labels.items()})
+        copy(
+            draft.name, final.name, driver="COG", compress="deflate", level=3, resampling="nearest"
+        )
+        lake.storage.write(url, final.read())
+
+
+def read_map(lake: Lake, url: str, step: int) -> np.ndarray:
+    """Every `step`-th row and column, about."""
+    with MemoryFile(lake.storage.read(url)) as file, file.open() as dataset:
+        return dataset.read(1, out_shape=tuple(-(-size // step) for size in dataset.shape))
+
+
+def _rgba(colour: str) -> Sequence[int]:
+    return (*bytes.fromhex(colour.removeprefix("#")), 255)

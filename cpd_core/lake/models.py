@@ -1,0 +1,62 @@
+"""The model file: JSON that records what the model was trained for."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+from cpd_core.errors import InputError
+from cpd_core.files.storage import Storage
+from cpd_core.lake.layout import Lake, require_format
+from cpd_core.model.classes import ClassModel
+from cpd_core.modis.selection import UNITS, Selection
+
+_ARRAYS = ("means", "spectral", "temporal")
+
+
+@dataclass(frozen=True)
+class ModelFile:
+    model: ClassModel
+    made_for: dict[str, Any]
+    validation: dict[str, Any]
+
+    @classmethod
+    def read(cls, storage: Storage, url: str) -> "ModelFile":
+        data = storage.read(url)
+        try:
+            content = json.loads(data)
+            require_format(content["format"], url)
+            model = ClassModel(content["classes"], *(content[name] for name in _ARRAYS))
+            return cls(model, dict(content["made_for"]), content["validation"])
+        except InputError as error:
+            raise InputError(str(error) if url in str(error) else f"{url}: {error}") from None
+        except (ValueError, KeyError, TypeError):
+            raise InputError(
+                f"{url} is not a whole cpd model. Name a file from a lake's models folder."
+            ) from None
+
+    def write(self, lake: Lake, url: str) -> None:
+        arrays = {name: getattr(self.model, name).tolist() for name in _ARRAYS}
+        about = {"made_for": self.made_for, "validation": self.validation}
+        lake.write_json(url, {"classes": self.model.classes, **about, **arrays})
+
+    def require_fit(self, selection: Selection, background: str, url: str) -> None:
+        have = self.made_for | {"background": self.model.classes[0]}
+        differences = [
+            f"its {key} is {have.get(key)}, and the job's is {wanted}"
+            for key, wanted in (purpose(selection) | {"background": background}).items()
+            if have.get(key) != wanted
+        ]
+        if differences:
+            raise InputError(
+                f"The model {url} does not fit the job: {'; '.join(differences)}. "
+                "Change the job, or train a new model."
+            )
+
+
+def purpose(selection: Selection) -> dict[str, Any]:
+    return {
+        "product": selection.product_name,
+        "bands": list(selection.bands),
+        "season": list(selection.season.days),
+        "units": UNITS,
+    }

@@ -1,0 +1,144 @@
+"""Run records. A run exists for readers from the moment that its row in `runs` does."""
+
+import json
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass
+from datetime import datetime
+from typing import Any
+
+import pyarrow as pa
+
+from cpd_core.errors import InputError, did_you_mean
+from cpd_core.job.schema import Job
+from cpd_core.lake.layout import Lake
+from cpd_core.model.weights import Weights
+
+_HEARTBEAT_SECONDS = 60
+_DEAD_AFTER_SECONDS = 15 * 60
+
+
+@dataclass(frozen=True)
+class Run:
+    run_id: str  # its number, and the start of its fingerprint
+    fingerprint: str  # of its settings and inputs
+    previous: str | None
+    finished_at: str
+    job: Job
+    years: list[int]
+    points: bool
+    tiles: dict[str, list[int]]  # the window of each that has results
+    inputs: list[dict[str, Any]]  # what each tile-year was made from
+    model: str
+    classes: list[str]
+    validation: dict[str, Any]
+    weights: Weights
+    work: list[str]  # files under work/ that a later run may reuse
+    tallies: list[list[Any]]  # measure, year, class, sum
+    scores: dict[str, float | None]
+    new_changes: int
+    warnings: list[str]
+    skipped: dict[str, str]
+    versions: dict[str, str]
+
+    @property
+    def number(self) -> int:
+        return run_number(self.run_id)
+
+    def tally(self, measure: str, year: int | None = None, name: str | None = None) -> float:
+        return sum(
+            row[3]
+            for row in self.tallies
+            if row[0] == measure and year in (None, row[1]) and name in (None, row[2])
+        )
+
+    def as_record(self) -> dict[str, Any]:
+        return asdict(self) | {"job": self.job.model_dump(mode="json")}
+
+
+def run_number(run_id: str) -> int:
+    return int(run_id[1:].partition("-")[0])
+
+
+def next_run_id(previous: Run | None, fingerprint: str) -> str:
+    """The same until the run finishes, so a killed run resumes in its own folders."""
+    return f"r{previous.number + 1 if previous else 1:06}-{fingerprint[:8]}"
+
+
+def publish(lake: Lake, run: Run) -> None:
+    record = run.as_record()
+    lake.write_json(lake.report(run.run_id, "run.json"), record)
+    alpha = list(zip(run.classes[1:], run.weights.alpha, strict=True))
+    row = {
+        "run_id": [run.run_id],
+        "finished_at": [datetime.fromisoformat(run.finished_at)],
+        "name": [run.job.name],
+        "method": [run.job.detect.method],
+        "first_year": [run.years[0]],
+        "last_year": [run.years[-1]],
+        "pixel_hectares": pa.array(
+            [None if run.points else run.job.selection.product.grid.pixel_hectares], pa.float64()
+        ),
+        "alpha": pa.array([alpha], pa.map_(pa.string(), pa.float64())),
+        "iterations": [run.weights.iterations],
+        "record": [json.dumps(record, ensure_ascii=False)],
+    }
+    lake.write_table(run_marker(lake, run.run_id), pa.table(row))
+
+
+def run_marker(lake: Lake, run_id: str) -> str:
+    return lake.url("runs", f"{run_id}.parquet")
+
+
+def finished_runs(lake: Lake) -> list[str]:
+    """Ids, the latest last."""
+    names = (entry.name for entry in lake.storage.children(lake.url("runs"), "r"))
+    return sorted(name.removesuffix(".parquet") for name in names if name.endswith(".parquet"))
+
+
+def read_run(lake: Lake, run_id: str | None = None) -> Run:
+    """A finished run; the latest if none is named."""
+    lake.check()
+    finished = finished_runs(lake)
+    if not finished:
+        raise InputError(f"{lake.root} has no finished run. Check the path, or `cpd run` its job.")
+    if run_id and run_id not in finished:
+        raise InputError(f"{lake.root} has no run '{run_id}'. {did_you_mean(run_id, finished)}")
+    table = lake.read_table(run_marker(lake, run_id or finished[-1]), ["record"])
+    record = json.loads(table["record"][0].as_py())
+    typed = {"job": Job.model_validate(record["job"]), "weights": Weights(**record["weights"])}
+    return Run(**record | typed)
+
+
+@contextmanager
+def heartbeat(lake: Lake, run_id: str) -> Iterator[None]:
+    """Tell `prune` that this run is alive. It is no lock: no run ever waits for another."""
+    url = lake.work("running", f"{run_id}.{time.time_ns()}.json")
+    done = threading.Event()
+
+    def beat() -> None:
+        lake.write_json(url, {"run_id": run_id, "alive_at": time.time()})
+
+    def keep_beating() -> None:
+        while not done.wait(_HEARTBEAT_SECONDS):
+            with suppress(OSError, InputError):
+                beat()
+
+    beat()
+    thread = threading.Thread(target=keep_beating, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+        with suppress(OSError, InputError):
+            lake.storage.remove(url)
+
+
+def running(lake: Lake) -> set[str]:
+    files = lake.storage.children(lake.url("work", "running"), "r")
+    beats = filter(None, (lake.read_json(file.url) for file in files))
+    return {b["run_id"] for b in beats if time.time() - b["alive_at"] < _DEAD_AFTER_SECONDS}

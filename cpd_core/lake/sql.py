@@ -1,0 +1,56 @@
+"""DuckDB over a lake, with a view of each table for one finished run."""
+
+import re
+
+import duckdb
+
+from cpd_core.errors import InputError
+from cpd_core.files.access import filesystem
+from cpd_core.files.urls import protocol_of
+from cpd_core.lake.layout import Lake
+from cpd_core.lake.runs import Run, finished_runs, read_run, run_marker
+from cpd_core.modis.grid import Tile
+
+RUN_TABLES = (
+    *("changes", "posteriors", "new_changes", "accuracy"),
+    *("areas", "scores", "estimates", "inputs"),
+)
+
+
+def connect(lake: Lake, run: Run | None = None, query: str = "") -> duckdb.DuckDBPyConnection:
+    """Views of a run, the latest by default. Given a query, only of the tables that it names."""
+    run = run or read_run(lake)
+    connection = duckdb.connect(config={"autoinstall_known_extensions": False})
+    connection.execute("SET enable_progress_bar = false")
+    if protocol_of(lake.root) != "file":
+        connection.register_filesystem(filesystem(protocol_of(lake.root), lake.storage.access))
+    named = {*RUN_TABLES, "runs", "pixel_years"} & set(re.findall(r"\w+", query.lower()))
+    for name in named or (*RUN_TABLES, "runs", "pixel_years"):
+        if files := _files(lake, run, name):
+            # DuckDB takes these characters for wildcards, wherever they stand in a path.
+            literal = [re.sub(r"[*?\[]", r"[\g<0>]", url) for url in files]
+            connection.read_parquet(literal, hive_partitioning=name != "runs").create_view(name)
+    return connection
+
+
+def _files(lake: Lake, run: Run, table: str) -> list[str]:
+    if table == "runs":
+        return [run_marker(lake, run_id) for run_id in finished_runs(lake)]
+    folders = [lake.result(table, run.run_id)]
+    if table == "pixel_years":
+        folders = [
+            lake.pixel_years(Tile.parse(u["tile"]), u["year"], u["version"]) for u in run.inputs
+        ]
+    files = (file for folder in folders for file in lake.storage.walk(folder))
+    return [file.url for file in files if file.name.endswith(".parquet")]
+
+
+def ask(connection: duckdb.DuckDBPyConnection, query: str) -> duckdb.DuckDBPyRelation | None:
+    try:
+        return connection.sql(query)
+    except duckdb.CatalogException as error:
+        tables = ", ".join(["runs", "pixel_years", *RUN_TABLES])
+        raise InputError(
+            f"{str(error).splitlines()[0]} The views are {tables}; accuracy and scores need a "
+            "reference, and estimates a labelled sample."
+        ) from None

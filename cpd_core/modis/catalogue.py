@@ -1,0 +1,184 @@
+"""Sorting listed files into granules, tables, and files that are not used."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from datetime import date
+
+from cpd_core.errors import BadFileError, InputError
+from cpd_core.files import rasters, table
+from cpd_core.files.storage import Entry, Storage
+from cpd_core.files.text import decode
+from cpd_core.files.urls import folder_of, public
+from cpd_core.files.values import CellError, read_dates
+from cpd_core.modis.grid import Tile
+from cpd_core.modis.listing import Wanted
+from cpd_core.modis.names import HDF_SUFFIXES, PRODUCT, FileName, parse_name
+from cpd_core.modis.products import Product
+
+_COMPANIONS = ("MCD12Q1", "MCD43A2", "VNP43IA2", "VNP43MA2")  # often kept beside the imagery
+
+
+@dataclass(frozen=True)
+class Granule:
+    """One date over one area: an HDF file, or a GeoTIFF band for each layer."""
+
+    date: date
+    tile: Tile | None  # None if only the file's header can tell
+    hdf: Entry | None = None
+    tiffs: dict[str, tuple[Entry, int]] = field(default_factory=dict)
+
+    @property
+    def files(self) -> list[Entry]:
+        return [self.hdf] if self.hdf else [file for file, _ in self.tiffs.values()]
+
+    def only(self, layers: Sequence[str]) -> "Granule":
+        return replace(self, tiffs={k: self.tiffs[k] for k in layers if k in self.tiffs})
+
+
+@dataclass
+class Catalogue:
+    granules: list[Granule] = field(default_factory=list)
+    tables: list[Entry] = field(default_factory=list)
+    timelines: dict[str, int] = field(default_factory=dict)  # a stack's URL: its number of dates
+    collections: set[str] = field(default_factory=set)
+    ignored: dict[str, str] = field(default_factory=dict)  # URL: why
+    bad: dict[str, str] = field(default_factory=dict)  # URL: the message
+
+
+def catalogue(
+    storage: Storage,
+    files: Sequence[Entry],
+    product: Product,
+    wanted: Wanted,
+    timeline: str | None = None,
+    date_order: str | None = None,
+) -> Catalogue:
+    found = Catalogue()
+    alike: dict[tuple[date, Tile | None, str], list[tuple[FileName, Entry]]] = defaultdict(list)
+    stacks: dict[str, dict[str, Entry]] = defaultdict(dict)
+    for file in sorted(files, key=lambda file: file.url):
+        url, lower = public(file.url), file.name.lower()
+        is_raster = lower.endswith(HDF_SUFFIXES + rasters.SUFFIXES)
+        name = parse_name(file.name) if is_raster else None
+        if name:
+            try:
+                if reason := _reason_to_ignore(name, file, product, wanted):
+                    found.ignored[url] = reason
+                else:
+                    alike[name.date, name.tile, name.area].append((name, file))
+            except BadFileError as error:
+                found.bad[url] = str(error)
+        elif lower.endswith(HDF_SUFFIXES):
+            found.bad[url] = f"{url} is not named as a granule. Restore NASA's name or remove it."
+        elif is_raster and (layer := _stack_layer(file.name, product)):
+            if other := stacks[folder_of(url)].get(layer):
+                raise InputError(f"{other.url} and {url} are both stacks of {layer}. Keep one.")
+            stacks[folder_of(url)][layer] = file
+        elif lower.endswith(table.SUFFIXES) or (len(files) == 1 and not is_raster):
+            found.tables.append(file)
+        else:
+            found.ignored[url] = "not named as imagery"
+    for versions in alike.values():
+        _add_newest(found, versions, product)
+    for folder, layers in stacks.items():
+        dates = _read_timeline(storage, timeline or f"{folder}/timeline.txt", date_order)
+        found.ignored.pop(timeline or f"{folder}/timeline.txt", None)
+        found.timelines |= {file.url: len(dates) for file in layers.values()}
+        for index, when in enumerate(dates, start=1):
+            require_on_calendar(when, product, f"The timeline of {folder}")
+            if wanted.covers(when, None):
+                tiffs = {key: (file, index) for key, file in layers.items()}
+                found.granules.append(Granule(when, None, tiffs=tiffs))
+    if found.granules or stacks or any(parse_name(file.name) for file in files):
+        found.ignored |= {file.url: "a table beside rasters" for file in found.tables}
+        found.tables = []
+    return found
+
+
+def require_on_calendar(when: date, product: Product, source: str) -> None:
+    if (when.timetuple().tm_yday - product.first_day) % product.step:
+        raise BadFileError(
+            f"{source} has the date {when}, but {product.name} comes every {product.step} days "
+            f"from day {product.first_day}. Check `product`, and give each composite's first day."
+        )
+
+
+def _reason_to_ignore(name: FileName, file: Entry, product: Product, wanted: Wanted) -> str | None:
+    if name.product != product.name:
+        if name.product in _COMPANIONS:
+            return f"{name.product} is not imagery"
+        raise BadFileError(
+            f"{public(file.url)} is {name.product}, but the job's product is {product.name}. "
+            "Move the file, or change `product`."
+        )
+    if wanted.collection not in (None, name.collection):
+        return "another collection"
+    require_on_calendar(name.date, product, public(file.url))
+    if not wanted.covers(name.date, None):
+        return "not a date of the season and years"
+    if not wanted.covers(name.date, name.tile):
+        return "outside the region"
+    if not file.name.lower().endswith(HDF_SUFFIXES) and not _named_layer(name.layer, product):
+        return "a layer that is not used"
+    return None
+
+
+def _add_newest(found: Catalogue, versions: list[tuple[FileName, Entry]], product: Product) -> None:
+    found.collections |= {name.collection for name, _ in versions}
+    newest = max(name.made for name, _ in versions)
+    # Files of one name in several folders are copies, or different cuts of one granule.
+    hdfs: dict[int, Entry] = {}
+    tiffs: dict[str, tuple[Entry, int]] = {}
+    name = versions[0][0]
+    for name, file in versions:
+        if name.made != newest:
+            found.ignored[public(file.url)] = "replaced by a later production"
+        elif file.name.lower().endswith(HDF_SUFFIXES):
+            if hdfs.setdefault(file.size, file) is not file:
+                found.ignored[public(file.url)] = "a copy"
+        elif layer := _named_layer(name.layer, product):
+            first, _ = tiffs.setdefault(layer, (file, 1))
+            if first.size != file.size:
+                raise InputError(f"{first.url} and {file.url} are one layer of one date. Keep one.")
+            if first is not file:
+                found.ignored[public(file.url)] = "a copy"
+    found.granules += [Granule(name.date, name.tile, hdf=file) for file in hdfs.values()]
+    if hdfs:
+        found.ignored |= {public(file.url): "the HDF granule is used" for file, _ in tiffs.values()}
+    else:
+        found.granules.append(Granule(name.date, name.tile, tiffs=tiffs))
+
+
+def _named_layer(text: str, product: Product) -> str | None:
+    return product.layer_called(re.sub(r"_(cropped|clip(ped)?|subset|cog)$", "", text))
+
+
+def _stack_layer(file_name: str, product: Product) -> str | None:
+    """`ndvi.tif`, or with words before the layer, as in `sinop_ndvi.tif`."""
+    words = re.split(r"[\W_]+", re.sub(PRODUCT, "", file_name))[:-1]
+    endings = ("".join(words[start:]) for start in range(len(words)))
+    return next(filter(None, map(product.layer_called, endings)), None)
+
+
+def _read_timeline(storage: Storage, url: str, order: str | None) -> list[date]:
+    if not storage.exists(url):
+        raise InputError(
+            f"{url} does not exist. Stacks need a timeline with one date for each layer; put it "
+            "there, or name it in source.timeline."
+        )
+    lines = [line.strip().strip('"') for line in decode(storage.read(url), url).split("\n")]
+    cells = [line for line in lines if line and not line.startswith("#")]
+    if cells and not re.search(r"\d", cells[0]):  # a header
+        cells = cells[1:]
+    try:
+        dates = read_dates(cells, order) if cells else []
+    except CellError as error:
+        raise InputError(
+            f"{url}, line {lines.index(error.cell) + 1}: '{error.cell}' {error}."
+        ) from None
+    if len(set(dates)) < len(dates):
+        twice = next(when for when in dates if dates.count(when) > 1)
+        raise InputError(f"{url} has {twice} twice. Each layer needs its own date.")
+    return dates

@@ -1,0 +1,142 @@
+"""Finding candidate files: in a folder or archive, a list of keys, or STAC items."""
+
+import json
+import re
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from datetime import date
+from typing import Any
+
+from cpd_core.errors import InputError
+from cpd_core.files.storage import Entry, Storage
+from cpd_core.files.text import decode, refuse_oversize
+from cpd_core.files.urls import folder_of, name_of, protocol_of, public, resolve
+from cpd_core.modis.grid import Tile
+from cpd_core.modis.names import PRODUCT, parse_name
+
+_PARALLEL_REQUESTS = 16
+_MAX_FILES = 2_000_000
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What is worth listing. None is anything."""
+
+    product: str | None = None
+    collection: str | None = None
+    dates: frozenset[date] | None = None
+    tiles: frozenset[Tile] | None = None
+
+    def covers(self, when: date, tile: Tile | None) -> bool:
+        in_time = self.dates is None or when in self.dates
+        return in_time and (self.tiles is None or tile is None or tile in self.tiles)
+
+
+def list_files(storage: Storage, url: str, wanted: Wanted) -> list[Entry]:
+    root = storage.entry(url)
+    if root.is_folder:
+        return _walk(storage, root, wanted)
+    if root.name.lower().endswith((".json", ".geojson", ".ndjson")):
+        urls = list(_stac_assets(storage, url, set()))
+    elif root.name.lower().endswith((".txt", ".lst")) and (keys := _keys(storage, root)):
+        urls = keys
+    else:
+        return [root]
+
+    def describe(key: str) -> Entry:
+        name = parse_name(name_of(key))
+        needed = name is not None and wanted.covers(name.date, name.tile)
+        return (
+            storage.entry(key)
+            if needed or (key.lower().endswith(".tif") and not name)
+            else Entry(key)
+        )
+
+    with ThreadPoolExecutor(_PARALLEL_REQUESTS) as pool:
+        return list(pool.map(describe, dict.fromkeys(urls)))
+
+
+def _walk(storage: Storage, root: Entry, wanted: Wanted) -> list[Entry]:
+    """Breadth first, never entering a folder whose name rules it out."""
+    files: list[Entry] = []
+    folders = [root]
+    with ThreadPoolExecutor(_PARALLEL_REQUESTS) as pool:
+        while folders:
+            asks = [(f.url, prefix) for f in folders for prefix in _prefixes(storage, f, wanted)]
+            found = [e for page in pool.map(lambda ask: storage.children(*ask), asks) for e in page]
+            found = [entry for entry in found if not entry.name.startswith((".", "__MACOSX"))]
+            files += [entry for entry in found if not entry.is_folder]
+            folders = [e for e in found if e.is_folder and _may_hold(e.url, wanted)]
+            if len(files) + len(folders) > _MAX_FILES:
+                raise InputError(
+                    f"{root.url} holds more than {_MAX_FILES:,} files. Give the job a region, or "
+                    "name a deeper folder."
+                )
+    return files
+
+
+def _prefixes(storage: Storage, folder: Entry, wanted: Wanted) -> list[str]:
+    """Earthdata keeps a product's millions of granules side by side, so ask date by date."""
+    flat = protocol_of(folder.url) == "s3" and re.fullmatch(rf"({PRODUCT})\.\d{{3}}", folder.name)
+    if not flat or wanted.dates is None or not storage.children(folder.url, f"{flat[1]}.A", 1):
+        return [""]
+    # A date's 300-odd tiles fit one page, which beats asking for many of them one by one.
+    tiles = sorted(wanted.tiles) if wanted.tiles and len(wanted.tiles) <= 8 else [""]
+    return [f"{flat[1]}.A{day:%Y%j}.{tile}" for day in sorted(wanted.dates) for tile in tiles]
+
+
+def _may_hold(url: str, wanted: Wanted) -> bool:
+    name = name_of(url)
+    if granule := parse_name(name):
+        return wanted.covers(granule.date, granule.tile)
+    if found := re.fullmatch(rf"({PRODUCT})(?:\.(\d{{3}}))?(_\d{{7}}_to_\d{{7}})?", name):
+        collection = not found[2] or wanted.collection in (None, found[2])
+        return wanted.product in (None, found[1]) and collection
+    if wanted.dates is not None and re.fullmatch(r"20\d{5}|20\d\d\.\d\d\.\d\d", name):
+        form = "%Y.%m.%d" if "." in name else "%Y%j"
+        return any(day.strftime(form) == name for day in wanted.dates if day.year == int(name[:4]))
+    place = re.search(rf"{PRODUCT}(?:\.\d{{3}})?/(\d\d)(?:/(\d\d))?$", url)
+    if place and wanted.tiles is not None:
+        return any(int(place[1]) == t.h and int(place[2] or t.v) == t.v for t in wanted.tiles)
+    return True
+
+
+def _keys(storage: Storage, file: Entry) -> list[str]:
+    """The lines of a list of files; nothing if the text is something else, such as a table."""
+    refuse_oversize(file.url, file.size)
+    lines = [
+        line.strip().strip('"') for line in decode(storage.read(file.url), file.url).split("\n")
+    ]
+    keys = [line for line in lines if line and not line.startswith("#")]
+    if not any(parse_name(name_of(key)) for key in keys[:100]):
+        return []
+    return [resolve(key.replace("\\", "/"), folder_of(file.url)) for key in keys]
+
+
+def _stac_assets(storage: Storage, url: str, seen: set[str]) -> Iterator[str]:
+    """Data files of an item, an item collection, lines of items, or a static catalogue."""
+    seen.add(url)
+    refuse_oversize(public(url), storage.entry(url).size)
+    text = decode(storage.read(url), public(url))
+    try:
+        lines = filter(str.strip, text.split("\n")) if url.endswith(".ndjson") else [text]
+        documents: list[Any] = [json.loads(line) for line in lines]
+        items = [item for document in documents for item in document.get("features", [document])]
+        if not all("assets" in item or "links" in item for item in items):
+            raise ValueError
+    except (ValueError, AttributeError, TypeError):
+        raise InputError(
+            f"{public(url)} is not STAC. Give an item, or a collection of them."
+        ) from None
+    for item in items:
+        hrefs = [asset.get("href", "") for asset in item.get("assets", {}).values()]
+        # Mirrors offer the HDF beside its COGs, and the COGs can be read in part.
+        for suffixes in (".tif", ".tiff"), (".hdf", ".h5"):
+            if data := [href for href in hrefs if name_of(href).lower().endswith(suffixes)]:
+                yield from (resolve(href, folder_of(url)) for href in data)
+                break
+        for link in item.get("links", []):
+            child = resolve(link.get("href", ""), folder_of(url))
+            if link.get("rel") in ("item", "child") and child not in seen:
+                yield from _stac_assets(storage, child, seen)

@@ -1,0 +1,1 @@
+"""The steps of a run, in order: plan, ingest, train, detect, publish. None knows Prefect."""

@@ -1,0 +1,92 @@
+"""The report's charts."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from cpd_core.lake.runs import Run
+from cpd_core.report.canvas import figure, png, short
+from cpd_core.report.layers import class_colours
+
+_INK = "#40607a"
+
+
+def by_year(run: Run, size: float, unit: str) -> bytes:
+    """Cleared above the axis and regrown below it, stacked by the new class."""
+    years = run.years[1:]
+    with figure(10, 3.6) as drawn:
+        axes = drawn.subplots()
+        handles, labels = [], []
+        stacks = {"cleared": np.zeros(len(years)), "regrown": np.zeros(len(years))}
+        for name, colour in list(zip(run.classes, class_colours(run.classes), strict=True))[1:]:
+            for measure, sign in ("cleared", 1), ("regrown", -1):
+                heights = sign * size * np.array([run.tally(measure, y, name) for y in years])
+                axes.bar(years, heights, bottom=stacks[measure], color=colour)
+                stacks[measure] += heights
+            if run.tally("cleared", name=name):
+                handles.append(Patch(color=colour))
+                labels.append(short(name))
+        if run.tally("partial") and not run.points:
+            heights = size * np.array([run.tally("partial", year) for year in years])
+            style: Any = {"facecolor": "white", "edgecolor": "#777777", "hatch": "////", "lw": 0.5}
+            axes.bar(years, heights, bottom=stacks["cleared"], **style)
+            stacks["cleared"] += heights
+            handles.append(Patch(**style))
+            labels.append("parts of pixels")
+        axes.axhline(0, color="#444444", linewidth=0.8)
+        top = max(stacks["cleared"].max(), size)
+        axes.set_ylim(stacks["regrown"].min() - 0.04 * top, 1.06 * top)
+        axes.set_ylabel(f"{unit} regrown (below 0) and cleared")
+        axes.yaxis.set_major_formatter(lambda value, _: f"{abs(value):,.0f}")
+        _count_axes(axes)
+        axes.set_xticks(years[:: len(years) // 16 + 1])
+        drawn.legend(handles, labels, loc="outside right upper", title="New class")
+        return png(drawn)
+
+
+def alpha(run: Run) -> bytes:
+    order = np.argsort(run.weights.alpha)
+    shares, colours = np.array(run.weights.alpha), np.array(class_colours(run.classes)[1:])
+    with figure(5.6, 1 + 0.28 * max(len(order), 5)) as drawn:
+        axes = drawn.subplots()
+        bars = axes.barh(range(len(order)), shares[order], color=colours[order])
+        axes.bar_label(bars, [f"{share:.1%}" for share in shares[order]], padding=3)
+        axes.set_yticks(range(len(order)), [short(run.classes[g + 1]) for g in order])
+        axes.set_xlim(0, shares.max() * 1.18)
+        axes.xaxis.set_major_formatter(PercentFormatter(1, 0))
+        return png(drawn)
+
+
+def histogram(run: Run, measure: str, label: str, width: float = 1, centred: bool = True) -> bytes:
+    counts = {row[1]: row[3] for row in run.tallies if row[0] == measure}
+    with figure(5.6, 2.8) as drawn:
+        axes = drawn.subplots()
+        align: Any = "center" if centred else "edge"
+        axes.bar(list(counts), list(counts.values()), 0.9 * width, align=align, color=_INK)
+        reach = max(3, *map(abs, counts), 0) + 0.6
+        axes.set_xlim((-reach, reach) if centred else (0, 100))
+        axes.set(xlabel=label, ylabel="points" if run.points else "pixels")
+        _count_axes(axes)
+        return png(drawn)
+
+
+def gaps(run: Run) -> bytes:
+    selection = run.job.selection
+    cells = run.tally("status") * len(selection.bands) * len(selection.season.days)
+    missing = [1 - run.tally("observed_cells", year) / cells for year in run.years]
+    with figure(10, 2.2) as drawn:
+        axes = drawn.subplots()
+        bars = axes.bar(run.years, missing, color=_INK)
+        axes.bar_label(bars, [f"{share:.0%}" for share in missing], padding=2, fontsize=8)
+        axes.set(ylim=(0, 1.12), ylabel="values missing")
+        axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
+        axes.set_xticks(run.years[:: len(run.years) // 17 + 1])
+        return png(drawn)
+
+
+def _count_axes(axes: Any) -> None:
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.grid(axis="y")

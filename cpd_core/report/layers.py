@@ -1,0 +1,80 @@
+"""The map layers: their codes and colours, shared by the GeoTIFFs and the report."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from matplotlib import colormaps
+from matplotlib.colors import to_hex
+
+from cpd_core.lake.maps import Legend
+from cpd_core.model.results import STATUSES
+
+QUIET, OLD = "#e4e7e1", "#a8a29a"
+NEVER = 1  # in a layer of years, where 0 is no change
+
+# Okabe and Ito's palette, then Paul Tol's: both are made for colour-blind readers.
+_DISTINCT = (
+    *("#e69f00", "#0072b2", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#f0e442", "#332288"),
+    *("#882255", "#999933", "#000000", "#44aa99", "#ee8866", "#aa4499", "#117733", "#77aadd"),
+)
+_STATUS_COLOURS = (QUIET, "#d55e00", "#0072b2", "#f0c442", OLD)
+
+
+def class_colours(classes: Sequence[str]) -> list[str]:
+    return [QUIET, *(_DISTINCT[g % len(_DISTINCT)] for g in range(len(classes) - 1))]
+
+
+def legends(
+    years: Sequence[int], classes: Sequence[str], with_reference: bool
+) -> dict[str, Legend]:
+    by_year = {0: QUIET} | _ramp("viridis", years[1:], 0, 0.95)
+    percent = range(101)
+    statuses = dict(enumerate(STATUSES[:-1]))  # no_data is the layer's nodata
+    result = {
+        "change_year": Legend(
+            "uint16", {0: "no change", NEVER: "never background"}, by_year | {NEVER: OLD}
+        ),
+        "status": Legend("uint8", statuses, dict(enumerate(_STATUS_COLOURS))),
+        "to_class": Legend(
+            "uint8", dict(enumerate(classes)), dict(enumerate(class_colours(classes)))
+        ),
+        "p_change": Legend("uint8", {}, _ramp("magma_r", percent, 0.02, 0.9), 0.01),
+    }
+    if with_reference:
+        result["reference_year"] = result["change_year"]
+        result["concordance"] = Legend("uint8", {}, _ramp("magma", percent, 0.1, 0.98), 0.01)
+    return result
+
+
+def encode(
+    table: pa.Table, legends: Mapping[str, Legend], classes: Sequence[str]
+) -> dict[str, np.ndarray]:
+    """Codes for the rows of `changes` or of `accuracy`."""
+
+    def numbers(name: str, scale: int = 1) -> np.ndarray:
+        return np.rint(pc.fill_null(table[name], 0).to_numpy() * scale)
+
+    def index(name: str, names: Sequence[str]) -> np.ndarray:
+        return pc.index_in(table[name], pa.array(names)).fill_null(0).to_numpy()
+
+    if "concordance" in table.column_names:
+        fractions = table["reference_fractions"].combine_chunks().flatten()
+        lowest = pc.fill_null(fractions, 1).to_numpy().reshape(len(table), -1).min(axis=1)
+        year = np.where(lowest >= 0.5, NEVER, numbers("reference_year"))
+        return {"reference_year": year, "concordance": numbers("concordance", 100)}
+    status = index("status", STATUSES)
+    old, blank = status == STATUSES.index("never_background"), status == STATUSES.index("no_data")
+    codes = {
+        "change_year": np.where(old, NEVER, numbers("change_year")),
+        "status": status,
+        "to_class": index("to_class", classes),
+        "p_change": numbers("p_change", 100),
+    }
+    return {name: np.where(blank, legends[name].nodata, code) for name, code in codes.items()}
+
+
+def _ramp(name: str, codes: Sequence[int], low: float, high: float) -> dict[int, str]:
+    colours = colormaps[name](np.linspace(low, high, len(codes)))
+    return {code: to_hex(colour) for code, colour in zip(codes, colours, strict=True)}

@@ -1,0 +1,73 @@
+"""The report: one HTML file that needs no network."""
+
+import base64
+from collections.abc import Iterator
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from cpd_core.assess.scores import MEANINGS
+from cpd_core.lake.layout import Lake
+from cpd_core.lake.runs import Run
+from cpd_core.report import charts, summary
+from cpd_core.report.maps import draw_maps
+
+ESTIMATES = "estimates.json"
+
+_templates = jinja2.Environment(
+    loader=jinja2.PackageLoader("cpd_core.report"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_templates.filters |= {
+    "count": lambda value: f"{value:,.0f}",
+    "share": lambda value: "–" if value is None or np.isnan(value) else f"{value:.1%}",
+    "inline": lambda image: "data:image/png;base64," + base64.b64encode(image).decode(),
+}
+
+
+def render_report(lake: Lake, run: Run) -> str:
+    size, unit = summary.unit_of(run)
+    scored = run.scores.get("concordance") is not None
+    images = draw_maps(lake, run) | {
+        "by_year": charts.by_year(run, size, unit.replace("ha", "hectares")),
+        "alpha": charts.alpha(run),
+        "gaps": charts.gaps(run),
+    }
+    if scored:
+        images["spread"] = charts.histogram(run, "concordance_percent", "concordance, %", 5, False)
+        images["year_error"] = charts.histogram(run, "year_error", "our year less the reference's")
+    return _templates.get_template("report.html").render(
+        run=run,
+        size=size,
+        unit=unit,
+        things="points" if run.points else "pixels",
+        selection=run.job.selection,
+        headline=summary.headline(run),
+        statuses=summary.status_counts(run),
+        images=images,
+        scored=scored,
+        meanings=MEANINGS,
+        confusion=[[run.tally("confusion", 3 * i + j) for j in range(3)] for i in range(3)],
+        estimates=lake.read_json(lake.report(run.run_id, ESTIMATES)),
+        absent_days=_absent_days(run),
+        settings=dict(_flatten(run.job.model_dump(mode="json"))),
+    )
+
+
+def _absent_days(run: Run) -> list[tuple[str, int, list[int]]]:
+    days = run.job.selection.season.days
+    rows = [(u["tile"], u["year"], [d for d in days if d not in u["days"]]) for u in run.inputs]
+    return [row for row in rows if row[2]]
+
+
+def _flatten(settings: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in settings.items():
+        if isinstance(value, dict):
+            yield from _flatten(value, f"{prefix}{key}.")
+        elif value is not None and value is not False and value != []:
+            text = ", ".join(map(str, value)) if isinstance(value, list) else str(value)
+            yield prefix + key, text

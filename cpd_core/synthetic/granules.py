@@ -1,0 +1,72 @@
+"""Synthetic files in NASA's own formats."""
+
+from collections.abc import Mapping
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+from pyhdf.SD import SD, SDC
+
+from cpd_core.modis.grid import RADIUS, Grid, Tile, Window
+from cpd_core.modis.hdf import HDF4_LOCK
+from cpd_core.modis.products import PRODUCTS
+
+_TYPES = {
+    "int8": SDC.INT8,
+    "uint8": SDC.UINT8,
+    "int16": SDC.INT16,
+    "uint16": SDC.UINT16,
+    "uint32": SDC.UINT32,
+}
+
+
+def granule_name(product: str, when: date, tile: Tile, made: str = "2021001000000") -> str:
+    return f"{product}.A{when:%Y%j}.{tile}.061.{made}"
+
+
+def struct_metadata(grid: Grid, window: Window, layers: Mapping[str, np.ndarray]) -> str:
+    height, width = window.shape
+    (west, north), (east, south) = (grid.transform(window) @ at for at in [(0, 0), (width, height)])
+    fields = "".join(
+        f'\t\t\tOBJECT=DataField_{n}\n\t\t\t\tDataFieldName="{name}"\n'
+        f"\t\t\t\tDataType=DFNT_{values.dtype.name.upper()}\n"
+        f'\t\t\t\tDimList=("YDim","XDim")\n\t\t\tEND_OBJECT=DataField_{n}\n'
+        for n, (name, values) in enumerate(layers.items(), start=1)
+    )
+    return (
+        'GROUP=GridStructure\n\tGROUP=GRID_1\n\t\tGridName="MOD_Grid_BRDF"\n'
+        f"\t\tXDim={width}\n\t\tYDim={height}\n"
+        f"\t\tUpperLeftPointMtrs=({west:.6f},{north:.6f})\n"
+        f"\t\tLowerRightMtrs=({east:.6f},{south:.6f})\n"
+        f"\t\tProjection=GCTP_SNSOID\n\t\tProjParams=({RADIUS:.6f}{',0' * 12})\n"
+        f"\t\tSphereCode=-1\n\t\tGROUP=DataField\n{fields}\t\tEND_GROUP=DataField\n"
+        "\tEND_GROUP=GRID_1\nEND_GROUP=GridStructure\nEND\n"
+    )
+
+
+def write_hdf4(path: Path, grid: Grid, window: Window, layers: Mapping[str, np.ndarray]) -> None:
+    with HDF4_LOCK:
+        file = SD(str(path), SDC.WRITE | SDC.CREATE | SDC.TRUNC)
+        file.attr("StructMetadata.0").set(SDC.CHAR8, struct_metadata(grid, window, layers))
+        file.attr("comment").set(SDC.CHAR8, "Synthetic data. No satellite saw this.")
+        for name, values in layers.items():
+            dataset = file.create(name, _TYPES[values.dtype.name], values.shape)
+            if name.startswith("Nadir_Reflectance"):
+                dataset.setfillvalue(32767)
+                dataset.setrange(0, 32766)
+                dataset.setcal(0.0001, 0, 0, 0, SDC.FLOAT32)
+            dataset.setcompress(SDC.COMP_DEFLATE, 1)
+            dataset[:] = np.ascontiguousarray(values)
+            dataset.endaccess()
+        file.end()
+
+
+def nbar_layers(x: np.ndarray, product: str = "MCD43A4") -> dict[str, np.ndarray]:
+    """One date's reflectance (band, row, col), NaN where cloudy, as a granule's layers."""
+    row, layers = PRODUCTS[product], {}
+    for (key, band), values in zip(row.bands.items(), x, strict=False):
+        gone = np.isnan(values)
+        stored = np.where(gone, band.fill, np.rint(values).clip(*band.valid))
+        layers[band.names[0]] = stored.astype(np.int16)
+        layers[row.layer(f"{key}_quality").names[0]] = gone * np.uint8(255)
+    return layers

@@ -1,0 +1,115 @@
+"""The demo's synthetic scene: a forest frontier that straddles two tiles."""
+
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from rasterio.io import MemoryFile
+from scipy import ndimage
+
+from cpd_core.files.storage import Storage
+from cpd_core.modis.grid import CRS, Window
+from cpd_core.modis.products import PRODUCTS
+from cpd_core.modis.season import Season
+from cpd_core.synthetic.granules import granule_name, nbar_layers, write_hdf4
+from cpd_core.synthetic.series import draw_years, hide, synthetic_classes
+
+PRODUCT = PRODUCTS["MCD43A4"]
+FOREST, PASTURE, CROPLAND, BARE = 0, 1, 2, 4
+
+
+@dataclass(frozen=True)
+class Scene:
+    window: Window
+    years: range
+    season: Season
+    classes: np.ndarray  # (row, col, year): the truth, 0 for forest
+    x: np.ndarray  # (row, col, year, band, date), NaN under cloud
+
+    def write(self, storage: Storage, folder: str) -> None:
+        """Granules, labelled series and the true maps."""
+        with tempfile.TemporaryDirectory(prefix="cpd-") as scratch:
+            for j, year in enumerate(self.years):
+                for slot, when in enumerate(self.season.dates(year)):
+                    for tile in PRODUCT.grid.tiles(self.window):
+                        part = self.window & PRODUCT.grid.window(tile)
+                        values = np.moveaxis(
+                            self.x[part.within(self.window)][:, :, j, :, slot], 2, 0
+                        )
+                        path = Path(scratch, f"{granule_name(PRODUCT.name, when, tile)}.hdf")
+                        write_hdf4(path, PRODUCT.grid, part, nbar_layers(values))
+                        storage.write(f"{folder}/granules/{path.name}", path.read_bytes())
+        storage.write(f"{folder}/training.csv", training_table(self.season).encode())
+        storage.write(f"{folder}/truth.tif", self._true_maps())
+
+    def _true_maps(self) -> bytes:
+        height, width, count = self.classes.shape
+        place = {"crs": CRS, "transform": PRODUCT.grid.transform(self.window)}
+        with MemoryFile() as file:
+            with file.open("GTiff", width, height, count, dtype="uint8", **place) as dataset:
+                dataset.write(np.moveaxis(self.classes, 2, 0).astype(np.uint8))
+                dataset.descriptions = tuple(map(str, self.years))
+            return file.read()
+
+
+def make_scene(
+    shape: tuple[int, int] = (48, 72),
+    years: range = range(2001, 2011),
+    season: Season | None = None,
+    seed: int = 0,
+) -> Scene:
+    rng, season = np.random.default_rng(seed), season or Season.between(121, 265, 8, 121)
+    top, left = 10 * 2400 + 450, 13 * 2400 - shape[1] // 2
+    classes = _frontier(shape, len(years), rng)
+    model = synthetic_classes(5, 7, len(season.days))
+    x = draw_years(model, classes, rng, kappa=900)
+    x += draw_years(model, np.zeros((*shape, 1), int), rng) - model.means[0]  # a pixel's own look
+    x = np.where(clouds((len(years), len(season.days)), shape, rng)[..., None, :], np.nan, x)
+    window = Window(top, left, top + shape[0], left + shape[1])
+    return Scene(window, years, season, classes, hide(x.clip(0), rng, 0, 0.005))
+
+
+def clouds(
+    dates: tuple[int, ...], shape: tuple[int, int], rng: np.random.Generator, share: float = 0.3
+) -> np.ndarray:
+    """Banks of cloud (row, col, *dates), some ten pixels across, over about `share` of the land."""
+    field = ndimage.gaussian_filter(
+        rng.standard_normal((*dates, *shape), np.float32), 4, axes=(-2, -1)
+    )
+    return np.moveaxis(field < np.quantile(field, share), (-2, -1), (0, 1))
+
+
+def _frontier(shape: tuple[int, int], n_years: int, rng: np.random.Generator) -> np.ndarray:
+    """Old pasture in the west, and fields that advance eastward along a road."""
+    height, width = shape
+    classes = np.zeros((*shape, n_years), int)
+    for number in range(count := max(height * width // 70, 8)):
+        start = 1 + number * (n_years - 1) // count
+        col = int(
+            np.clip(width * (0.15 + 0.7 * number / count + rng.normal(0, 0.07)), 0, width - 2)
+        )
+        row = int(np.clip(height * rng.normal(0.45, 0.24), 0, height - 2))
+        field = classes[row : row + rng.integers(3, 9), col : col + rng.integers(3, 7)]
+        regrows = number % 4 == 1 and start < n_years - 2
+        stop = rng.integers(start + 1, n_years - 1) + 1 if regrows else n_years
+        new = rng.choice([PASTURE, CROPLAND, BARE], p=[0.55, 0.35, 0.1])
+        field[~field.any(axis=2), start:stop] = new
+    rows, cols = np.indices(shape)
+    classes[(cols < width * (0.14 + 0.04 * np.sin(rows / 4))) & (rows > height / 4)] = PASTURE
+    return classes
+
+
+def training_table(season: Season, each: int = 60) -> str:
+    """Labelled series from other places, drawn from the scene's classes."""
+    rng, model = np.random.default_rng(1), synthetic_classes(5, 7, len(season.days))
+    classes = np.repeat(np.arange(5), each)
+    x = draw_years(model, classes, rng, kappa=900)
+    x = hide(x + draw_years(model, 0 * classes, rng) - model.means[0], rng, 0.2).clip(0)
+    lines = [",".join(["sample_id", "longitude", "latitude", "label", "date", *PRODUCT.bands])]
+    for number, (g, series) in enumerate(zip(classes, x, strict=True)):
+        place = f"{number},{-53 + number / 100:.2f},-11.0,{model.classes[g]}"
+        for when, values in zip(season.dates(2005), series.T, strict=True):
+            cells = ",".join("" if np.isnan(value) else f"{value:.0f}" for value in values)
+            lines.append(f"{place},{when},{cells}")
+    return "\n".join(lines) + "\n"

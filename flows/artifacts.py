@@ -1,0 +1,37 @@
+"""What a finished run shows in Prefect's UI."""
+
+import html
+import re
+from pathlib import Path
+
+from prefect import get_run_logger
+from prefect.artifacts import create_link_artifact, create_markdown_artifact, create_table_artifact
+
+from cpd_core.files.urls import protocol_of
+from cpd_core.lake.layout import Lake
+from cpd_core.lake.runs import Run
+from cpd_core.report import summary
+
+
+def show_run(lake: Lake, run: Run) -> None:
+    for warning in [*run.warnings, *run.skipped.values()]:
+        get_run_logger().warning("%s", warning)
+    lines = [
+        _as_text(summary.headline(run)),
+        f"Run {run.run_id} has {run.new_changes:,} new changes.",
+        "\n".join(f"- `{status}`: {n:,}" for status, n in summary.status_counts(run).items()),
+        *map(_as_text, run.warnings),
+    ]
+    create_markdown_artifact("\n\n".join(lines), key="summary")
+    shares = zip(run.classes[1:], run.weights.alpha, strict=True)
+    create_table_artifact([{"class": n, "alpha": round(a, 4)} for n, a in shares], key="alpha")
+    if scores := summary.known_scores(run):
+        rows = [{"score": name, "value": round(value, 4)} for name, value in scores.items()]
+        create_table_artifact(rows, key="accuracy")
+    url = lake.report(run.run_id)
+    link = Path(url).as_uri() if protocol_of(url) == "file" else url
+    create_link_artifact(link, link_text=_as_text(url), key="report")
+
+
+def _as_text(text: str) -> str:
+    return html.escape(re.sub(r"([\\`*_\[\]|])", r"\\\1", text), quote=False)

@@ -1,0 +1,93 @@
+"""The `cpd` command. A command's module is imported only when it runs, so help is instant."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+from flows.runtime import quieten
+
+_LAKE = "a lake, or a job file that names one (default: $CPD_LAKE)"
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="cpd", description="Find where, when and into what land changed, from MODIS imagery."
+    )
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, reads_lake: bool = False) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        if reads_lake:
+            added.add_argument("--lake", metavar="URL", help=_LAKE)
+            if name != "prune":
+                added.add_argument("--run", metavar="ID", help="a run (default: the latest)")
+        return added
+
+    demo = command("demo", "make a small synthetic scene and run the pipeline on it")
+    demo.add_argument("--lake", metavar="URL", help="where to write (default: cpd-demo/lake)")
+    demo.add_argument("--scene", metavar="URL", help="where to put it (default: cpd-demo/scene)")
+
+    run = command("run", "run a job: ingest, train, detect and publish")
+    serve = command("serve", "offer a job in Prefect's UI, and run it on its schedule")
+    for each in run, serve:
+        each.add_argument("job", metavar="JOB.toml")
+        each.add_argument("--source", metavar="URL", help="imagery in place of the job's")
+        each.add_argument("--lake", metavar="URL", help="output root in place of the job's")
+        each.add_argument("--method", metavar="NAME", help="exact or paper")
+
+    inspect = command("inspect", "say what imagery a folder, prefix or file holds")
+    inspect.add_argument("path", metavar="PATH", help="imagery, or a job file that names it")
+    inspect.add_argument("--product", help="needed where the files do not name it")
+
+    sql = command("sql", "query the latest finished run", reads_lake=True)
+    sql.add_argument("query", metavar="QUERY")
+    sql.add_argument("--csv", action="store_true", help="print CSV, however many rows there are")
+
+    explain = command("explain", "draw the evidence for one pixel or point", reads_lake=True)
+    explain.add_argument("--lon", type=float, help="degrees east")
+    explain.add_argument("--lat", type=float, help="degrees north")
+    explain.add_argument("--point", metavar="ID", help="a point's id, in place of lon and lat")
+    explain.add_argument("--out", default="explain.png", metavar="FILE.png", help="%(default)s")
+
+    sample = command("sample", "draw a stratified sample to label", reads_lake=True)
+    sample.add_argument("out", metavar="SAMPLE.csv")
+    sample.add_argument("--per-stratum", type=int, default=50, metavar="N", help="default: 50")
+    sample.add_argument("--seed", type=int, default=0)
+
+    assess = command("assess", "estimate areas from a labelled sample", reads_lake=True)
+    assess.add_argument("sample", metavar="SAMPLE.csv")
+
+    simulate = command("simulate", "repeat the paper's simulation study")
+    simulate.add_argument(
+        "job", nargs="?", metavar="JOB.toml", help="its labelled series (default: synthetic ones)"
+    )
+    simulate.add_argument("--out", default="cpd-simulation", metavar="URL", help="%(default)s")
+    simulate.add_argument("--replications", type=int, default=100, metavar="N", help="default: 100")
+    simulate.add_argument("--seed", type=int, default=0)
+
+    prune = command("prune", "delete old runs, and work that no run needs", reads_lake=True)
+    prune.add_argument("--keep", type=int, default=1, metavar="N", help="runs to keep (default: 1)")
+    prune.add_argument("--dry-run", action="store_true", help="list what would go")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exit status: 0 done, 2 bad input or refused access, 1 anything else."""
+    options = build_parser().parse_args(arguments)
+    if options.command != "serve":
+        quieten()
+    from cpd_core.errors import InputError
+
+    try:
+        importlib.import_module(f"flows.commands.{options.command}").main(options)
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (InputError, ConnectionError) as error:
+        print(f"cpd: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("cpd: stopped. Finished work is kept.", file=sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,40 @@
+import json
+import sys
+from argparse import Namespace
+
+from cpd_core.files.storage import Storage
+from cpd_core.job.load import load_job
+from cpd_core.synthetic.scene import make_scene
+from flows.commands.options import here
+from flows.commands.run import run_job
+
+_JOB = """\
+# Made by `cpd demo`. All of this folder is synthetic.
+name = "Demo (synthetic data)"
+lake = {lake}
+product = "MCD43A4"
+first_year = 2001
+last_year = 2010
+
+[source]
+url = "granules"
+
+[training]
+series = "training.csv"
+background = "Forest"
+
+[reference]
+url = "truth.tif"
+kind = "class_maps"
+background = [0]
+"""
+
+
+def main(options: Namespace) -> None:
+    storage, scene = Storage(), here(options.scene or "cpd-demo/scene")
+    lake, job_file = here(options.lake or "cpd-demo/lake"), f"{scene}/demo.toml"
+    if not storage.exists(job_file):  # written last, so the scene is whole
+        print(f"Writing a synthetic scene to {scene}…", file=sys.stderr)
+        make_scene().write(storage, scene)
+        storage.write(job_file, _JOB.format(lake=json.dumps(lake, ensure_ascii=False)).encode())
+    run_job(load_job(job_file, {"lake": lake}))

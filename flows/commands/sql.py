@@ -1,0 +1,23 @@
+import sys
+from argparse import Namespace
+
+import duckdb
+
+from cpd_core.errors import InputError
+from cpd_core.files.export import write_csv
+from cpd_core.lake.runs import read_run
+from cpd_core.lake.sql import ask, connect
+from flows.commands.options import lake_from
+
+
+def main(options: Namespace) -> None:
+    lake = lake_from(options)
+    connection = connect(lake, read_run(lake, options.run), options.query)
+    try:
+        result = ask(connection, options.query)
+        if result is not None and options.csv:
+            write_csv(sys.stdout, result.columns, iter(result.fetchone, None))
+        elif result is not None:
+            result.show(max_rows=100, max_width=None if sys.stdout.isatty() else 10_000)
+    except duckdb.Error as error:
+        raise InputError(str(error)) from None

@@ -1,0 +1,77 @@
+"""Running a stage's tasks, on threads or on Dask, and showing how far they are."""
+
+import logging
+import os
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from prefect import Task, get_run_logger
+from prefect.artifacts import create_progress_artifact, update_progress_artifact
+from prefect.task_runners import ThreadPoolTaskRunner
+from prefect.utilities.annotations import quote
+
+from cpd_core.errors import InputError
+from cpd_core.job.schema import Compute
+
+progress = logging.getLogger("cpd.progress")
+
+
+@dataclass(frozen=True)
+class Workers:
+    runner: Any
+    in_flight: int  # a short queue keeps memory flat, and lets a failure stop the run at once
+
+    def each(self, stage: str, task: Task[..., Any], calls: Sequence[dict[str, Any]]) -> list[Any]:
+        """The results of the calls, in their order."""
+        get_run_logger().info("%s: %d tasks", stage, len(calls))
+        progress.info("%s", stage, extra={"done": 0, "total": len(calls)})
+        bar: Any = create_progress_artifact(0, description=stage) if len(calls) > 1 else None
+        waiting: deque[Any] = deque()
+        results: list[Any] = []
+
+        def collect() -> None:
+            results.append(waiting.popleft().result())
+            done = len(results)
+            progress.info("%s", stage, extra={"done": done, "total": len(calls)})
+            if bar and 10 * done // len(calls) > 10 * (done - 1) // len(calls):
+                update_progress_artifact(bar, 100 * done / len(calls))
+
+        for call in calls:
+            # Quoted, or Prefect would search every argument for futures.
+            waiting.append(self.runner.submit(task, {k: quote(v) for k, v in call.items()}))
+            if len(waiting) >= self.in_flight:
+                collect()
+        while waiting:
+            collect()
+        return results
+
+    def one(self, stage: str, task: Task[..., Any], **call: Any) -> Any:
+        return self.each(stage, task, [call])[0]
+
+
+@contextmanager
+def start_workers(compute: Compute) -> Iterator[Workers]:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    count = compute.workers or cores or 1
+    if not compute.dask:
+        with ThreadPoolTaskRunner[Any](max_workers=count) as threads:
+            yield Workers(threads, 2 * count)
+        return
+    try:
+        from prefect_dask import DaskTaskRunner
+    except ImportError:
+        raise InputError(
+            "compute.dask needs prefect-dask. Install cpd with its [dask] extra."
+        ) from None
+    if compute.dask == "local":
+        cluster = {"n_workers": count, "threads_per_worker": 1, "host": "127.0.0.1"}
+        quiet = {"dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
+        runner = DaskTaskRunner(cluster_kwargs=cluster | quiet)
+    else:
+        runner = DaskTaskRunner(address=compute.dask)
+    with runner:
+        threads_there = sum(runner.client.nthreads().values())
+        yield Workers(runner, 2 * max(count, threads_there))

@@ -1,0 +1,50 @@
+"""Each step of `cpd_core.pipeline` as a Prefect task."""
+
+import errno
+import tempfile
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+from prefect import Task
+from prefect.cache_policies import NO_CACHE
+
+from cpd_core.errors import InputError
+from cpd_core.files.storage import full_disk
+from cpd_core.pipeline import detect, ingest, publish, train
+
+
+def _may_pass(_task: Any, _run: Any, state: Any) -> bool:
+    """A lost connection may come back. Bad input, refused access and bugs will not mend."""
+    return isinstance(state.data, OSError) and not isinstance(state.data, InputError)
+
+
+def _task(step: Callable[..., Any], run_name: str) -> Task[..., Any]:
+    @wraps(step)
+    def guarded(*arguments: Any, **named: Any) -> Any:
+        try:
+            return step(*arguments, **named)
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                raise full_disk(f"scratch files in {tempfile.gettempdir()} (TMPDIR)") from None
+            raise
+
+    # The lake is the cache, so Prefect need neither hash the inputs nor keep the results.
+    return Task(
+        guarded,
+        task_run_name=run_name,
+        cache_policy=NO_CACHE,
+        persist_result=False,
+        retries=2,
+        retry_delay_seconds=[2, 10],
+        retry_condition_fn=_may_pass,
+    )
+
+
+ingest_tile_year = _task(ingest.ingest, "ingest {unit}")
+train_model = _task(train.train, "train")
+score_block = _task(detect.score, "score {block}")
+reduce_region = _task(detect.reduce, "reduce")
+decide_block = _task(detect.decide, "decide {block}")
+publish_tile = _task(publish.publish_tile, "map {blocks[0].tile}")
+publish_run = _task(publish.publish_run, "publish")
