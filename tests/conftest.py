@@ -32,6 +32,7 @@ from cpd_core.files.storage import Storage  # noqa: E402
 from cpd_core.modis.season import Season  # noqa: E402
 from cpd_core.synthetic.scene import make_scene  # noqa: E402
 from tests import helpers  # noqa: E402
+from tests.proxy import proxy_to  # noqa: E402
 
 
 @pytest.fixture
@@ -70,6 +71,14 @@ def s3(s3_variables, monkeypatch):
     for name, value in s3_variables.items():
         monkeypatch.setenv(name, value)
     return f"s3://cpd/{uuid.uuid4().hex[:12]}"
+
+
+@pytest.fixture
+def proxy(s3, s3_variables, monkeypatch):
+    """All S3 traffic of the test goes through this."""
+    with proxy_to(s3_variables["AWS_ENDPOINT_URL"]) as running:
+        monkeypatch.setenv("AWS_ENDPOINT_URL", running.url)
+        yield running
 
 
 @pytest.fixture(scope="session")

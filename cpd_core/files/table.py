@@ -29,6 +29,8 @@ COLUMNS = {
     "lon": ("longitude", "lon", "long", "lng"),
     "lat": ("latitude", "lat"),
     "date": ("date", "time", "system:time_start", "datetime", "data", "fecha"),
+    "image": ("system:index",),
+    "geometry": (".geo",),
     "label": ("label", "class", "class_name", "classe", "category"),
     "year": ("year", "ano"),
     "first_year": ("first_year", "start_year", "from_year"),
@@ -95,8 +97,8 @@ class Table:
             raise self.lacks(role, [chosen])
         return None
 
-    def require(self, role: str, names: Sequence[str] | None = None, prefix: str = "") -> int:
-        column = self.find(role, names, prefix)
+    def require(self, role: str, names: Sequence[str] | None = None) -> int:
+        column = self.find(role, names)
         if column is None:
             raise self.lacks(role, names or COLUMNS[role])
         return column
@@ -127,13 +129,15 @@ class Table:
             column, lambda cells: values.read_numbers(cells, self._decimal(cells)), np.float64
         )
 
-    def years(self, column: int) -> np.ndarray:
+    def years(self, column: int, blanks: bool = False) -> np.ndarray:
+        """Whole numbers, or floats with NaN if `blanks` are allowed."""
         years = self.numbers(column)
         wrong = ~((years >= 1900) & (years <= 2200) & (years == np.round(years)))
+        wrong &= ~(blanks & np.isnan(years))
         if wrong.any():
             row = int(wrong.argmax())
             raise self.fault(row, f"'{self.cells[column][row]}' is not a year such as 2007")
-        return years.astype(int)
+        return years if blanks else years.astype(int)
 
     def dates(self, column: int) -> np.ndarray:
         return self._convert(

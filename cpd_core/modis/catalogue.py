@@ -15,7 +15,7 @@ from cpd_core.files.values import CellError, read_dates
 from cpd_core.modis.grid import Tile
 from cpd_core.modis.listing import Wanted
 from cpd_core.modis.names import HDF_SUFFIXES, PRODUCT, FileName, parse_name
-from cpd_core.modis.products import Product
+from cpd_core.modis.products import PRODUCTS, Product
 
 _COMPANIONS = ("MCD12Q1", "MCD43A2", "VNP43IA2", "VNP43MA2")  # often kept beside the imagery
 
@@ -45,6 +45,15 @@ class Catalogue:
     collections: set[str] = field(default_factory=set)
     ignored: dict[str, str] = field(default_factory=dict)  # URL: why
     bad: dict[str, str] = field(default_factory=dict)  # URL: the message
+
+    def require_layers(self, file: Entry, count: int) -> None:
+        if file.url in self.timelines and count != self.timelines[file.url]:
+            raise InputError(
+                f"{file.url} has {count} layers, and its timeline has {self.timelines[file.url]} "
+                "dates. It needs one date for each layer."
+            )
+        if file.url not in self.timelines and count != 1:
+            raise InputError(f"{file.url} has {count} layers, but is named for one. Split it.")
 
 
 def catalogue(
@@ -108,7 +117,12 @@ def require_on_calendar(when: date, product: Product, source: str) -> None:
 def _reason_to_ignore(name: FileName, file: Entry, product: Product, wanted: Wanted) -> str | None:
     if name.product != product.name:
         if name.product in _COMPANIONS:
-            return f"{name.product} is not imagery"
+            return f"{name.product} holds labels or flags, not imagery"
+        if name.product not in PRODUCTS:
+            raise BadFileError(
+                f"{public(file.url)} is {name.product}, which cpd does not read. It reads "
+                f"{', '.join(PRODUCTS)}."
+            )
         raise BadFileError(
             f"{public(file.url)} is {name.product}, but the job's product is {product.name}. "
             "Move the file, or change `product`."

@@ -9,7 +9,7 @@ from datetime import date
 from typing import Any
 
 from cpd_core.errors import InputError
-from cpd_core.files.storage import Entry, Storage
+from cpd_core.files.storage import Entry, MissingError, Storage
 from cpd_core.files.text import decode, refuse_oversize
 from cpd_core.files.urls import folder_of, name_of, protocol_of, public, resolve
 from cpd_core.modis.grid import Tile
@@ -54,7 +54,10 @@ def list_files(storage: Storage, url: str, wanted: Wanted) -> list[Entry]:
         )
 
     with ThreadPoolExecutor(_PARALLEL_REQUESTS) as pool:
-        return list(pool.map(describe, dict.fromkeys(urls)))
+        try:
+            return list(pool.map(describe, dict.fromkeys(urls)))
+        except MissingError as error:
+            raise InputError(f"{public(url)} lists a file that is gone: {error}") from None
 
 
 def _walk(storage: Storage, root: Entry, wanted: Wanted) -> list[Entry]:

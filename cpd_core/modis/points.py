@@ -4,7 +4,6 @@ import json
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import date
 
 import numpy as np
 
@@ -14,9 +13,10 @@ from cpd_core.files.values import CellError, read_dates
 from cpd_core.modis.catalogue import require_on_calendar
 from cpd_core.modis.names import PRODUCT
 from cpd_core.modis.pixels import Pixels
+from cpd_core.modis.products import Product
 from cpd_core.modis.selection import MISSING, Selection
 
-APPEEARS_PREFIX = r"(?:(?:m[oyc]d|vnp)\d\d[a-z]{1,2}\d\d{3})?"
+_APPEEARS_PREFIX = r"(?:(?:m[oyc]d|vnp)\d\d[a-z]{1,2}\d\d{3})?"
 _IMAGE_ID = re.compile(r"(?:^|_)(\d{4}_\d\d_\d\d)(?:_|$)")  # as in Earth Engine's system:index
 
 
@@ -27,12 +27,11 @@ class PointSeries:
     year: np.ndarray  # (record,)
     values: np.ndarray  # (record, band, date) of int16
     labels: np.ndarray | None  # (record,)
-    dates: set[date]  # every date in the tables, in the season or not
     unchecked: bool  # some table has no quality column
 
 
 @dataclass(frozen=True)
-class _Rows:
+class Rows:
     ids: np.ndarray
     rows: np.ndarray
     cols: np.ndarray
@@ -45,8 +44,8 @@ def read_series(
     tables: Sequence[Table], selection: Selection, labelled: bool = False
 ) -> PointSeries:
     """One record for each point and year that has a row in the season."""
-    parts, checked = zip(*(_read_rows(table, selection, labelled) for table in tables), strict=True)
-    rows = _Rows(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+    parts, checked = zip(*(read_rows(table, selection, labelled) for table in tables), strict=True)
+    rows = Rows(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
     origins = np.cumsum([0, *map(len, tables)])
 
     def conflict(first: int, second: int, problem: str) -> InputError:
@@ -90,9 +89,7 @@ def read_series(
             twin = (same_day if same_day.any() else twins).argmax()
             raise conflict(kept[at], kept[twin], problem)
     labels = rows.labels[kept[first_kept]] if labelled else None
-    return PointSeries(
-        points, keys // 10000, keys % 10000, values, labels, set(days.tolist()), not all(checked)
-    )
+    return PointSeries(points, keys // 10000, keys % 10000, values, labels, not all(checked))
 
 
 def product_of(table: Table) -> str | None:
@@ -101,7 +98,12 @@ def product_of(table: Table) -> str | None:
     return next((match[1] for match in found if match), None)
 
 
-def _read_rows(table: Table, selection: Selection, labelled: bool) -> tuple[_Rows, bool]:
+def layer_column(table: Table, product: Product, key: str) -> int | None:
+    return table.find(key, (key, *product.layer(key).names), _APPEEARS_PREFIX)
+
+
+def read_rows(table: Table, selection: Selection, labelled: bool) -> tuple[Rows, bool]:
+    """The table's rows, cleaned, and whether any quality column came with them."""
     product = selection.product
     if product_of(table) not in (None, product.name):
         raise BadFileError(
@@ -110,17 +112,18 @@ def _read_rows(table: Table, selection: Selection, labelled: bool) -> tuple[_Row
         )
     layers = {}
     for key in selection.layers:
-        find = table.require if key in selection.bands else table.find
-        column = find(key, (key, *product.layer(key).names), APPEEARS_PREFIX)
+        column = layer_column(table, product, key)
         if column is not None:
             layers[key] = table.numbers(column)
+        elif key in selection.bands:
+            raise table.lacks(key, [key])
     bands = selection.clean(layers, table.name)
     lon, lat = _positions(table)
-    dates = dates_of(table)
+    dates = _dates(table)
     for when in np.unique(dates).tolist():
         require_on_calendar(when, product, table.name)
     labels = read_labels(table) if labelled else np.full(len(table), "")
-    rows = _Rows(
+    rows = Rows(
         _ids(table, lon, lat),
         *product.grid.pixel_at(lon, lat),
         dates,
@@ -139,7 +142,7 @@ def read_labels(table: Table) -> np.ndarray:
 
 
 def _positions(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    geometry = table.find("geometry", [".geo"])
+    geometry = table.find("geometry")
     if geometry is None or table.find("lon") is not None:
         return table.positions()
     shapes, first, index = np.unique(table.text(geometry), return_index=True, return_inverse=True)
@@ -155,8 +158,8 @@ def _positions(table: Table) -> tuple[np.ndarray, np.ndarray]:
     return tuple(np.array(places)[index].T)
 
 
-def dates_of(table: Table) -> np.ndarray:
-    images = table.find("image", ["system:index"])
+def _dates(table: Table) -> np.ndarray:
+    images = table.find("image")
     if table.find("date") is not None or images is None:
         return table.dates(table.require("date"))
     names, index = np.unique(table.text(images), return_inverse=True)

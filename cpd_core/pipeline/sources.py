@@ -123,11 +123,7 @@ def _cut_rasters(job: Job, region: Region, found: Catalogue, recipe: object) -> 
         except BadFileError as error:
             found.bad[public(file.url)] = str(error)
             return None
-        if count != found.timelines.get(file.url, count):
-            raise InputError(
-                f"{file.url} has {count} layers, and its timeline has "
-                f"{found.timelines[file.url]} dates. It needs one date for each layer."
-            )
+        found.require_layers(file, count)
         return window
 
     used = [granule.only(selection.layers) for granule in found.granules]
@@ -218,6 +214,6 @@ def _parse(job: Job, files: Sequence[Entry]) -> tuple[PointSeries | None, dict[s
 
 def is_series(table: Table) -> bool:
     """Labels and AppEEARS's side tables often share a folder with the series."""
-    dated = table.find("date") is not None or table.find("image", ["system:index"]) is not None
-    placed = table.find("lon") is not None or table.find("geometry", [".geo"]) is not None
+    dated = table.find("date") is not None or table.find("image") is not None
+    placed = table.find("lon") is not None or table.find("geometry") is not None
     return dated and placed

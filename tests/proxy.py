@@ -1,0 +1,108 @@
+"""A proxy on loopback in front of the tests' S3 server. It records requests, and can fail them."""
+
+import http.client
+import socket
+import struct
+import threading
+import time
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import unquote
+
+from infra.servers import HOST
+
+
+@dataclass
+class Request:
+    method: str
+    path: str
+    headers: dict
+    sent: int = 0
+    received: int = 0
+    fault: str | None = None
+
+
+@dataclass
+class Proxy:
+    url: str
+    requests: list = field(default_factory=list)
+
+    def choose_fault(self, request):
+        """Replace this. Answers None, "busy", "stall", "cut", "expired" or "full"."""
+
+    def fetched(self, part):
+        """Requests for the content of objects whose key holds `part`."""
+        gets = (r for r in self.requests if r.method == "GET" and "list-type" not in r.path)
+        return [request for request in gets if part in request.path]
+
+
+_ERRORS = {
+    "busy": (503, "SlowDown"),
+    "expired": (400, "ExpiredToken"),
+    "full": (507, "XMinioStorageFull"),
+}
+
+
+@contextmanager
+def proxy_to(endpoint):
+    class Handler(BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"
+        disable_nagle_algorithm = True
+
+        def forward(self):
+            body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            request = Request(self.command, unquote(self.path), dict(self.headers), len(body))
+            request.fault = proxy.choose_fault(request)
+            proxy.requests.append(request)
+            if request.fault == "stall":
+                time.sleep(1.5)
+                return self.hang_up()
+            if request.fault in _ERRORS:
+                status, code = _ERRORS[request.fault]
+                content = f"<Error><Code>{code}</Code><Message>{code}</Message></Error>".encode()
+                headers = [("Content-Length", str(len(content)))]
+            else:
+                upstream = http.client.HTTPConnection(endpoint.removeprefix("http://"))
+                passed = {k: v for k, v in self.headers.items() if k.lower() != "expect"}
+                upstream.request(self.command, self.path, body, passed)
+                answer = upstream.getresponse()
+                status, content, headers = answer.status, answer.read(), answer.getheaders()
+                upstream.close()
+                if self.command != "HEAD":
+                    framing = ("content-length", "transfer-encoding")
+                    headers = [pair for pair in headers if pair[0].lower() not in framing]
+                    headers.append(("Content-Length", str(len(content))))
+            request.received = len(content)
+            if request.fault == "cut" and not content:
+                return self.hang_up()
+            self.send_response_only(status)
+            for pair in headers:
+                self.send_header(*pair)
+            self.end_headers()
+            if self.command != "HEAD":
+                self.wfile.write(
+                    content[: len(content) // 2] if request.fault == "cut" else content
+                )
+            return self.hang_up() if request.fault == "cut" else None
+
+        def hang_up(self):
+            self.connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            self.close_connection = True
+
+        def handle(self):
+            with suppress(ConnectionError):
+                super().handle()
+
+        do_GET = do_PUT = do_HEAD = do_POST = do_DELETE = forward
+
+    class Server(ThreadingHTTPServer):
+        request_queue_size = 128
+
+    with Server((HOST, 0), Handler) as server:
+        proxy = Proxy(f"http://{HOST}:{server.server_port}")
+        threading.Thread(target=server.serve_forever, args=[0.05], daemon=True).start()
+        try:
+            yield proxy
+        finally:
+            server.shutdown()
