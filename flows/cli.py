@@ -21,7 +21,7 @@ def build_parser() -> argparse.ArgumentParser:
         added = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         if reads_lake:
             added.add_argument("--lake", metavar="URL", help=_LAKE)
-            if name != "prune":
+            if name not in ("assess", "prune"):
                 added.add_argument("--run", metavar="ID", help="a run (default: the latest)")
         return added
 
@@ -49,6 +49,7 @@ def build_parser() -> argparse.ArgumentParser:
     explain.add_argument("--lon", type=float, help="degrees east")
     explain.add_argument("--lat", type=float, help="degrees north")
     explain.add_argument("--point", metavar="ID", help="a point's id, in place of lon and lat")
+    explain.add_argument("--components", type=int, metavar="K", help="plot K in place of the bands")
     explain.add_argument("--out", default="explain.png", metavar="FILE.png", help="%(default)s")
 
     sample = command("sample", "draw a stratified sample to label", reads_lake=True)

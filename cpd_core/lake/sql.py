@@ -1,6 +1,8 @@
 """DuckDB over a lake, with a view of each table for one finished run."""
 
 import re
+from collections.abc import Iterator
+from typing import Any
 
 import duckdb
 
@@ -54,3 +56,9 @@ def ask(connection: duckdb.DuckDBPyConnection, query: str) -> duckdb.DuckDBPyRel
             f"{str(error).splitlines()[0]} The views are {tables}; accuracy and scores need a "
             "reference, and estimates a labelled sample."
         ) from None
+
+
+def rows_of(result: Any) -> Iterator[tuple[Any, ...]]:
+    """A batch at a time. Through Arrow, since DuckDB's own rows need pytz for timestamps."""
+    for batch in result.to_arrow_reader(10_000):
+        yield from zip(*(column.to_pylist() for column in batch.columns), strict=True)

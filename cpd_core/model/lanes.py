@@ -52,9 +52,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     array = context.make_array(array_type)(context, builder, arguments[0])
     if isinstance(index_type, types.BaseTuple):
         kinds: Any = index_type
-        pairs = list(
-            zip(cgutils.unpack_tuple(builder, arguments[1]), kinds, strict=True)
-        )
+        pairs = list(zip(cgutils.unpack_tuple(builder, arguments[1]), kinds, strict=True))
     else:
         pairs = [(arguments[1], index_type)]
     shape = cgutils.unpack_tuple(builder, array.shape)

@@ -25,6 +25,9 @@ class Scores(NamedTuple):
     values: np.ndarray  # (pixel, year, ·), float32
     observed: np.ndarray  # (pixel, year): number of observed cells
 
+    def take(self, pixels: slice) -> "Scores":
+        return Scores(self.values[pixels], self.observed[pixels])
+
     def without_last_year(self) -> "Scores":
         values, observed = self.values.copy(), self.observed.copy()
         values[:, -1] = observed[:, -1] = 0
@@ -82,6 +85,10 @@ class Method(ABC):
     @abstractmethod
     def decide(self, scores: Scores, weights: Weights) -> Detection:
         """The verdict on each pixel."""
+
+    def background_profile(self, x: np.ndarray, intact: np.ndarray) -> np.ndarray:
+        """What one pixel's x (year, band, date) would be as background, given its intact years."""
+        return np.broadcast_to(self.model.means[0], x.shape)
 
 
 def less_background(values: np.ndarray) -> np.ndarray:

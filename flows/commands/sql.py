@@ -6,7 +6,7 @@ import duckdb
 from cpd_core.errors import InputError
 from cpd_core.files.export import write_csv
 from cpd_core.lake.runs import read_run
-from cpd_core.lake.sql import ask, connect
+from cpd_core.lake.sql import ask, connect, rows_of
 from flows.commands.options import lake_from
 
 
@@ -16,7 +16,7 @@ def main(options: Namespace) -> None:
     try:
         result = ask(connection, options.query)
         if result is not None and options.csv:
-            write_csv(sys.stdout, result.columns, iter(result.fetchone, None))
+            write_csv(sys.stdout, result.columns, rows_of(result))
         elif result is not None:
             result.show(max_rows=100, max_width=None if sys.stdout.isatty() else 10_000)
     except duckdb.Error as error:

@@ -24,8 +24,8 @@ def test_every_pixel_once_with_its_true_years(scene, scene_lake):
     rows = query(scene_lake, "select * from changes order by row, tile, col").to_pydict()
     assert len(rows["row"]) == 16 * 24
     assert set(rows["tile"]) == {"h12v10", "h13v10"}
-    # A year that cloud all but hid cannot be dated, by any method.
-    well_seen = (np.isfinite(scene.x).any(axis=3).sum(axis=3) >= 2).all(axis=2).ravel()
+    # A change in a year that cloud hid altogether cannot be dated, by any method.
+    well_seen = np.isfinite(scene.x).any(axis=(3, 4)).all(axis=2).ravel()
     assert well_seen.mean() > 0.6
     for index in np.flatnonzero(well_seen):
         truth = scene.classes.reshape(-1, 6)[index] > 0

@@ -1,0 +1,125 @@
+"""A stratified sample of a run's pixels goes out to be labelled, and comes back."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from cpd_core.assess.olofsson import estimate
+from cpd_core.errors import InputError, did_you_mean
+from cpd_core.files.table import Table, plain
+from cpd_core.lake.layout import Lake
+from cpd_core.lake.runs import Run
+from cpd_core.lake.sql import connect
+from cpd_core.model.results import STATUSES
+
+STRATA = STATUSES[:-1]
+
+
+def draw_sample(lake: Lake, run: Run, per_stratum: int, seed: int) -> pa.Table:
+    """Shuffled, and without the map's verdict, so that it cannot sway whoever labels it."""
+    if run.points:
+        raise InputError(f"Run {run.run_id} is of points, which have no area to estimate.")
+    if per_stratum < 2:
+        raise InputError("--per-stratum must be 2 or more, or no interval can be given.")
+    query = """
+        select row_number() over (order by hash(place, 'shuffle')) as sample_id, $run as run_id,
+               place.tile, place.row, place.col, round(place.lon, 6) as longitude,
+               round(place.lat, 6) as latitude, '' as label, '' as change_year
+        from (
+            select unnest(min_by({tile: tile, row: row, col: col, lon: lon, lat: lat},
+                                 md5(concat_ws(' ', tile, row, col, $seed)), $count)) as place
+            from changes where status != 'no_data' group by status
+        )
+        order by sample_id
+    """
+    values = {"run": run.run_id, "seed": seed, "count": per_stratum}
+    return connect(lake, run, query).sql(query, params=values).to_arrow_table()
+
+
+def run_of(sample: Table) -> str:
+    """The run whose strata the sample was drawn from."""
+    runs = np.unique(sample.text(sample.require("run_id", ["run_id"])))
+    if len(runs) > 1:
+        raise InputError(
+            f"{sample.name} mixes samples of {len(runs)} runs. Assess each on its own."
+        )
+    return str(runs[0])
+
+
+def assess_sample(lake: Lake, run: Run, sample: Table) -> dict[str, Any]:
+    """Design-based estimates, with areas in pixels."""
+    actual = _labels(sample)
+    mapped, mapped_year = _verdicts(lake, run, sample)
+    counts = np.zeros((len(STRATA),) * 2, int)
+    np.add.at(counts, (mapped, actual), 1)
+    sizes = np.array([run.tally("status", name=name) for name in STRATA])
+    for name, size, drawn in zip(STRATA, sizes, counts.sum(axis=1), strict=True):
+        if drawn < min(2, size):
+            raise InputError(
+                f"{sample.name} has {drawn} pixels that the map calls {name}, and needs 2 or "
+                "more. Keep every row that was drawn."
+            )
+    found = vars(estimate(counts, sizes))
+    by_class = {name: values for name, values in found.items() if np.ndim(values)}
+    column = sample.find("change_year", ["change_year"])
+    errors = np.array([]) if column is None else mapped_year - sample.years(column, blanks=True)
+    errors = errors[np.isfinite(errors)]
+    return {
+        "labelled": len(sample),
+        "counts": counts.tolist(),
+        "classes": [
+            {"stratum": name, "mapped": sizes[i]}
+            | {key: None if np.isnan(values[i]) else values[i] for key, values in by_class.items()}
+            for i, name in enumerate(STRATA)
+        ],
+        "overall": found["overall"],
+        "overall_margin": found["overall_margin"],
+        "dated": len(errors),
+        "year_within_1": float((np.abs(errors) <= 1).mean()) if len(errors) else None,
+    }
+
+
+def estimates_table(estimates: dict[str, Any], pixel_hectares: float) -> pa.Table:
+    rows = estimates["classes"]
+    columns = {"status": pa.array([row["stratum"] for row in rows])}
+    for name, key, scale in [
+        ("mapped_hectares", "mapped", pixel_hectares),
+        ("hectares", "area", pixel_hectares),
+        ("hectares_margin", "area_margin", pixel_hectares),
+        ("users_accuracy", "users", 1),
+        ("users_margin", "users_margin", 1),
+        ("producers_accuracy", "producers", 1),
+        ("producers_margin", "producers_margin", 1),
+    ]:
+        columns[name] = pa.array([row[key] and row[key] * scale for row in rows], pa.float64())
+    return pa.table(columns)
+
+
+def _labels(sample: Table) -> np.ndarray:
+    codes = {plain(name): code for code, name in enumerate(STRATA)}
+    labels = sample.text(sample.require("label"))
+    for row, label in enumerate(labels):
+        if plain(label) not in codes:
+            hint = did_you_mean(label, STRATA).rstrip(".")
+            raise sample.fault(row, f"'{label}' is not a status. {hint}")
+    return np.array([codes[plain(label)] for label in labels])
+
+
+def _verdicts(lake: Lake, run: Run, sample: Table) -> tuple[np.ndarray, np.ndarray]:
+    """The map's stratum and change year at each row."""
+    places = {name: sample.numbers(sample.require(name, [name])) for name in ("row", "col")}
+    tiles = np.char.lower(sample.text(sample.require("tile", ["tile"])))
+    query = """select status, change_year, count(*) over (partition by tile, row, col) as times
+               from drawn left join changes using (tile, row, col) order by position"""
+    connection = connect(lake, run, query)
+    connection.register("drawn", pa.table({"position": range(len(tiles)), "tile": tiles, **places}))
+    found = connection.sql(query).to_arrow_table().to_pydict()
+    for row, (status, times) in enumerate(zip(found["status"], found["times"], strict=True)):
+        if status not in STRATA:
+            raise sample.fault(
+                row, f"run {run.run_id} has no such pixel. Leave tile, row and col be"
+            )
+        if times > 1:
+            raise sample.fault(row, "this pixel stands in the sample twice. Remove one")
+    return np.array([*map(STRATA.index, found["status"])]), np.array(found["change_year"], float)

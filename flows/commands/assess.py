@@ -1,0 +1,26 @@
+from argparse import Namespace
+
+from cpd_core.assess.sampling import assess_sample, estimates_table, run_of
+from cpd_core.files.storage import Storage
+from cpd_core.files.table import Table, TableOptions
+from cpd_core.lake.runs import read_run
+from cpd_core.report.page import ESTIMATES, render_report
+from flows.commands.options import here, lake_from
+
+
+def main(options: Namespace) -> None:
+    lake = lake_from(options)
+    sample = Table.read(Storage(), here(options.sample), TableOptions())
+    run = read_run(lake, run_of(sample))
+    estimates = assess_sample(lake, run, sample)
+    table = estimates_table(estimates, run.job.selection.product.grid.pixel_hectares)
+    lake.write_table(f"{lake.result('estimates', run.run_id)}/part.parquet", table)
+    lake.write_json(lake.report(run.run_id, ESTIMATES), estimates)
+    lake.storage.write(lake.report(run.run_id), render_report(lake, run).encode())
+
+    print(f"{'Status':<18}{'Mapped, ha':>14}{'Estimated, ha (95%)':>28}")
+    for row in table.to_pylist():
+        interval = f"{row['hectares']:,.0f} ± {row['hectares_margin']:,.0f}"
+        print(f"{row['status']:<18}{row['mapped_hectares']:>14,.0f}{interval:>28}")
+    print(f"\nOverall accuracy: {estimates['overall']:.1%} ± {estimates['overall_margin']:.1%}")
+    print(f"Report: {lake.report(run.run_id)}")

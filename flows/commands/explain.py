@@ -1,0 +1,29 @@
+from argparse import Namespace
+
+from cpd_core.errors import InputError
+from cpd_core.files.storage import Storage
+from cpd_core.lake.models import ModelFile
+from cpd_core.lake.runs import read_run
+from cpd_core.pipeline.explain import explain, locate
+from cpd_core.report.pixel import draw_story
+from flows.commands.options import here, lake_from
+
+
+def main(options: Namespace) -> None:
+    place = options.point or (options.lon, options.lat)
+    if not options.point and (None in place or not (abs(place[0]) <= 180 and abs(place[1]) <= 90)):
+        raise InputError("Give --point, or both --lon and --lat in degrees.")
+    if not options.out.lower().endswith(".png"):
+        raise InputError(f"The figure is a PNG, so --out must end in .png, not {options.out}.")
+    lake = lake_from(options)
+    run = read_run(lake, options.run)
+    story, axes = explain(lake, run, locate(lake, run, place)), None
+    if options.components is not None:
+        model = ModelFile.read(lake.storage, lake.model(run.model)).model
+        if not 1 <= options.components <= model.n_bands:
+            raise InputError(
+                f"--components must be from 1 to {model.n_bands}, the number of bands."
+            )
+        axes = model.principal_axes()[1][:, : options.components]
+    Storage().write(here(options.out), draw_story(story, axes))
+    print(f"{story.verdict()}\nFigure: {here(options.out)}")
