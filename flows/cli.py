@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -35,7 +36,7 @@ def build_parser() -> argparse.ArgumentParser:
         each.add_argument("job", metavar="JOB.toml")
         each.add_argument("--source", metavar="URL", help="imagery in place of the job's")
         each.add_argument("--lake", metavar="URL", help="output root in place of the job's")
-        each.add_argument("--method", metavar="NAME", help="exact or paper")
+        each.add_argument("--method", metavar="NAME", help="adaptive (the default), exact or paper")
 
     inspect = command("inspect", "say what imagery a folder, prefix or file holds")
     inspect.add_argument("path", metavar="PATH", help="imagery, or a job file that names it")
@@ -77,6 +78,8 @@ def build_parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit status: 0 done, 2 bad input or refused access, 1 anything else."""
     options = build_parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a scheduler's locale may be plain ASCII
+        sys.stdout.reconfigure(errors="backslashreplace")
     if options.command != "serve":
         quieten()
     from cpd_core.errors import InputError

@@ -10,7 +10,7 @@ from cpd_core.assess.scores import add_up
 from cpd_core.job.load import anchored
 from cpd_core.job.schema import Job
 from cpd_core.lake.runs import heartbeat
-from cpd_core.pipeline.detect import Detector
+from cpd_core.pipeline.detect import surroundings
 from cpd_core.pipeline.gaps import tiles_under_way
 from cpd_core.pipeline.ingest import blocks_of
 from cpd_core.pipeline.plan import Plan, make_plan
@@ -82,12 +82,17 @@ def _run_stages(plan: Plan, workers: Workers, until: Stage) -> None:
     if until == "train":
         return
 
-    detector = Detector(setup, model_key)
+    detector = workers.one(
+        "calibrate", tasks.calibrate_region, setup=setup, model_key=model_key, receipts=receipts
+    )
     workers.each("score", tasks.score_block, [{"detector": detector, "block": b} for b in blocks])
     weights = workers.one("reduce", tasks.reduce_region, detector=detector, blocks=blocks)
     under_way = tiles_under_way(setup, receipts)
     shared = {"detector": detector, "weights": weights}
-    calls = [shared | {"block": b, "under_way": str(b.tile) in under_way} for b in blocks]
+    calls = [
+        shared | {"block": block, "around": around, "under_way": str(block.tile) in under_way}
+        for block, around in zip(blocks, surroundings(setup, blocks), strict=True)
+    ]
     tally = add_up(workers.each("decide", tasks.decide_block, calls))
     if until == "detect":
         return

@@ -43,6 +43,7 @@ def _task(step: Callable[..., Any], run_name: str) -> Task[..., Any]:
 
 ingest_tile_year = _task(ingest.ingest, "ingest {unit}")
 train_model = _task(train.train, "train")
+calibrate_region = _task(detect.calibrate, "calibrate")
 score_block = _task(detect.score, "score {block}")
 reduce_region = _task(detect.reduce, "reduce")
 decide_block = _task(detect.decide, "decide {block}")

@@ -70,7 +70,7 @@ def stitch(
     truth[:_EACH] = rng.choice(Segments(_YEARS).changed[FIRST_CHANGE:], _EACH)
     x = rng.choice(background, truth.shape)
     for pixel, years in enumerate(truth[:_EACH]):
-        x[pixel, years] = rng.choice(others[rng.integers(len(others))], years.sum())
+        x[pixel, years] = rng.choice(others[int(rng.integers(len(others)))], years.sum())
     return x, truth
 
 

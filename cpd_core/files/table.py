@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -55,7 +56,7 @@ class TableOptions(BaseModel):
 
 def plain(name: str) -> str:
     """A name without case, spaces or punctuation."""
-    return re.sub(r"[\W_]+", "", name.casefold())
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 @dataclass(frozen=True)
@@ -236,7 +237,7 @@ def _rows(
             if not "".join(cells).strip() or cells == header:
                 continue
             if len(cells) != width:
-                if len(cells) == 1 and cells[0].startswith("#"):
+                if len(cells) == 1 and cells[0].startswith(("#", "```")):
                     continue
                 if len(cells) < named or "".join(cells[width:]).strip():
                     raise InputError(

@@ -8,8 +8,9 @@ import pyarrow as pa
 
 from cpd_core.lake.layout import Lake, digest
 from cpd_core.model.jit import kernel
+from cpd_core.model.places import look_up
 from cpd_core.modis.grid import Grid, Tile, Window
-from cpd_core.modis.pixels import Pixels, look_up
+from cpd_core.modis.pixels import Pixels
 from cpd_core.modis.selection import MISSING, Selection
 
 

@@ -32,6 +32,7 @@ class Run:
     tiles: dict[str, list[int]]  # the window of each that has results
     inputs: list[dict[str, Any]]  # what each tile-year was made from
     model: str
+    calibration: str | None
     classes: list[str]
     validation: dict[str, Any]
     weights: Weights

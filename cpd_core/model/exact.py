@@ -28,7 +28,9 @@ class Exact(Method):
         history, converged = mixture.fit(summaries)
         return Weights(history[-1].tolist(), np.array(history).tolist(), converged, self.rates)
 
-    def decide(self, scores: Scores, weights: Weights) -> Detection:
+    def decide(
+        self, scores: Scores, weights: Weights, neighbours: np.ndarray | None = None
+    ) -> Detection:
         found = self._posterior(scores, np.array(weights.alpha))
         if self.settings.estimator == "accuracy":
             allowed = np.isfinite(self.segments.log_prior(**self.rates))

@@ -1,4 +1,4 @@
-"""The one path that every method takes: score, summarise, reduce, decide."""
+"""The one path that every method takes: learn, score, summarise, reduce, decide."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -25,7 +25,7 @@ class Scores(NamedTuple):
     values: np.ndarray  # (pixel, year, ·), float32
     observed: np.ndarray  # (pixel, year): number of observed cells
 
-    def take(self, pixels: slice) -> "Scores":
+    def take(self, pixels: slice | np.ndarray) -> "Scores":
         return Scores(self.values[pixels], self.observed[pixels])
 
     def without_last_year(self) -> "Scores":
@@ -39,6 +39,9 @@ class Scores(NamedTuple):
 
 
 class Method(ABC):
+    learns_region = False  # if so, `learnt` must hold what `learn` returned before any other step
+    learnt: Sequence[np.ndarray] = ()
+
     def __init__(self, model: ClassModel, settings: DetectSettings, n_years: int) -> None:
         background, *others = model.classes
         allowed = list(dict.fromkeys(settings.change_classes or others))
@@ -70,6 +73,10 @@ class Method(ABC):
             self.model, settings.kappa_0, settings.kappa_c, settings.components
         )
 
+    def learn(self, sample: np.ndarray) -> list[np.ndarray]:
+        """What the method takes from a sample (pixel, year, band, date) of the region."""
+        return []
+
     @abstractmethod
     def score(self, x: np.ndarray) -> Scores:
         """The one pass over x (pixel, year, band, date). It depends on no prior."""
@@ -83,8 +90,10 @@ class Method(ABC):
         """The global step. It holds one summary at a time."""
 
     @abstractmethod
-    def decide(self, scores: Scores, weights: Weights) -> Detection:
-        """The verdict on each pixel."""
+    def decide(
+        self, scores: Scores, weights: Weights, neighbours: np.ndarray | None = None
+    ) -> Detection:
+        """The verdict on each pixel. `neighbours` (pixel, 8) are given for a spatial prior."""
 
     def background_profile(self, x: np.ndarray, intact: np.ndarray) -> np.ndarray:
         """What one pixel's x (year, band, date) would be as background, given its intact years."""

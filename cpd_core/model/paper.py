@@ -63,7 +63,9 @@ class Paper(Method):
         rates = self.rates | {"pi_never": 0.0}
         return Weights(history[-1].tolist(), np.array(history).tolist(), bool(converged), rates)
 
-    def decide(self, scores: Scores, weights: Weights) -> Detection:
+    def decide(
+        self, scores: Scores, weights: Weights, neighbours: np.ndarray | None = None
+    ) -> Detection:
         """Replay the ECM under the region's α, which gives each pixel the ρ that it ended on."""
         history = np.array(weights.history)
         open_question = self._may_change(scores)

@@ -94,9 +94,16 @@ class Detection:
             observed=observed,
         )
 
+    def __getitem__(self, pixels: slice) -> "Detection":
+        taken: dict[str, Any] = {name: getattr(self, name)[pixels] for name in self._arrays()}
+        return replace(self, **taken)
+
+    def _arrays(self) -> list[str]:
+        return [f.name for f in fields(self) if isinstance(getattr(self, f.name), np.ndarray)]
+
     @classmethod
     def join(cls, parts: Sequence["Detection"]) -> "Detection":
-        names = [f.name for f in fields(cls) if isinstance(getattr(parts[0], f.name), np.ndarray)]
+        names = parts[0]._arrays()
         joined: dict[str, Any] = {
             name: np.concatenate([getattr(part, name) for part in parts]) for name in names
         }

@@ -1,14 +1,14 @@
 """The priors and choices of a detection. They are the `[detect]` section of a job."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, PositiveFloat
+from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, model_validator
 
 from cpd_core.errors import InputError, did_you_mean
 
-MethodName = Literal["exact", "paper"]
+MethodName = Literal["adaptive", "exact", "paper"]
 
 
 class DetectSettings(BaseModel):
@@ -16,21 +16,27 @@ class DetectSettings(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    method: MethodName = Field("exact", description="The model that decides each pixel.")
+    method: MethodName = Field("adaptive", description="The model that decides each pixel.")
     change_classes: list[str] | None = Field(
         None, min_length=1, description="Classes that land may change into. Empty: all of them."
     )
     pi_0: float | None = Field(
-        None, gt=0, lt=1, description="Prior probability that a pixel changes. Empty: 1e-10."
+        None,
+        gt=0,
+        lt=1,
+        description="Prior probability of a change. Empty: estimated; 1e-10 in exact and paper.",
     )
     pi_r: float | None = Field(
-        None, ge=0, lt=1, description="Prior probability that a change recovers. Empty: 0.01."
+        None,
+        ge=0,
+        lt=1,
+        description="Prior probability of recovery. Empty: estimated; 0.01 in exact and paper.",
     )
     pi_never: float | None = Field(
         None,
         ge=0,
         lt=1,
-        description="Prior probability that a pixel was never background. Empty: pi_0.",
+        description="Prior probability of never background. Empty: estimated; pi_0 in exact.",
     )
     kappa_0: float = Field(
         5e4, ge=0, description="Extra variance of background years, in (reflectance × 10000)²."
@@ -45,6 +51,9 @@ class DetectSettings(BaseModel):
     components: int | None = Field(
         None, ge=1, description="Compare classes on this many spectral components. Empty: all."
     )
+    spatial: float = Field(
+        0, ge=0, lt=1, description="Pull toward the neighbours' year, such as 0.5. Method adaptive."
+    )
     estimator: Literal["mode", "accuracy"] = Field(
         "mode",
         description="Report the most probable history, or that of highest expected accuracy.",
@@ -52,6 +61,12 @@ class DetectSettings(BaseModel):
     start: Literal["best_class", "printed"] = Field(
         "best_class", description="Where the ECM of method `paper` starts."
     )
+
+    @model_validator(mode="after")
+    def _spatial_is_adaptive(self) -> Self:
+        if self.spatial and self.method != "adaptive":
+            raise ValueError(f"spatial needs method adaptive, not {self.method}")
+        return self
 
     def limited_to(self, classes: Sequence[str]) -> "DetectSettings":
         """These settings without any mention of other classes."""

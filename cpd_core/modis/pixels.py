@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cpd_core.model.places import place_keys
 from cpd_core.modis.grid import Window
 
 
@@ -25,8 +26,7 @@ class Pixels:
 
     @property
     def places(self) -> np.ndarray:
-        """One number for each pixel, rising in reading order."""
-        return self.rows.astype(np.int64) << 20 | self.cols
+        return place_keys(self.rows, self.cols)
 
     @property
     def keys(self) -> np.ndarray:
@@ -44,24 +44,3 @@ class Pixels:
             np.concatenate([part.cols for part in parts]),
             np.concatenate(ids) if ids else None,
         )
-
-
-def look_up(keys: np.ndarray, among: np.ndarray) -> np.ndarray:
-    """Where each key stands in `among`, or −1."""
-    if not len(among):
-        return np.full(len(keys), -1)
-    order = np.argsort(among, kind="stable")
-    found = order[np.minimum(np.searchsorted(among, keys, sorter=order), len(among) - 1)]
-    return np.where(among[found] == keys, found, -1)
-
-
-def lottery(pixels: Pixels, salt: int | np.ndarray = 0) -> np.ndarray:
-    """A random-looking ticket that depends on the place alone.
-
-    Taking the lowest tickets gives the same sample however the region is cut up.
-    """
-    ticket = (pixels.places * 4099 + salt + 1).astype(np.uint64)
-    for _ in range(3):
-        ticket *= np.uint64(0x9E3779B97F4A7C15)
-        ticket ^= ticket >> np.uint64(29)
-    return ticket

@@ -20,9 +20,12 @@ from cpd_core.lake.models import ModelFile
 from cpd_core.lake.pixel_years import Block, place_columns, read_years
 from cpd_core.model.detection import BATCH, METHODS
 from cpd_core.model.method import Method, Scores
+from cpd_core.model.places import neighbours_of, sample_of
 from cpd_core.model.results import Detection
 from cpd_core.model.weights import Weights
+from cpd_core.modis.grid import Tile
 from cpd_core.modis.pixels import Pixels
+from cpd_core.pipeline.ingest import Ingested
 from cpd_core.pipeline.plan import Setup
 
 _SHAPE_SCORES = {"method", "change_classes", "kappa_0", "kappa_c", "components"}
@@ -34,6 +37,7 @@ class Detector:
 
     setup: Setup
     model_key: str
+    calibration_key: str | None = None
 
     def method(self) -> Method:
         job, lake = self.setup.job, self.setup.lake
@@ -41,15 +45,21 @@ class Detector:
         settings = job.detect
         if job.training.land_cover:  # the region need not hold every IGBP class that is named
             settings = settings.limited_to(model.classes)
-        return METHODS[settings.method](model, settings, len(self.setup.years))
+        method = METHODS[settings.method](model, settings, len(self.setup.years))
+        if self.calibration_key:
+            method.learnt = lake.read_arrays(self.calibration_url())
+        return method
+
+    def calibration_url(self) -> str:
+        return self.setup.lake.work("calibrations", f"{self.calibration_key}.npy")
 
     def scores_url(self, block: Block) -> str:
         shape = self.setup.job.detect.model_dump(include=_SHAPE_SCORES)
-        key = digest(self.model_key, shape, block.key(self.setup.lake))
+        key = digest(self.model_key, self.calibration_key, shape, block.key(self.setup.lake))
         return self.setup.lake.work("scores", f"{key}.npy")
 
     def summary_url(self, block: Block) -> str:
-        priors = self.setup.job.detect.model_dump(exclude={"estimator", "start"})
+        priors = self.setup.job.detect.model_dump(exclude={"estimator", "start", "spatial"})
         key = digest(self.scores_url(block).rpartition("/")[2], priors)
         return self.setup.lake.work("summaries", f"{key}.npy")
 
@@ -60,11 +70,35 @@ class Detector:
     def work(self, blocks: Sequence[Block]) -> list[str]:
         """The files that a later run could reuse."""
         by_block = (url(block) for block in blocks for url in (self.scores_url, self.summary_url))
-        return [self.weights_url(blocks), *by_block]
+        return [self.weights_url(blocks), self.calibration_url(), *by_block]
 
     def read_scores(self, block: Block) -> tuple[Pixels, Scores]:
         rows, cols, ids, *scores = self.setup.lake.read_arrays(self.scores_url(block))
         return Pixels(rows, cols, ids if len(ids) else None), Scores(*map(np.array, scores))
+
+
+def calibrate(setup: Setup, model_key: str, receipts: Sequence[Ingested]) -> Detector:
+    """Let the method learn the region, from the samples that ingest put aside."""
+    lake, selection, detector = setup.lake, setup.job.selection, Detector(setup, model_key)
+    if not METHODS[setup.job.detect.method].learns_region:
+        return detector
+    shape = setup.job.detect.model_dump(include=_SHAPE_SCORES)
+    key = digest(model_key, shape, setup.years, [receipt.key for receipt in receipts])
+    calibrated = Detector(setup, model_key, key)
+    if lake.storage.exists(calibrated.calibration_url()):
+        return calibrated
+    samples = {(r.tile, r.year): r.sample_url(lake) for r in receipts if r.blocks}
+    places, sample = np.empty(0, np.int64), None
+    for tile in dict.fromkeys(tile for tile, _ in samples):
+        files = [samples.get((tile, year)) for year in setup.years]
+        read = read_years(lake, Tile.parse(tile), files, selection)
+        places = np.append(places, read.pixels.places)
+        sample = read.series() if sample is None else np.concatenate([sample, read.series()])
+        kept = sample_of(places)
+        places, sample = places[kept], sample[kept]
+    assert sample is not None
+    lake.write_arrays(calibrated.calibration_url(), *detector.method().learn(sample))
+    return calibrated
 
 
 def score(detector: Detector, block: Block) -> None:
@@ -112,7 +146,42 @@ class _OnDisk(Sequence[np.ndarray]):
         return np.load(self.paths[index])
 
 
-def decide(detector: Detector, block: Block, weights: Weights, under_way: bool) -> Tally:
+def surroundings(setup: Setup, blocks: Sequence[Block]) -> list[list[Block]]:
+    """For each block, the others that its spatial prior must hear."""
+    if not setup.job.detect.spatial:
+        return [[] for _ in blocks]
+    top, left, bottom, right = np.array([block.window for block in blocks]).T
+    touching = (
+        (top <= b.window.bottom)
+        & (bottom >= b.window.top)
+        & (left <= b.window.right)
+        & (right >= b.window.left)
+        for b in blocks
+    )
+    return [
+        [blocks[j] for j in np.flatnonzero(near).tolist() if j != i]
+        for i, near in enumerate(touching)
+    ]
+
+
+def with_margin(
+    detector: Detector, block: Block, around: Sequence[Block]
+) -> tuple[Pixels, Scores, np.ndarray | None]:
+    """The block's pixels; its scores, then those of pixels that touch it; and who touches whom."""
+    pixels, scores = detector.read_scores(block)
+    if not detector.setup.job.detect.spatial:
+        return pixels, scores, None
+    parts = [(pixels, scores)]
+    for others, theirs in map(detector.read_scores, around):
+        near = block.window.grown(1).holds(others.rows, others.cols)
+        parts.append((others[near], theirs.take(near)))
+    every = Pixels.join([part for part, _ in parts])
+    return pixels, Scores.join([part for _, part in parts]), neighbours_of(every.rows, every.cols)
+
+
+def decide(
+    detector: Detector, block: Block, around: Sequence[Block], weights: Weights, under_way: bool
+) -> Tally:
     """Write the block's results. `under_way` says that the last season is not yet whole."""
     setup, lake = detector.setup, detector.setup.lake
     receipt = lake.work("decided", f"{setup.run_id}-{block.tile}-{block.name}.json")
@@ -120,11 +189,12 @@ def decide(detector: Detector, block: Block, weights: Weights, under_way: bool) 
         return {tuple(row[:3]): row[3] for row in done["tally"]}
 
     method = detector.method()
-    pixels, scores = detector.read_scores(block)
-    found = method.decide(scores, weights)
+    pixels, scores, neighbours = with_margin(detector, block, around)
+    found = method.decide(scores, weights, neighbours)[: len(pixels)]
     provisional = np.zeros(len(pixels), bool)
     if under_way:
-        provisional = _rests_on_last_year(found, method.decide(scores.without_last_year(), weights))
+        without = method.decide(scores.without_last_year(), weights, neighbours)
+        provisional = _rests_on_last_year(found, without[: len(pixels)])
     places = place_columns(pixels, setup.region.grid)
     tables = {
         "changes": changes.changes_table(places, found, setup.years, provisional),

@@ -11,10 +11,11 @@ from cpd_core.lake.pixel_years import read_years
 from cpd_core.lake.runs import Run
 from cpd_core.lake.sql import connect
 from cpd_core.model.imputation import impute
+from cpd_core.model.places import look_up
 from cpd_core.modis.grid import Tile
-from cpd_core.modis.pixels import Pixels, look_up
+from cpd_core.modis.pixels import Pixels
 from cpd_core.modis.region import Region
-from cpd_core.pipeline.detect import Detector
+from cpd_core.pipeline.detect import Detector, surroundings, with_margin
 from cpd_core.pipeline.ingest import Ingested, blocks_of, read_receipt
 from cpd_core.pipeline.plan import Setup
 from cpd_core.report.pixel import PixelStory
@@ -35,13 +36,16 @@ def locate(lake: Lake, run: Run, place: tuple[float, float] | str) -> Pixels:
 def explain(lake: Lake, run: Run, target: Pixels) -> PixelStory:
     job = run.job.model_copy(update={"lake": lake.root, "lake_access": lake.storage.access})
     selection, grid = job.selection, job.selection.product.grid
-    detector = Detector(Setup(job, Region(grid), tuple(run.years), run.run_id), run.model)
+    setup = Setup(job, Region(grid), tuple(run.years), run.run_id)
+    detector = Detector(setup, run.model, run.calibration)
     near = {str(tile) for tile in grid.tiles(target.window.grown(1))}
     units = [Ingested(u["tile"], u["year"], u["version"]) for u in run.inputs if u["tile"] in near]
     receipts = [receipt for unit in units if (receipt := read_receipt(lake, unit))]
     blocks = blocks_of(lake, run.years, receipts) if receipts else []
-    for block in (block for block in blocks if block.window & target.window):
-        pixels, scores = detector.read_scores(block)
+    for block, around in zip(blocks, surroundings(setup, blocks), strict=True):
+        if not block.window & target.window:
+            continue
+        pixels, scores, neighbours = with_margin(detector, block, around)
         keys = pixels.places if target.ids is None else pixels.keys
         if (index := int(look_up(target.keys, keys)[0])) >= 0:
             break
@@ -52,13 +56,14 @@ def explain(lake: Lake, run: Run, target: Pixels) -> PixelStory:
         )
 
     method, one = detector.method(), slice(index, index + 1)
-    scores = scores.take(one)
-    found = method.decide(scores, run.weights)
+    found = method.decide(scores, run.weights, neighbours)[one]
     # Deciding as if the new class were known gives the year's posterior within that class.
     joint = np.zeros((len(run.years), len(run.classes)))
     for g, sure in enumerate(np.eye(len(run.classes) - 1).clip(1e-300).tolist(), start=1):
-        given = method.decide(scores, replace(run.weights, alpha=sure, history=[sure]))
+        given = method.decide(scores.take(one), replace(run.weights, alpha=sure, history=[sure]))
         joint[:, g] = given.p_change_year[0] * found.p_class[0, g] / max(given.p_change[0], 1e-30)
+    # A spatial prior moves weight between the years, and not between the classes of a year.
+    joint *= found.p_change_year[0, :, None] / np.maximum(joint.sum(axis=1, keepdims=True), 1e-30)
 
     x = read_years(lake, block.tile, block.files, selection).series(index, index + 1)[0]
     share = np.where(found.changed[0], np.nan_to_num(found.fraction[0], nan=1), 0)[:, None, None]

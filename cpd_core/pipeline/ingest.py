@@ -14,15 +14,14 @@ from cpd_core.files.storage import Storage
 from cpd_core.files.urls import public
 from cpd_core.lake.layout import Lake
 from cpd_core.lake.pixel_years import Block, write_year
+from cpd_core.model.places import SAMPLE_SIZE, lottery, sample_of
 from cpd_core.modis.granules import read_granule
 from cpd_core.modis.grid import Tile, Window
-from cpd_core.modis.pixels import Pixels, lottery
+from cpd_core.modis.pixels import Pixels
 from cpd_core.modis.selection import MISSING
 from cpd_core.pipeline import sources
 from cpd_core.pipeline.plan import Setup
 from cpd_core.pipeline.sources import TileYear
-
-SAMPLE_SIZE = 3000  # pixels kept aside, from which a method may learn the region
 
 Part = tuple[str, Pixels, np.ndarray]  # a block's name, pixels and cells (band, date, pixel)
 
@@ -104,10 +103,10 @@ def _keep_lowest_tickets(
 ) -> tuple[Pixels, np.ndarray]:
     if sample:
         if len(sample[0]) == SAMPLE_SIZE:
-            hopeful = np.flatnonzero(lottery(pixels) <= lottery(sample[0]).max())
+            hopeful = np.flatnonzero(lottery(pixels.places) <= lottery(sample[0].places).max())
             pixels, cells = pixels[hopeful], cells[..., hopeful]
         pixels, cells = Pixels.join([sample[0], pixels]), np.concatenate([sample[1], cells], -1)
-    kept = np.argsort(lottery(pixels), kind="stable")[:SAMPLE_SIZE]
+    kept = sample_of(pixels.places)
     return pixels[kept], cells[..., kept]
 
 

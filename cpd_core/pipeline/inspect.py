@@ -165,7 +165,7 @@ def _lines(
     yield f"Days     {_spans(season.days, season)} ({len(season.days)} a year)"
     if contents.cells:
         share = contents.missing / contents.cells
-        yield f"Missing  {share:.1%} of values are fill or of bad quality, in {contents.measured_on}"
+        yield f"Missing  {share:.1%} of values are fill or bad, in {contents.measured_on}"
     yield "\nYear  Dates  Days absent"
     for year in range(first or min(present), (last or max(present, default=0)) + 1):
         absent = [day for day in season.days if day not in present[year]]

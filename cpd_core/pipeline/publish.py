@@ -136,6 +136,7 @@ def _describe(plan: Plan, outcome: Outcome, new_changes: int) -> runs.Run:
             for receipt in outcome.receipts
         ],
         model=detector.model_key,
+        calibration=detector.calibration_key,
         classes=list(classes),
         validation=trained.validation | {"classes": list(trained.model.classes)},
         weights=outcome.weights,

@@ -11,8 +11,9 @@ from cpd_core.lake.layout import digest
 from cpd_core.lake.models import ModelFile, purpose
 from cpd_core.lake.pixel_years import Block, read_years
 from cpd_core.model import training
+from cpd_core.model.places import look_up, lottery
 from cpd_core.modis.grid import Tile, Window
-from cpd_core.modis.pixels import Pixels, look_up, lottery
+from cpd_core.modis.pixels import Pixels
 from cpd_core.pipeline import labels
 from cpd_core.pipeline.plan import Setup
 
@@ -68,7 +69,7 @@ def _choose(
     by_class: dict[str, list[np.ndarray]] = defaultdict(list)
     for site in labels.sites(setup.job, extents, setup.years):
         pixels = site.pixels[setup.region.holds(site.pixels.rows, site.pixels.cols)]
-        pixels = pixels[np.argsort(lottery(pixels, salt=4000))[:limit]]
+        pixels = pixels[np.argsort(lottery(pixels.places, salt=4000))[:limit]]
         patches = Pixels(pixels.rows // _PATCH, pixels.cols // _PATCH).places
         place = patches if site.place is None else site.place
         for index, year in enumerate(setup.years):
@@ -81,7 +82,7 @@ def _choose(
     for label, parts in sorted(by_class.items()):
         rows = np.concatenate(parts)
         rows = rows[np.unique(rows[:, :3], axis=0, return_index=True)[1]]
-        chosen.append(rows[np.argsort(lottery(Pixels(*rows.T[:2]), rows[:, 2]))[:limit]])
+        chosen.append(rows[np.argsort(lottery(Pixels(*rows.T[:2]).places, rows[:, 2]))[:limit]])
         names += [label] * len(chosen[-1])
     rows, cols, years, places = np.concatenate(chosen).T
     return Pixels(rows, cols), years, np.array(names), places

@@ -1,5 +1,6 @@
 """Labelled points, matched by id or else by place."""
 
+import difflib
 import re
 from collections.abc import Callable, Sequence
 
@@ -11,7 +12,8 @@ from cpd_core.files import vectors
 from cpd_core.files.storage import Storage
 from cpd_core.files.table import Table, plain
 from cpd_core.job.schema import Reference
-from cpd_core.modis.pixels import Pixels, look_up
+from cpd_core.model.places import look_up
+from cpd_core.modis.pixels import Pixels
 from cpd_core.modis.selection import Selection
 
 
@@ -66,6 +68,15 @@ def _read_rows(table: Table, years: np.ndarray, background: Sequence[str]) -> np
             f"{table.name} has no label '{background[0]}'. Set reference.background. "
             + did_you_mean(background[0], names.tolist())
         )
+    for name in background:
+        slips = np.array([_nearly(label, name) for label in names])[index] & ~intact
+        if slips.any():
+            row = int(slips.argmax())
+            raise table.fault(
+                row,
+                f"{str(labels[row])!r} would count as a change, but looks like a slip for "
+                f"'{name}'. Correct it, or give its class a name that is less alike",
+            )
     column = table.find("year")
     if column is not None:
         return np.where(table.years(column)[:, None] == years, ~intact[:, None], np.nan)
@@ -78,6 +89,11 @@ def _read_rows(table: Table, years: np.ndarray, background: Sequence[str]) -> np
             "the year of the change in the label, as in cleared2014",
         )
     return (~intact[:, None] & (years >= cleared_in[:, None])).astype(float)
+
+
+def _nearly(label: str, name: str) -> bool:
+    bare = re.sub(r"<[^>]*>|\x1b\[[\d;]*m", "", label)
+    return difflib.SequenceMatcher(None, plain(bare), plain(name)).ratio() > 0.9
 
 
 def _merge(

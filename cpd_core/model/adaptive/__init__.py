@@ -1,0 +1,1 @@
+"""Method `adaptive`, the default. docs/adaptive.md gives its equations."""

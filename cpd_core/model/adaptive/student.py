@@ -1,0 +1,12 @@
+"""Student-t densities from a Gaussian's sufficient statistics."""
+
+import numpy as np
+from scipy.special import gammaln
+
+
+def log_student(quadratic: np.ndarray, log_det: np.ndarray, n: np.ndarray, nu: float) -> np.ndarray:
+    """Log density (..., gaussian) in n (...,) dimensions, whose scale is the covariance."""
+    sizes = np.arange(n.max(initial=0) + 1)
+    constants = gammaln((nu + sizes) / 2) - gammaln(nu / 2) - sizes / 2 * np.log(nu * np.pi)
+    tail = np.log1p(np.multiply(quadratic, 1 / nu, dtype=np.float32))
+    return constants[n][..., None] - 0.5 * (log_det + (nu + n)[..., None] * tail)
