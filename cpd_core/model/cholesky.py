@@ -11,12 +11,12 @@ one row for each holed date and one for r. What elimination leaves in those rows
 the holed dates, K r, and rᵀ K r. `_integrate_holes` then removes the single missing cells.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpd_core.model.jit import inlined, kernel
-from cpd_core.model.lanes import WIDTH, load, splat, sqrt, store
+from cpd_core.model.jit import inlined, keep_loops_rolled, kernel, lean
+from cpd_core.model.lanes import WIDTH, inverse_sqrt, load, splat, store, zero_lanes
 
 
 class Tables(NamedTuple):
@@ -30,118 +30,191 @@ class Tables(NamedTuple):
     log_scale: np.ndarray  # (gaussian,): summed over its blocks
 
 
-@kernel
-def measure_rows(
-    x: np.ndarray, tables: Tables, quadratic: np.ndarray, log_det: np.ndarray, observed: np.ndarray
+class Rows(NamedTuple):
+    """A few rows, made ready once for all groups of lanes."""
+
+    rotated: np.ndarray  # (slot, present date, lane)
+    present: np.ndarray  # (slot, ·): dates
+    pivots: np.ndarray  # (slot, ·): the factored dates, then the holed ones
+    holes: np.ndarray  # (slot, hole, 2): place among the holed dates, and band
+    counts: np.ndarray  # (slot, 5): present, factored and holed dates, holes, rows already factored
+
+
+class Scratch(NamedTuple):
+    matrix: np.ndarray  # (group, row, column, lane): the bordered matrix, lower half
+    residual: np.ndarray  # (present date, lane)
+    lanes: np.ndarray  # (2, lane): where vectors are put down to be summed
+    small: np.ndarray  # (place in the group, hole + 1, hole + 1)
+
+
+_SLOTS = 32  # rows for each visit to a group, whose tables then stay in the first cache
+
+
+def measure_rows(x: np.ndarray, tables: Tables) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Quadratic and log_det (row, gaussian), and observed cells (row,), of x (row, band, date)."""
+    n_rows, n_bands, n_dates = x.shape
+    bands_seen, order, n_present, observed = _sort_by_gaps((x == x).view(np.uint8))
+    size, most_holes = 2 * n_dates + 3, (n_present * n_bands - observed).max(initial=0)
+    rows = Rows(
+        zero_lanes((_SLOTS, n_dates), x.dtype.type),
+        *np.zeros((2, _SLOTS, size), np.uint32),
+        np.empty((_SLOTS, most_holes, 2), np.uint32),
+        np.empty((_SLOTS, 5), np.int64),
+    )
+    shapes = [(len(tables.means), size, size), (n_dates,), (2,)]
+    small = np.empty((WIDTH // n_bands, most_holes + 1, most_holes + 1))
+    scratch = Scratch(*(zero_lanes(shape, x.dtype.type) for shape in shapes), small)
+    quadratic, determinant, log_det = np.empty((3, n_rows, len(tables.log_scale)))
+    _measure(x, bands_seen, order, tables, rows, scratch, (quadratic, determinant, log_det))
+    log_det += np.log(determinant, out=determinant)  # quicker for all rows at once
+    return quadratic, log_det, observed
+
+
+@lean
+def _measure(
+    x: np.ndarray,
+    bands_seen: np.ndarray,
+    order: np.ndarray,
+    tables: Tables,
+    rows: Rows,
+    scratch: Scratch,
+    results: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> None:
-    """Fill quadratic and log_det (row, gaussian) and observed (row,) for x (row, band, date)."""
-    rotation, means, covariance, precision, weight, log_scale = tables
+    """Of the results, `determinant` gets that of the scaled blocks, and `log_det` the rest."""
+    keep_loops_rolled()
+    _, means, covariance, precision, weight, log_scale = tables
+    matrix, residual, lanes, small = scratch
+    quadratic, determinant, log_det = results
     _, n_bands, n_dates = x.shape
-    n_groups, count, per_group = len(means), len(log_scale), WIDTH // n_bands
-    size = 2 * n_dates + 1
-    matrix = np.empty((n_groups, size, size, WIDTH), means.dtype)
-    rotated = np.empty((n_dates, WIDTH), means.dtype)
-    residual = np.empty((n_dates, WIDTH), means.dtype)
-    scratch = np.empty((1, WIDTH), means.dtype)
-    present, absent = np.empty(n_dates, np.uint32), np.empty(n_dates, np.uint32)
-    pivots = np.empty(size, np.uint32)  # the factored dates, then the holed ones
-    holes = np.empty((n_bands * n_dates, 2), np.uint32)  # place among the holed dates, and band
-    factored_log_det = np.empty(count)
-    small = np.empty((0, 0, count))
+    per_group = WIDTH // n_bands
+    for start in range(0, len(order), _SLOTS):
+        n_slots = min(_SLOTS, len(order) - start)
+        for slot in range(n_slots):
+            previous = order[start + slot - 1] if start + slot else -1
+            _prepare(x, bands_seen, order[start + slot], previous, tables, rows, slot)
+        for group in range(len(means)):
+            base = group * per_group
+            n_places = min(per_group, len(log_scale) - base)
+            for slot in range(n_slots):
+                row, present, pivots = order[start + slot], rows.present[slot], rows.pivots[slot]
+                counts = rows.counts[slot]
+                n_present, n, last, n_holes, first = (
+                    counts[0],
+                    counts[1],
+                    counts[1] + counts[2],
+                    counts[3],
+                    counts[4],
+                )
+                for i in range(n_present):
+                    store(
+                        residual,
+                        i,
+                        load(rows.rotated, (slot, i)) - load(means, (group, present[i])),
+                    )
+                direct = _direct_is_cheaper(n_present, n_dates - n_present)
+                if direct:
+                    _border_covariance(matrix, group, covariance, pivots, residual, first, n, last)
+                else:
+                    _border_precision(
+                        matrix, group, precision, pivots, present, n_present, residual, first, last
+                    )
+                store(lanes, 1, _eliminate(matrix, group, first, n, last, -1 if direct else 1))
+                store(lanes, 0, load(matrix, (group, last, last)) * load(weight, group))
+                for place in range(n_places):
+                    g, total, product = np.uint64(base + place), 0.0, 1.0
+                    for band in range(n_bands):
+                        total += lanes[0, np.uint64(place * n_bands + band)]
+                        product *= lanes[1, np.uint64(place * n_bands + band)]
+                    quadratic[row, g], log_det[row, g] = total, n_present * log_scale[g]
+                    determinant[row, g] = (
+                        determinant[order[start + slot - 1], g] if first else product
+                    )
+                if n_holes:
+                    _gather_holes(
+                        scratch, tables, group, n_places, rows.holes[slot], n_holes, n, last
+                    )
+                    for place in range(n_places):
+                        less, more = _integrate_holes(small[place], n_holes)
+                        quadratic[row, base + place] -= less
+                        log_det[row, base + place] += more
 
-    bands_seen, order = _sort_by_gaps(x)
-    last_row = -1
-    for row in order:
-        n_present = n_absent = n_seen = 0
-        same_gaps = last_row >= 0
-        for t in range(n_dates):
-            seen = bands_seen[row, t]
-            present[n_present] = absent[n_absent] = t
-            n_present += seen > 0
-            n_absent += seen == 0
-            n_seen += seen
-            same_gaps &= (seen > 0) == (bands_seen[last_row, t] > 0)
-        observed[row] = n_seen
-        last_row = row
-        if n_seen == 0:
-            quadratic[row] = log_det[row] = 0.0
-            continue
 
-        direct = _direct_is_cheaper(n_present, n_absent)
-        n = n_present if direct else n_absent
+@inlined
+def _prepare(
+    x: np.ndarray,
+    bands_seen: np.ndarray,
+    row: int,
+    previous: int,
+    tables: Tables,
+    rows: Rows,
+    slot: int,
+) -> None:
+    """List a row's dates and holes, and rotate its bands."""
+    _, n_bands, n_dates = x.shape
+    present, pivots, holes = rows.present[slot], rows.pivots[slot], rows.holes[slot]
+    n_present = n_absent = 0
+    same_gaps = previous >= 0
+    for t in range(n_dates):
+        seen = bands_seen[row, t] > 0
+        present[np.uint64(n_present)] = pivots[np.uint64(n_absent)] = t
+        n_present += seen
+        n_absent += not seen
+        same_gaps &= seen == (bands_seen[previous, t] > 0)
+    n = n_absent
+    if _direct_is_cheaper(n_present, n_absent):
+        n = n_present
         for i in range(n):
-            pivots[i] = present[i] if direct else absent[i]
-        n_holed = n_holes = 0
-        for i in range(n_present):
-            t = present[i]
-            z = splat(0, means)
+            pivots[i] = present[i]
+
+    n_holed = n_holes = 0
+    for i in range(n_present):
+        t = present[i]
+        z = splat(0, x)
+        if bands_seen[row, t] == n_bands:
+            for band in range(n_bands):
+                z += x[row, band, t] * load(tables.rotation, band)
+        else:
             for band in range(n_bands):
                 value = x[row, band, t]
                 if np.isnan(value):
                     holes[n_holes, 0], holes[n_holes, 1] = n_holed, band
                     n_holes += 1
                     value = _plausible(tables, band, t)
-                z += splat(value, means) * load(rotation, band)
-            store(rotated, i, z)
+                z += value * load(tables.rotation, band)
             pivots[n + n_holed] = t
-            n_holed += bands_seen[row, t] < n_bands
-        last = n + n_holed
-        first = n if same_gaps else 0  # rows before `first` still hold their factor
-
-        for group in range(n_groups):
-            for i in range(n_present):
-                store(residual, i, load(rotated, i) - load(means, (group, present[i])))
-            if direct:
-                _border_covariance(matrix, group, covariance, pivots, residual, first, n, last)
-            else:
-                _border_precision(
-                    matrix, group, precision, pivots, present, n_present, residual, first, last
-                )
-            pivot_product = _eliminate(matrix, group, first, n, last, -1 if direct else 1)
-            gaussians = range(group * per_group, min(count, (group + 1) * per_group))
-            if not same_gaps:
-                store(scratch, 0, pivot_product)
-                for place, g in enumerate(gaussians):
-                    product = 1.0
-                    for band in range(n_bands):
-                        product *= scratch[0, place * n_bands + band]
-                    factored_log_det[g] = 2 * np.log(product) + n_present * log_scale[g]
-            store(scratch, 0, load(matrix, (group, last, last)) * load(weight, group))
-            for place, g in enumerate(gaussians):
-                total = 0.0
-                for band in range(n_bands):
-                    total += scratch[0, place * n_bands + band]
-                quadratic[row, g], log_det[row, g] = total, factored_log_det[g]
-
-        if n_holes:
-            if len(small) <= n_holes:
-                small = np.empty((n_holes + 1, n_holes + 1, count))
-            _gather_holes(small, matrix, tables, holes, n_holes, n, last, scratch)
-            _integrate_holes(small, n_holes, quadratic, log_det, row)
+            n_holed += 1
+        store(rows.rotated, (slot, i), z)
+    counts = rows.counts[slot]
+    counts[0], counts[1], counts[2], counts[3] = n_present, n, n_holed, n_holes
+    counts[4] = n if same_gaps else 0
 
 
-@inlined
-def _sort_by_gaps(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Bands seen (row, date), and an order of the rows that puts like gaps together.
+@kernel
+def _sort_by_gaps(finite: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Bands seen (row, date), an order of the rows, and each row's count of dates and of cells.
 
-    Equal numbers of gaps make the short loops predictable, and equal gaps share a factor. Two
-    counting sorts do it: by a hash of the gaps, then by their number.
+    The order puts like gaps together. Equal numbers of gaps make the short loops predictable, and
+    equal gaps share a factor. Two counting sorts do it: by a hash of the gaps, then by number.
     """
-    n_rows, n_bands, n_dates = x.shape
-    bands_seen = np.zeros((n_rows, n_dates), np.uint8)
-    hashes, gaps = np.empty(n_rows, np.int64), np.empty(n_rows, np.int64)
+    n_rows, n_bands, n_dates = finite.shape
+    # One long vector sum. It also adds across the ends of rows, but those sums are never read.
+    cells = finite.reshape(-1)
+    sums = np.zeros(len(cells), np.uint8)
+    for band in range(n_bands):
+        shifted = cells[band * n_dates :]
+        for i in range(len(shifted)):
+            sums[i] += shifted[i]
+    bands_seen = sums.reshape(n_rows, n_bands * n_dates)
+    hashes, n_present = np.empty(n_rows, np.int64), np.empty(n_rows, np.int64)
+    observed = np.empty(n_rows, np.int32)
     for row in range(n_rows):
-        code = n_absent = 0
+        code = dates = total = 0
         for t in range(n_dates):
-            seen = 0
-            for band in range(n_bands):
-                seen += not np.isnan(x[row, band, t])
-            bands_seen[row, t] = seen
-            code = 2 * code + (seen == 0)
-            n_absent += seen == 0
-        hashes[row], gaps[row] = code % 4093, n_absent
+            seen = bands_seen[row, t]
+            code, dates, total = 2 * code + (seen > 0), dates + (seen > 0), total + seen
+        hashes[row], n_present[row], observed[row] = code % 4093, dates, total
     by_hash = _counting_sort(np.arange(n_rows), hashes, 4093)
-    return bands_seen, _counting_sort(by_hash, gaps, n_dates + 1)
+    return bands_seen, _counting_sort(by_hash, n_present, n_dates + 1), n_present, observed
 
 
 @kernel
@@ -189,20 +262,34 @@ def _border_precision(
     for i in range(first, last):
         for j in range(i + 1):
             store(matrix, (group, i, j), load(precision, (group, pivots[i], pivots[j])))
-    for j in range(last):
-        u = splat(0, matrix)
+    # Two rows of Ω at a time share each load of r, and keep eight sums in flight.
+    for j in range(0, last, 2):
+        u = v = splat(0, matrix)
         for i in range(n_present):
-            u += load(precision, (group, pivots[j], present[i])) * load(residual, i)
+            r = load(residual, i)
+            u += load(precision, (group, pivots[j], present[i])) * r
+            v += load(precision, (group, pivots[j + 1], present[i])) * r
         store(matrix, (group, last, j), u)
-    total = splat(0, matrix)
-    for i in range(n_present):
-        t = present[i]
-        below = splat(0, matrix)
+        store(matrix, (group, last, j + 1), v)
+    half = splat(0, matrix)
+    if n_present % 2:
+        half = (
+            0.5
+            * load(precision, (group, present[0], present[0]))
+            * load(residual, 0)
+            * load(residual, 0)
+        )
+    for i in range(n_present % 2, n_present, 2):
+        s, t = present[i], present[i + 1]
+        u = 0.5 * load(precision, (group, s, s)) * load(residual, i)
+        v = 0.5 * load(precision, (group, t, t)) * load(residual, i + 1)
+        v += load(precision, (group, t, s)) * load(residual, i)
         for j in range(i):
-            below += load(precision, (group, t, present[j])) * load(residual, j)
-        r = load(residual, i)
-        total += r * (load(precision, (group, t, t)) * r + below + below)
-    store(matrix, (group, last, last), total)
+            r = load(residual, j)
+            u += load(precision, (group, s, present[j])) * r
+            v += load(precision, (group, t, present[j])) * r
+        half += u * load(residual, i) + v * load(residual, i + 1)
+    store(matrix, (group, last, last), half + half)
 
 
 @inlined
@@ -228,7 +315,7 @@ def _border_covariance(
 
 
 @inlined
-def _eliminate(matrix: np.ndarray, group: int, first: int, n: int, last: int, sign: int) -> object:
+def _eliminate(matrix: np.ndarray, group: int, first: int, n: int, last: int, sign: int) -> Any:
     """Cholesky of the leading n columns, and `sign` times the Schur complement after them.
 
     The diagonal keeps reciprocals. Returns the product of the new pivots.
@@ -236,20 +323,27 @@ def _eliminate(matrix: np.ndarray, group: int, first: int, n: int, last: int, si
     product = splat(1, matrix)
     for j in range(n):
         if j >= first:
-            pivot = sqrt(_reduced(matrix, group, j, j, j))
+            pivot = _reduced(matrix, group, j, j, j)
             product *= pivot
-            store(matrix, (group, j, j), splat(1, matrix) / pivot)
+            store(matrix, (group, j, j), inverse_sqrt(pivot))
         reciprocal = load(matrix, (group, j, j))
-        for i in range(max(j + 1, first), last + 1):
-            store(matrix, (group, i, j), _reduced(matrix, group, i, j, j) * reciprocal)
+        # Two rows at a time. If they are odd in number, the spare row after `last` gets zeros.
+        for i in range(max(j + 1, first), last + 1, 2):
+            u, v = load(matrix, (group, i, j)), load(matrix, (group, i + 1, j))
+            for k in range(j):
+                above = load(matrix, (group, j, k))
+                u -= load(matrix, (group, i, k)) * above
+                v -= load(matrix, (group, i + 1, k)) * above
+            store(matrix, (group, i, j), u * reciprocal)
+            store(matrix, (group, i + 1, j), v * reciprocal if i < last else splat(0, matrix))
     for i in range(n, last + 1):
         for j in range(n, i + 1):
-            store(matrix, (group, i, j), _reduced(matrix, group, i, j, n) * splat(sign, matrix))
+            store(matrix, (group, i, j), _reduced(matrix, group, i, j, n) * sign)
     return product
 
 
 @inlined
-def _reduced(matrix: np.ndarray, group: int, i: int, j: int, columns: int) -> object:
+def _reduced(matrix: np.ndarray, group: int, i: int, j: int, columns: int) -> Any:
     entry = load(matrix, (group, i, j))
     for k in range(columns):
         entry -= load(matrix, (group, i, k)) * load(matrix, (group, j, k))
@@ -258,51 +352,45 @@ def _reduced(matrix: np.ndarray, group: int, i: int, j: int, columns: int) -> ob
 
 @inlined
 def _gather_holes(
-    small: np.ndarray,
-    matrix: np.ndarray,
+    scratch: Scratch,
     tables: Tables,
+    group: int,
+    n_places: int,
     holes: np.ndarray,
     n_holes: int,
     n: int,
     last: int,
-    scratch: np.ndarray,
 ) -> None:
-    """Rotate K and K r back to the missing cells: M (hole, hole, gaussian), then the row v."""
-    n_bands, count = len(tables.rotation), small.shape[2]
-    per_group = WIDTH // n_bands
+    """Rotate K and K r back to the missing cells: for each Gaussian, M and then the row v."""
+    matrix, _, lanes, small = scratch
+    n_bands = len(tables.rotation)
     for j in range(n_holes):
         for i in range(j, n_holes + 1):
-            axes = load(tables.rotation, holes[j, 1])
+            axes = load(tables.rotation, holes[j, 1]) * load(tables.weight, group)
             row = last
             if i < n_holes:
                 axes *= load(tables.rotation, holes[i, 1])
                 row = n + holes[i, 0]
-            for group in range(len(matrix)):
-                entry = load(matrix, (group, row, n + holes[j, 0]))
-                store(scratch, 0, entry * axes * load(tables.weight, group))
-                for place in range(min(per_group, count - group * per_group)):
-                    total = 0.0
-                    for band in range(n_bands):
-                        total += scratch[0, place * n_bands + band]
-                    small[i, j, group * per_group + place] = total
+            store(lanes, 0, load(matrix, (group, row, n + holes[j, 0])) * axes)
+            for place in range(n_places):
+                total = 0.0
+                for band in range(n_bands):
+                    total += lanes[0, np.uint64(place * n_bands + band)]
+                small[place, i, j] = total
 
 
 @inlined
-def _integrate_holes(
-    small: np.ndarray, n_holes: int, quadratic: np.ndarray, log_det: np.ndarray, row: int
-) -> None:
-    """Integrate the missing cells out: quadratic −= vᵀ M⁻¹ v, and log_det += log|M|."""
-    for g in range(small.shape[2]):
-        product = 1.0
-        for j in range(n_holes):
-            pivot = small[j, j, g]
-            product *= pivot
-            if not 1e-200 < product < 1e200:
-                log_det[row, g] += np.log(product)
-                product = 1.0
-            quadratic[row, g] -= small[n_holes, j, g] ** 2 / pivot
-            for k in range(j + 1, n_holes):
-                ratio = small[k, j, g] / pivot
-                for i in range(k, n_holes + 1):
-                    small[i, k, g] -= ratio * small[i, j, g]
-        log_det[row, g] += np.log(product)
+def _integrate_holes(small: np.ndarray, n_holes: int) -> tuple[float, float]:
+    """Integrating the missing cells out takes vᵀ M⁻¹ v from the quadratic, and adds log|M|."""
+    explained, log_det, product = 0.0, 0.0, 1.0
+    for j in range(n_holes):
+        pivot = small[j, j]
+        product *= pivot
+        if not 1e-200 < product < 1e200:
+            log_det, product = log_det + np.log(product), 1.0
+        explained += small[n_holes, j] ** 2 / pivot
+        for k in range(j + 1, n_holes):
+            ratio = small[k, j] / pivot
+            for i in range(k, n_holes + 1):
+                small[i, k] -= ratio * small[i, j]
+    return explained, log_det + np.log(product)

@@ -5,9 +5,10 @@ import os
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Literal, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -17,18 +18,45 @@ _FAST_MATH = {"contract", "arcp", "nsz"}
 
 def kernel(function: Function) -> Function:
     """Compile serially and without the GIL: parallelism comes from the tasks."""
-    return _compile(function, inline="never")
+    return _compile(function)
+
+
+def lean(function: Function) -> Function:
+    """A kernel that allocates nothing, and so need not count references to its arrays.
+
+    That counting is atomic, and numba does it wherever an array is passed on, even in hot loops.
+    """
+    return _compile(function, _nrt=False)
 
 
 def inlined(function: Function) -> Function:
-    """Compile into each caller, for the pieces of a hot loop."""
-    return _compile(function, inline="always")
+    """A piece of a lean kernel, compiled into each caller."""
+    options: Any = {
+        "forceinline": True,
+        "_nrt": False,
+        "no_cpython_wrapper": True,
+        "no_cfunc_wrapper": True,
+    }
+    jit = numba.njit(fastmath=_FAST_MATH, error_model="numpy", **options)
+    return cast(Function, jit(function))
 
 
-def _compile(function: Function, inline: Literal["never", "always"]) -> Function:
-    jit = numba.njit(
-        cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy", inline=inline
-    )
+@intrinsic
+def _optimise_for_size(_: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, _arguments: Any) -> Any:
+        builder.function.attributes.add("optsize")
+        return context.get_dummy_value()
+
+    return numba.types.none(), generate
+
+
+# Call it first in a kernel whose loops run a handful of times. LLVM would unroll each eightfold,
+# and the kernel would spend its time choosing among the remainders.
+keep_loops_rolled = cast(Callable[[], None], _optimise_for_size)
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    jit = numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy", **options)
     try:
         return cast(Function, jit(function))
     except RuntimeError:  # neither the install nor the home folder is writable

@@ -30,7 +30,7 @@ class Fit(NamedTuple):
 
     def log_density(self) -> np.ndarray:
         constant = self.observed[..., None] * np.log(2 * np.pi)
-        return -0.5 * (self.quadratic + self.log_det + constant)
+        return -0.5 * (constant + self.quadratic + self.log_det)
 
 
 @dataclass(frozen=True)
@@ -78,12 +78,12 @@ class Gaussians:
         """The fit of x (..., band, date) to each Gaussian."""
         rows = x.reshape(-1, *x.shape[-2:])
         count = len(self.log_det)
-        quadratic, log_det = np.empty((2, len(rows), count))
+        quadratic, log_det = np.empty((2, len(rows), count), self.tables.means.dtype)
         observed = np.empty(len(rows), np.int32)
         for start in range(0, len(rows), _BATCH):
             part = slice(start, start + _BATCH)
             batch = np.require(rows[part], self.tables.means.dtype, ["C", "W"])
-            measure_rows(batch, self.tables, quadratic[part], log_det[part], observed[part])
+            quadratic[part], log_det[part], observed[part] = measure_rows(batch, self.tables)
         if not np.isfinite(quadratic.sum()):
             raise InputError("x holds infinite or huge values. Mark missing cells with NaN.")
         shape = x.shape[:-2]

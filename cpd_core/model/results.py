@@ -59,8 +59,16 @@ class Detection:
         """Describe the chosen configuration (pixel,) as a whole-pixel change to one class."""
         has_data = observed.any(axis=1)
         choice = np.where(has_data, choice, STABLE)
-        start, stop = segments.bounds[choice].T
-        is_change, recovers = choice >= FIRST_CHANGE, segments.recovers[choice]
+        is_change, years = choice >= FIRST_CHANGE, np.arange(segments.n_years)
+        start, stop = segments.bounds[choice].T.copy()
+        # A state is dated to the year in which it was seen, and not to a blind year before it.
+        blind = np.flatnonzero(is_change & ~observed.all(axis=1))
+        for bound in start, stop:
+            later = (years >= bound[blind, None]) & (observed[blind] > 0)
+            bound[blind] = np.where(later.any(axis=1), later.argmax(axis=1), segments.n_years)
+        unseen = is_change & (start == stop)
+        choice, is_change = np.where(unseen, STABLE, choice), is_change & ~unseen
+        recovers = is_change & (stop < segments.n_years)
         status = np.select(
             [~has_data, choice == NEVER, recovers, is_change],
             [_CODE["no_data"], _CODE["never_background"], _CODE["recovered"], _CODE["changed"]],
@@ -79,7 +87,7 @@ class Detection:
             classes=classes,
             weights=weights,
             status_code=status.astype(np.int8),
-            class_by_year=segments.changed[choice] * to_class[:, None],
+            class_by_year=((years >= start[:, None]) & (years < stop[:, None])) * to_class[:, None],
             change_year=np.where(is_change, start, -1),
             recovery_year=np.where(recovers, stop, -1),
             to_class=to_class,

@@ -2,113 +2,107 @@
 
 Background years have y ~ N(b, 1/w), or a wider variance if the pixel is one of the rough ones.
 Mixed years have y ~ N(b + f, 1/w). All of it follows from four running sums. Densities here leave
-out the factor √(w / 2π) of each year.
+out the factor √(w / 2π) of each year. Each lane is a pixel.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cpd_core.model.adaptive.constants import HALF, MIXED, ROUGH
-from cpd_core.model.jit import inlined, kernel
+from cpd_core.model.elementary import exp, log, normal_tail
+from cpd_core.model.jit import inlined
+from cpd_core.model.lanes import absolute, if_positive, inverse_sqrt, load, maximum
+
+_TWO_PI = 2 * math.pi
 
 
 class Noise(NamedTuple):
     between_pixels: float  # variance of b
     rough: float  # factor on the variance of a rough pixel
+    log_rough: float
 
 
 class Years(NamedTuple):
-    """Sums over some years: their count, and Σw, Σwy and Σwy²."""
+    """Of some years: their count, and the weight, mean and scatter of their index."""
 
-    n: float
-    w: float
-    wy: float
-    wyy: float
-
-
-@inlined
-def between(running: np.ndarray, start: int, stop: int) -> Years:
-    return Years(
-        running[stop, 0] - running[start, 0],
-        running[stop, 1] - running[start, 1],
-        running[stop, 2] - running[start, 2],
-        running[stop, 3] - running[start, 3],
-    )
+    n: Any
+    weight: Any
+    mean: Any
+    scatter: Any
 
 
 @inlined
-def without(every: Years, some: Years) -> Years:
-    return Years(every.n - some.n, every.w - some.w, every.wy - some.wy, every.wyy - some.wyy)
+def split(running: np.ndarray, start: int, stop: int) -> tuple[Years, Years]:
+    """The years outside and inside a span, from running sums (year + 1, ·, lane) of 1, w, wy, wy²."""
+    n, rest_n = _parts(running, 0, start, stop)
+    w, rest_w = _parts(running, 1, start, stop)
+    wy, rest_wy = _parts(running, 2, start, stop)
+    wyy, rest_wyy = _parts(running, 3, start, stop)
+    return _years(rest_n, rest_w, rest_wy, rest_wyy), _years(n, w, wy, wyy)
 
 
-@kernel
-def level(years: Years, noise: Noise) -> float:
-    """log p(y) for years that share one baseline."""
-    spread, _ = _spread(_scatter(years), years.n - 1, noise)
-    return spread + np.log(_baseline_density(years, noise) * np.sqrt(2 * np.pi / years.w))
+@inlined
+def _parts(running: np.ndarray, column: int, start: int, stop: int) -> tuple[Any, Any]:
+    before, until = load(running, (start, column)), load(running, (stop, column))
+    return until - before, before + (load(running, (len(running) - 1, column)) - until)
 
 
-@kernel
+@inlined
+def _years(n: Any, w: Any, wy: Any, wyy: Any) -> Years:
+    weight = maximum(w, 1e-9)
+    mean = wy / weight
+    return Years(n, weight, mean, maximum(wyy - wy * mean, 0))
+
+
+@inlined
+def baseline_density(years: Years, noise: Noise) -> Any:
+    """Of these years' mean. It is near 0, but a few pixels were part cleared from the start."""
+    scale = inverse_sqrt(noise.between_pixels + 1 / years.weight)
+    offset = absolute(years.mean) * scale
+    pure = exp(-0.5 * offset * offset) * scale * _TWO_PI**-0.5
+    mixed = normal_tail(offset - HALF * scale)[0] - normal_tail(offset + HALF * scale)[0]
+    return (1 - MIXED) * pure + MIXED / (2 * HALF) * mixed
+
+
+@inlined
+def level(years: Years, density: Any, noise: Noise) -> Any:
+    """log p(y) for years that share one baseline, given their `baseline_density`."""
+    top, factor, _ = _spread(years.scatter, years.n - 1, noise)
+    return top + log(factor * density * _TWO_PI**0.5 * inverse_sqrt(years.weight))
+
+
+@inlined
 def step(
-    before: Years, after: Years, low: float, high: float, noise: Noise
-) -> tuple[float, float, float]:
+    before: Years, after: Years, density: Any, low: float, high: float, noise: Noise
+) -> tuple[Any, Any, Any]:
     """log p(y) when `after` lies f above the baseline, for f uniform; then E f and E f²."""
-    rise = after.wy / after.w - before.wy / before.w
-    variance = 1 / before.w + 1 / after.w
-    if max(low - rise, rise - high, 0.0) ** 2 > 50 * variance * noise.rough:
-        return -np.inf, 0.0, 0.0
-    spread, widening = _spread(_scatter(before) + _scatter(after), before.n + after.n - 2, noise)
-    variance *= widening
-    inside = _mass(rise, variance, low, high)
-    if inside < 1e-15:
-        return -np.inf, 0.0, 0.0
-    density = _baseline_density(before, noise) * inside / (high - low)
-    fit = spread + np.log(density * 2 * np.pi / np.sqrt(before.w * after.w))
+    rise = after.mean - before.mean
+    top, factor, widening = _spread(before.scatter + after.scatter, before.n + after.n - 2, noise)
+    variance = (1 / before.weight + 1 / after.weight) * widening
+    scale = inverse_sqrt(variance)
+    # Mirrored about the interval's middle, so that both tails are small and keep their digits.
+    side = rise - (low + high) / 2
+    near, near_density = normal_tail((absolute(side) - (high - low) / 2) * scale)
+    far, far_density = normal_tail((absolute(side) + (high - low) / 2) * scale)
+    inside = near - far
+    volume = _TWO_PI / (high - low) * inverse_sqrt(before.weight * after.weight)
+    fit = top + log(factor * density * inside * volume)
+
     # The moments of a truncated normal.
-    scale = np.sqrt(variance / (2 * np.pi)) / inside
-    at_low = scale * _bell((low - rise) ** 2 / variance)
-    at_high = scale * _bell((high - rise) ** 2 / variance)
+    pull = variance * scale / maximum(inside, 1e-30)
+    at_low = pull * if_positive(side, far_density, near_density)
+    at_high = pull * if_positive(side, near_density, far_density)
     square = rise * rise + variance + (low + rise) * at_low - (high + rise) * at_high
     return fit, rise + at_low - at_high, square
 
 
 @inlined
-def _scatter(years: Years) -> float:
-    return max(years.wyy - years.wy * years.wy / years.w, 0.0)
-
-
-@inlined
-def _spread(scatter: float, free: float, noise: Noise) -> tuple[float, float]:
-    """The log density of the residuals, and the expected factor on their variance."""
-    smooth = np.log(1 - ROUGH) - 0.5 * scatter
-    rough = np.log(ROUGH) - 0.5 * (scatter / noise.rough + free * np.log(noise.rough))
-    odds = np.exp(-abs(smooth - rough))
-    share_rough = (odds if smooth > rough else 1.0) / (1 + odds)
-    return max(smooth, rough) + np.log(1 + odds), 1 + share_rough * (noise.rough - 1)
-
-
-@inlined
-def _baseline_density(years: Years, noise: Noise) -> float:
-    """Of these years' mean. It is near 0, but a few pixels were part cleared from the start."""
-    mean, variance = years.wy / years.w, noise.between_pixels + 1 / years.w
-    pure = _bell(mean * mean / variance) / np.sqrt(2 * np.pi * variance)
-    mixed = _mass(mean, variance, -HALF, HALF) / (2 * HALF)
-    return (1 - MIXED) * pure + MIXED * mixed + 1e-200
-
-
-@inlined
-def _bell(squared: float) -> float:
-    return np.exp(-0.5 * squared) if squared < 200 else 0.0
-
-
-@inlined
-def _mass(mean: float, variance: float, low: float, high: float) -> float:
-    """The probability of an interval under a normal, accurate far into either tail."""
-    scale = 1 / np.sqrt(2 * variance)
-    near = (abs(mean - (low + high) / 2) - (high - low) / 2) * scale
-    far = near + (high - low) * scale
-    if near < -3.5:
-        return 1.0
-    return 0.5 * (math.erfc(near) - (math.erfc(far) if far < max(near, 0) + 4 else 0.0))
+def _spread(scatter: Any, free: Any, noise: Noise) -> tuple[Any, Any, Any]:
+    """The residuals' density, as exp(top) · factor, and the expected factor on their variance."""
+    smooth = math.log(1 - ROUGH) - 0.5 * scatter
+    rough = math.log(ROUGH) - 0.5 * (scatter * (1 / noise.rough) + free * noise.log_rough)
+    odds = exp(0 - absolute(smooth - rough))
+    share_rough = if_positive(smooth - rough, odds, 1) / (1 + odds)
+    return maximum(smooth, rough), 1 + odds, 1 + share_rough * (noise.rough - 1)

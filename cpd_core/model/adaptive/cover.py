@@ -4,11 +4,15 @@ On each date, x = mean + y · direction + e, with e a Student-t over the bands. 
 region's background and 1 for cleared land, and a date under haze or cloud gets little weight.
 """
 
+from typing import Any
+
 import numpy as np
 
-from cpd_core.model.jit import inlined, kernel
+from cpd_core.model.jit import inlined, keep_loops_rolled, lean
+from cpd_core.model.lanes import WIDTH, if_positive, load, maximum, splat, store, zero_lanes
 
 _REWEIGHTINGS = 3
+_RR, _RD, _DD, _SEEN = range(4)  # rᵀr, rᵀd, dᵀd, and the number of bands
 
 
 def cover_index(
@@ -19,82 +23,92 @@ def cover_index(
     `mean` and `direction` are (band, date), and `noise` is the scale (band, band) of e.
     """
     rows = np.require(x.reshape(-1, *x.shape[-2:]), np.float32, ["C", "W"])
-    index, precision = np.zeros((2, len(rows)), np.float32)
+    fitted = zero_lanes((2, -(-len(rows) // WIDTH)))
     whitening = np.linalg.inv(np.linalg.cholesky(noise))
-    tables = (np.array(a, np.float32) for a in (mean, whitening, whitening @ direction))
-    _fit_rows(rows, *tables, np.float32(nu), index, precision)
-    return index.reshape(x.shape[:-2]), precision.reshape(x.shape[:-2])
+    tables = tuple(np.array(a, np.float32) for a in (mean, whitening, whitening @ direction))
+    scratch = zero_lanes(mean.shape), zero_lanes((len(mean),)), zero_lanes((mean.shape[1], 4))
+    _fit_rows(rows, tables, nu, scratch, np.empty_like(whitening), fitted)
+    index, precision = fitted.reshape(2, -1)[:, : len(rows)].reshape(2, *x.shape[:-2])
+    return index, precision
 
 
-@kernel
+@lean
 def _fit_rows(
     x: np.ndarray,
-    mean: np.ndarray,
-    whitening: np.ndarray,
-    toward: np.ndarray,
+    tables: tuple[np.ndarray, ...],
     nu: float,
-    index: np.ndarray,
-    precision: np.ndarray,
+    scratch: tuple[np.ndarray, ...],
+    basis: np.ndarray,
+    fitted: np.ndarray,
 ) -> None:
-    """A date's whitened residual r and direction d enter only through rᵀr, rᵀd and dᵀd."""
+    """A row to each lane. A date's whitened residual r and direction d enter through four sums."""
+    keep_loops_rolled()
+    mean, whitening, toward = tables
+    cells, white, sums = scratch
     n_rows, n_bands, n_dates = x.shape
-    white = np.empty((n_bands, n_dates), np.float32)
-    residual = np.empty((n_bands, n_dates), np.float32)
-    rr, rd, dd, seen = np.empty((4, n_dates), np.float32)
-    basis = np.empty((n_bands, n_bands), np.float32)
-    zero, one = np.float32(0), np.float32(1)
-    for row in range(n_rows):
-        for t in range(n_dates):
-            rr[t] = rd[t] = dd[t] = seen[t] = zero
-        for band in range(n_bands):
-            for t in range(n_dates):
-                value = x[row, band, t] - mean[band, t]
-                residual[band, t] = zero if np.isnan(value) else value
-                seen[t] += zero if np.isnan(value) else one
-                white[band, t] = zero
-            for other in range(band + 1):
+    for group in range(fitted.shape[1]):
+        for lane in range(min(WIDTH, n_rows - group * WIDTH)):
+            row = x[group * WIDTH + lane]
+            for band in range(n_bands):
                 for t in range(n_dates):
-                    white[band, t] += whitening[band, other] * residual[other, t]
-            for t in range(n_dates):
-                rr[t] += white[band, t] * white[band, t]
-                rd[t] += white[band, t] * toward[band, t]
-                dd[t] += toward[band, t] * toward[band, t]
+                    cells[band, t, lane] = row[band, t]
         for t in range(n_dates):
-            if 0 < seen[t] < n_bands:
-                _project_out_holes(x, row, t, whitening, white, toward, basis, rr, rd, dd)
+            rr = rd = dd = seen = splat(0, cells)
+            for band in range(n_bands):
+                seen += if_positive(_is_number(load(cells, (band, t))), 1, 0)
+                r = splat(0, cells)
+                for other in range(band + 1):
+                    value = load(cells, (other, t)) - mean[other, t]
+                    r += whitening[band, other] * if_positive(_is_number(value), value, 0)
+                store(white, band, r)
+                rr, rd, dd = rr + r * r, rd + r * toward[band, t], dd + toward[band, t] ** 2
+            for column, total in enumerate((rr, rd, dd, seen)):
+                store(sums, (t, column), total)
+            for lane in range(WIDTH):
+                if (sums[t, _SEEN, lane] > 0) & (sums[t, _SEEN, lane] < n_bands):
+                    _project_out_holes(tables, scratch, basis, t, lane)
+        y, precision = _reweight(sums, nu)
+        store(fitted, (0, group), y)
+        store(fitted, (1, group), precision)
 
-        y = total = zero
-        for step in range(_REWEIGHTINGS + 1):
-            total = moment = zero
-            for t in range(n_dates):
-                # At first each date is judged at its own best y, so a real step is no outlier.
-                misfit = rr[t] - y * (rd[t] + rd[t] - y * dd[t])
-                if step == 0:
-                    misfit = rr[t] - rd[t] * rd[t] / (dd[t] + np.float32(1e-12))
-                weight = min(seen[t], one) * (nu + seen[t]) / (nu + max(misfit, zero))
-                total += weight * dd[t]
-                moment += weight * rd[t]
-            y = moment / total if total > 1e-9 else zero
-        index[row], precision[row] = y, total if total > 1e-9 else zero
+
+@inlined
+def _is_number(value: Any) -> Any:
+    """Positive, unless the value is NaN."""
+    return value * value + 1
+
+
+@inlined
+def _reweight(sums: np.ndarray, nu: float) -> tuple[Any, Any]:
+    y = total = splat(0, sums)
+    for step in range(_REWEIGHTINGS + 1):
+        total = moment = splat(0, sums)
+        for t in range(len(sums)):
+            rr, rd, dd = load(sums, (t, _RR)), load(sums, (t, _RD)), load(sums, (t, _DD))
+            # At first each date is judged at its own best y, so a real step is no outlier.
+            at = y if step else rd / (dd + 1e-12)
+            misfit, seen = maximum(rr - at * (rd + rd - at * dd), 0), load(sums, (t, _SEEN))
+            weight = if_positive(seen, (nu + seen) / (nu + misfit), 0)
+            total += weight * dd
+            moment += weight * rd
+        y = if_positive(total - 1e-9, moment / total, 0)
+    return y, if_positive(total - 1e-9, total, 0)
 
 
 @inlined
 def _project_out_holes(
-    x: np.ndarray,
-    row: int,
-    t: int,
-    whitening: np.ndarray,
-    white: np.ndarray,
-    toward: np.ndarray,
+    tables: tuple[np.ndarray, ...],
+    scratch: tuple[np.ndarray, ...],
     basis: np.ndarray,
-    rr: np.ndarray,
-    rd: np.ndarray,
-    dd: np.ndarray,
+    t: int,
+    lane: int,
 ) -> None:
     """A missing band could have any value, so its whitened axis is removed, by Gram–Schmidt."""
+    _, whitening, toward = tables
+    cells, white, sums = scratch
     n_bands, found = len(whitening), 0
     for band in range(n_bands):
-        if not np.isnan(x[row, band, t]):
+        if not np.isnan(cells[band, t, lane]):
             continue
         for i in range(n_bands):
             basis[found, i] = whitening[i, band]
@@ -109,9 +123,9 @@ def _project_out_holes(
             length += basis[found, i] ** 2
         for i in range(n_bands):
             basis[found, i] /= np.sqrt(length)
-            r += basis[found, i] * white[i, t]
+            r += basis[found, i] * white[i, lane]
             d += basis[found, i] * toward[i, t]
-        rr[t] -= r * r
-        rd[t] -= r * d
-        dd[t] = max(dd[t] - d * d, 0.0)
+        sums[t, _RR, lane] -= r * r
+        sums[t, _RD, lane] -= r * d
+        sums[t, _DD, lane] = max(sums[t, _DD, lane] - d * d, 0.0)
         found += 1

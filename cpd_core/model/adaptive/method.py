@@ -21,6 +21,7 @@ from cpd_core.model.adaptive.histories import (
 from cpd_core.model.adaptive.rates import fit_rates, kind_weights
 from cpd_core.model.adaptive.sequences import likeliest_sequences
 from cpd_core.model.adaptive.student import log_student
+from cpd_core.model.elementary import NEVER_HAPPENS
 from cpd_core.model.likelihood import Gaussians, class_blocks
 from cpd_core.model.method import Method, Scores
 from cpd_core.model.results import STATUSES, Detection
@@ -105,7 +106,7 @@ class Adaptive(Method):
         either = _by_configuration(sums)
         p_whole, p_mixed = sums.whole[:, FIRST_CHANGE:].sum(axis=1), sums.mixed.sum(axis=1)
         if self.settings.estimator == "accuracy":
-            allowed = np.isfinite(self._prior(weights.rates, alpha).whole)
+            allowed = self._prior(weights.rates, alpha).whole > NEVER_HAPPENS
             choice = most_accurate(segments, either, allowed)
         else:
             # First whether it changed, then when: doubt about the year is no vote for "stable".
@@ -129,7 +130,8 @@ class Adaptive(Method):
         mean, square = sums.fraction[mixed].T / p_mixed[mixed]
         fraction[mixed], fraction_sd[mixed] = mean, np.sqrt(np.maximum(square - mean**2, 0))
         partial = fraction < HALF
-        spans = segments.bounds[np.where(partial | (found.to_class < 0), STABLE, choice)]
+        start = found.changed.argmax(axis=1)
+        spans = np.column_stack([start, start + found.changed.sum(axis=1) * ~partial])
         sequences = likeliest_sequences(
             scores.values, spans, found.to_class - 1, self.prior_alpha, self.using.switch
         )
@@ -166,14 +168,22 @@ class Adaptive(Method):
         whole[STABLE], whole[NEVER] = kinds["stable"], kinds["never"]
         mixed = spread("mixed", "mixed_recovered", recovers & (length > 1))  # else it is a blip
         mixed[:FIRST_CHANGE] = 0
-        noise = Noise(
-            region.between_pixels * self.using.own_baseline,
-            1 + ROUGHNESS**2 / region.usual_variance,
-        )
+        rough = 1 + ROUGHNESS**2 / region.usual_variance
+        noise = Noise(region.between_pixels * self.using.own_baseline, rough, np.log(rough))
         with np.errstate(divide="ignore"):
-            logs = np.log(whole), np.log(mixed), float(np.log(kinds["blip"] / n_years))
+            logs = [
+                np.maximum(np.log(p), NEVER_HAPPENS)
+                for p in (whole, mixed, kinds["blip"] / n_years)
+            ]
         return Prior(
-            *logs, alpha, self.prior_alpha, self.using.switch, region.smallest_fraction, noise
+            logs[0],
+            logs[1],
+            float(logs[2]),
+            alpha,
+            self.prior_alpha,
+            self.using.switch,
+            region.smallest_fraction,
+            noise,
         )
 
     def _sums(

@@ -2,39 +2,7 @@
 
 import numpy as np
 
-from cpd_core.model.jit import inlined, kernel
-
-
-@inlined
-def chain_classes(
-    values: np.ndarray,
-    pixel: int,
-    later: np.ndarray,
-    switch: float,
-    likelihood: np.ndarray,
-    chain: np.ndarray,
-) -> None:
-    """chain[stop, start, g]: the sum over class sequences of those years that open with g.
-
-    Each year's likelihoods are relative to its best class.
-    """
-    n_years, n_classes = likelihood.shape
-    for year in range(n_years):
-        best = values[pixel, year, 0]
-        for g in range(1, n_classes):
-            best = max(best, values[pixel, year, g])
-        for g in range(n_classes):
-            likelihood[year, g] = np.exp(values[pixel, year, g] - best)
-    for stop in range(1, n_years + 1):
-        for g in range(n_classes):
-            chain[stop, stop - 1, g] = likelihood[stop - 1, g]
-        for year in range(stop - 2, -1, -1):
-            afresh = 0.0
-            for g in range(n_classes):
-                afresh += later[g] * chain[stop, year + 1, g]
-            for g in range(n_classes):
-                onward = (1 - switch) * chain[stop, year + 1, g] + switch * afresh
-                chain[stop, year, g] = likelihood[year, g] * onward
+from cpd_core.model.jit import kernel
 
 
 @kernel
