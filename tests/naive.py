@@ -6,6 +6,9 @@ import math
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.special import logsumexp, softmax
+from scipy.stats import norm
+
+from cpd_core.model.adaptive.constants import LOOSE, MIXED, ROUGH
 
 
 def covariance(model, g, kappa_0, kappa_c):
@@ -115,3 +118,81 @@ def ecm(likelihood, s, prior, pi, printed_start):
         if abs(q - old_q) < 1e-6:
             return alpha, rhos
         old_q = q
+
+
+def cover_index(x, mean, direction, noise, nu):
+    """Reweighted least squares for one pixel-year (band, date), each date on its own bands."""
+    dates = []
+    for values, centre, toward in zip(x.T, mean.T, direction.T, strict=True):
+        if (seen := np.isfinite(values)).any():
+            dates.append(
+                ((values - centre)[seen], toward[seen], np.linalg.inv(noise[np.ix_(seen, seen)]))
+            )
+    if not dates:
+        return 0.0, 0.0
+    guesses = [(r @ p @ d) / (d @ p @ d) for r, d, p in dates]
+    for _ in range(4):
+        total = moment = 0.0
+        for y, (r, d, p) in zip(guesses, dates, strict=True):
+            weight = (nu + len(r)) / (nu + (r - y * d) @ p @ (r - y * d))
+            total, moment = total + weight * (d @ p @ d), moment + weight * (r @ p @ d)
+        guesses = [moment / total] * len(dates)
+    return guesses[0], total
+
+
+def class_sequences(ratio, first, later, switch):
+    """{sequence: likelihood × prior} for class log likelihoods (year, class)."""
+    move = (1 - switch) * np.eye(len(later)) + switch * later
+    return {
+        path: first[path[0]]
+        * np.prod([move[a, b] for a, b in itertools.pairwise(path)])
+        * np.exp(sum(ratio[year, g] for year, g in enumerate(path)))
+        for path in itertools.product(range(len(later)), repeat=len(ratio))
+    }
+
+
+def adaptive_histories(scores, bounds, prior):
+    """One pixel's whole and mixed posteriors, its blip and its Σ p·f, by sums over b and f."""
+    ratio, loose, y, w = scores[:, :-3], *scores[:, -3:].T.astype(float)
+    seen, b = w > 0, np.linspace(-1.5, 1.5, 1201)
+    sd = prior.noise.between_pixels**0.5
+    p_b = (1 - MIXED) * norm.pdf(b, 0, sd) + MIXED * (
+        norm.cdf(b + 0.5, 0, sd) - norm.cdf(b - 0.5, 0, sd)
+    )
+
+    def index_density(years, shift):
+        years = years & seen
+        residual = (y - shift)[years] - b[:, None]
+        given_b = sum(
+            share * norm.pdf(residual, 0, np.sqrt(factor / w[years])).prod(axis=1)
+            for share, factor in [(1 - ROUGH, 1), (ROUGH, prior.noise.rough)]
+        )
+        return (1 - LOOSE) * np.trapezoid(given_b * p_b, b)
+
+    def background(years):
+        return index_density(years, 0) + LOOSE * np.exp(loose[years].sum())
+
+    def stepped(years, low, high):
+        f = low + (np.arange(60) + 0.5) / 60 * (high - low)
+        density = np.array([index_density(seen, each * years) for each in f])
+        return density.mean(), (density * f).mean()
+
+    whole, mixed, moment = np.zeros(len(bounds)), np.zeros(len(bounds)), 0.0
+    for k, (start, stop) in enumerate(bounds):
+        years = changed_years((start, stop), len(y))
+        if start == stop:
+            whole[k] = background(seen)
+        elif start == 0:
+            whole[k] = sum(class_sequences(ratio, prior.later, prior.later, prior.switch).values())
+        elif seen[:start].any() and seen[years].any():
+            paths = class_sequences(ratio[years], prior.alpha, prior.later, prior.switch)
+            whole[k] = sum(paths.values()) * background(~years)
+            mixed[k], first = np.exp(prior.mixed[k]) * np.array(
+                stepped(years, prior.smallest, 0.75)
+            )
+            moment += first
+    whole *= np.exp(prior.whole)
+    odd = [stepped(year, -0.5, 0.5)[0] for year in np.eye(len(y), dtype=bool)[seen]]
+    blip = np.exp(prior.blip) * sum(odd)
+    total = whole.sum() + mixed.sum() + blip
+    return whole / total, mixed / total, blip / total, moment / total

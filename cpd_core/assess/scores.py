@@ -131,3 +131,9 @@ def scores_of(tally: Mapping[tuple[str, int | None, str | None], float]) -> dict
     """Each score in MEANINGS; None where nothing could be scored."""
     among = {name: tally.get(("among", None, name)) for name in MEANINGS}
     return {name: tally["hits", None, name] / n if n else None for name, n in among.items()}
+
+
+def calibration_error(probability: np.ndarray, happened: np.ndarray) -> float:
+    """The mean gap between probability and frequency, over ten bins weighted by their counts."""
+    bins = np.minimum(probability * 10, 9).astype(int)
+    return float(np.abs(np.bincount(bins, probability - happened)).sum() / len(bins))

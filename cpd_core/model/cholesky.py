@@ -47,7 +47,7 @@ class Scratch(NamedTuple):
     small: np.ndarray  # (place in the group, hole + 1, hole + 1)
 
 
-_SLOTS = 32  # rows for each visit to a group, whose tables then stay in the first cache
+_SLOTS = 16  # rows for each visit to a group, whose tables then stay in the first cache
 
 
 def measure_rows(x: np.ndarray, tables: Tables) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -150,6 +150,7 @@ def _prepare(
     slot: int,
 ) -> None:
     """List a row's dates and holes, and rotate its bands."""
+    keep_loops_rolled()
     _, n_bands, n_dates = x.shape
     present, pivots, holes = rows.present[slot], rows.pivots[slot], rows.holes[slot]
     n_present = n_absent = 0
@@ -240,6 +241,7 @@ def _direct_is_cheaper(present: int, absent: int) -> bool:
 @inlined
 def _plausible(tables: Tables, band: int, t: int) -> float:
     """The first Gaussian's mean. Any stand-in for a hole is exact, but a near one rounds less."""
+    keep_loops_rolled()
     value = tables.rotation[band, 0] * tables.means[0, t, 0]
     for component in range(1, len(tables.rotation)):
         value += tables.rotation[band, component] * tables.means[0, t, component]
@@ -259,6 +261,7 @@ def _border_precision(
     last: int,
 ) -> None:
     """Rows of Ω at the absent and holed dates, then the row (Ω r, rᵀ Ω r)."""
+    keep_loops_rolled()
     for i in range(first, last):
         for j in range(i + 1):
             store(matrix, (group, i, j), load(precision, (group, pivots[i], pivots[j])))
@@ -281,14 +284,16 @@ def _border_precision(
         )
     for i in range(n_present % 2, n_present, 2):
         s, t = present[i], present[i + 1]
-        u = 0.5 * load(precision, (group, s, s)) * load(residual, i)
-        v = 0.5 * load(precision, (group, t, t)) * load(residual, i + 1)
-        v += load(precision, (group, t, s)) * load(residual, i)
+        u = v = splat(0, matrix)
         for j in range(i):
             r = load(residual, j)
             u += load(precision, (group, s, present[j])) * r
             v += load(precision, (group, t, present[j])) * r
-        half += u * load(residual, i) + v * load(residual, i + 1)
+        r = load(residual, i)
+        v += load(precision, (group, t, s)) * r
+        half += (u + load(precision, (group, s, s)) * r * 0.5) * r
+        r = load(residual, i + 1)
+        half += (v + load(precision, (group, t, t)) * r * 0.5) * r
     store(matrix, (group, last, last), half + half)
 
 
@@ -304,6 +309,7 @@ def _border_covariance(
     last: int,
 ) -> None:
     """Rows of Σ at the present dates, a unit row for each holed date, then the row r."""
+    keep_loops_rolled()
     for i in range(first, n):
         for j in range(i + 1):
             store(matrix, (group, i, j), load(covariance, (group, pivots[i], pivots[j])))
@@ -320,6 +326,7 @@ def _eliminate(matrix: np.ndarray, group: int, first: int, n: int, last: int, si
 
     The diagonal keeps reciprocals. Returns the product of the new pivots.
     """
+    keep_loops_rolled()
     product = splat(1, matrix)
     for j in range(n):
         if j >= first:
@@ -344,6 +351,7 @@ def _eliminate(matrix: np.ndarray, group: int, first: int, n: int, last: int, si
 
 @inlined
 def _reduced(matrix: np.ndarray, group: int, i: int, j: int, columns: int) -> Any:
+    keep_loops_rolled()
     entry = load(matrix, (group, i, j))
     for k in range(columns):
         entry -= load(matrix, (group, i, k)) * load(matrix, (group, j, k))
@@ -362,6 +370,7 @@ def _gather_holes(
     last: int,
 ) -> None:
     """Rotate K and K r back to the missing cells: for each Gaussian, M and then the row v."""
+    keep_loops_rolled()
     matrix, _, lanes, small = scratch
     n_bands = len(tables.rotation)
     for j in range(n_holes):
@@ -382,6 +391,7 @@ def _gather_holes(
 @inlined
 def _integrate_holes(small: np.ndarray, n_holes: int) -> tuple[float, float]:
     """Integrating the missing cells out takes vᵀ M⁻¹ v from the quadratic, and adds log|M|."""
+    keep_loops_rolled()
     explained, log_det, product = 0.0, 0.0, 1.0
     for j in range(n_holes):
         pivot = small[j, j]

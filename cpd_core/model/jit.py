@@ -50,7 +50,7 @@ def _optimise_for_size(_: Any) -> Any:
     return numba.types.none(), generate
 
 
-# Call it first in a kernel whose loops run a handful of times. LLVM would unroll each eightfold,
+# Call it first in each function whose loops run a handful of times. LLVM would unroll each eightfold,
 # and the kernel would spend its time choosing among the remainders.
 keep_loops_rolled = cast(Callable[[], None], _optimise_for_size)
 

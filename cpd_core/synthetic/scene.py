@@ -13,7 +13,7 @@ from cpd_core.modis.grid import CRS, Window
 from cpd_core.modis.products import PRODUCTS
 from cpd_core.modis.season import Season
 from cpd_core.synthetic.granules import granule_name, nbar_layers, write_hdf4
-from cpd_core.synthetic.series import draw_years, hide, synthetic_classes
+from cpd_core.synthetic.series import draw_land, hide, synthetic_classes
 
 PRODUCT = PRODUCTS["MCD43A4"]
 FOREST, PASTURE, CROPLAND, BARE = 0, 1, 2, 4
@@ -63,11 +63,10 @@ def make_scene(
     top, left = 10 * 2400 + 450, 13 * 2400 - shape[1] // 2
     classes = _frontier(shape, len(years), rng)
     model = synthetic_classes(5, 7, len(season.days))
-    x = draw_years(model, classes, rng, kappa=900)
-    x += draw_years(model, np.zeros((*shape, 1), int), rng) - model.means[0]  # a pixel's own look
+    x = draw_land(model, classes, rng)
     x = np.where(clouds((len(years), len(season.days)), shape, rng)[..., None, :], np.nan, x)
     window = Window(top, left, top + shape[0], left + shape[1])
-    return Scene(window, years, season, classes, hide(x.clip(0), rng, 0, 0.005))
+    return Scene(window, years, season, classes, hide(x, rng, 0, 0.005))
 
 
 def clouds(
@@ -100,12 +99,11 @@ def _frontier(shape: tuple[int, int], n_years: int, rng: np.random.Generator) ->
     return classes
 
 
-def training_table(season: Season, each: int = 60) -> str:
+def training_table(season: Season, n_classes: int = 5, each: int = 60) -> str:
     """Labelled series from other places, drawn from the scene's classes."""
-    rng, model = np.random.default_rng(1), synthetic_classes(5, 7, len(season.days))
-    classes = np.repeat(np.arange(5), each)
-    x = draw_years(model, classes, rng, kappa=900)
-    x = hide(x + draw_years(model, 0 * classes, rng) - model.means[0], rng, 0.2).clip(0)
+    rng, model = np.random.default_rng(1), synthetic_classes(n_classes, 7, len(season.days))
+    classes = np.repeat(np.arange(n_classes), each)
+    x = hide(draw_land(model, classes[:, None], rng)[:, 0], rng, 0.2)
     lines = [",".join(["sample_id", "longitude", "latitude", "label", "date", *PRODUCT.bands])]
     for number, (g, series) in enumerate(zip(classes, x, strict=True)):
         place = f"{number},{-53 + number / 100:.2f},-11.0,{model.classes[g]}"

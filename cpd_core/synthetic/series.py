@@ -70,3 +70,36 @@ def hide(x: np.ndarray, rng: np.random.Generator, dates: float, cells: float = 0
     if cells:
         gone = gone | (rng.random(x.shape, np.float32) < cells)
     return np.where(gone, x.dtype.type(np.nan), x)
+
+
+def draw_land(model: ClassModel, classes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Series for classes (..., year) in which each pixel also keeps a look of its own."""
+    own = draw_years(model, np.zeros((*classes.shape[:-1], 1), int), rng) - model.means[0]
+    return (draw_years(model, classes, rng, kappa=900) + own.astype(np.float32)).clip(0)
+
+
+def mix_in(
+    x: np.ndarray, cleared: np.ndarray, fraction: np.ndarray, start: np.ndarray
+) -> np.ndarray:
+    """From each pixel's start year on, a fraction of x gives way to the series `cleared`."""
+    share = (fraction[:, None] * (np.arange(x.shape[1]) >= start[:, None]))[..., None, None]
+    return (x * (1 - share) + cleared * share).astype(np.float32)
+
+
+def doubtful_scene(
+    n_pixels: int, rng: np.random.Generator, mixed: bool
+) -> tuple[ClassModel, np.ndarray, np.ndarray]:
+    """A model, series drawn from it with so few dates that many pixels are in doubt, and the truth.
+
+    With `mixed`, pixels have baselines of their own, and a quarter of the rest are part cleared.
+    """
+    model = synthetic_classes(4, 2, 3)
+    history = draw_histories(n_pixels, 8, 4, rng)
+    x, changed = draw_years(model, history, rng, kappa=5e4), history.any(axis=1)
+    if mixed:
+        fraction = rng.uniform(0.15, 0.75, n_pixels) * (~changed & (rng.random(n_pixels) < 0.25))
+        level = fraction[:, None] * (np.arange(8) >= rng.integers(1, 8, (n_pixels, 1)))
+        level += rng.normal(0, 0.1, (n_pixels, 1)) * (history == 0)
+        x += level[..., None, None] * (np.median(model.means[1:], axis=0) - model.means[0])
+        changed |= fraction > 0
+    return model, hide(x, rng, 0.45), changed

@@ -11,8 +11,10 @@ from cpd_core.files.storage import Storage
 from cpd_core.job.load import load_job
 from cpd_core.lake.models import ModelFile
 from cpd_core.lake.runs import read_run
+from cpd_core.model import places
 from cpd_core.model.detection import METHODS
 from cpd_core.modis.grid import Window
+from cpd_core.pipeline import ingest
 from cpd_core.pipeline.plan import make_plan
 from tests import helpers
 from tests.helpers import changes, lake_of, query, run, scene_job
@@ -58,14 +60,18 @@ def test_the_record_names_what_the_run_used(scene_lake):
     assert record.scores["concordance"] > 0.99
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_blocks_and_tiles_do_not_matter(scene, scene_folder, tmp_path, method):
+@pytest.mark.parametrize(
+    "choice", [*({"method": name} for name in METHODS), {"spatial": 0.5}], ids=str
+)
+def test_blocks_and_tiles_do_not_matter(scene, scene_folder, tmp_path, choice, monkeypatch):
     """Against the same pixels decided in memory as one block, under priors that leave doubt."""
-    settings = {"method": method, "kappa_0": 2e6, "kappa_c": 2e6, "pi_0": 0.2}
+    for module in places, ingest:
+        monkeypatch.setattr(module, "SAMPLE_SIZE", 100)  # fewer than the scene has
+    settings = {"kappa_0": 2e6, "kappa_c": 2e6, "pi_0": 0.2, **choice}
     job = scene_job(scene_folder, tmp_path, detect=settings, compute={"block_size": 7})
     record = run(job)
     model = ModelFile.read(Storage(), lake_of(job).model(record.model)).model
-    whole = detect(model, helpers.stored(scene.x), **settings)
+    whole = detect(model, helpers.stored(scene.x), places=scene.window.pixels(), **settings)
     cut = query(lake_of(job), "select * from changes order by row, tile, col")
     assert ((whole.p_change > 0.05) & (whole.p_change < 0.95)).any()
     np.testing.assert_allclose(record.weights.alpha, whole.weights.alpha, atol=1e-6)
@@ -129,9 +135,22 @@ def test_sinop_with_exact(data, tmp_path):
     assert record.scores["old_clearing_dated"] <= 0.08
 
 
+def test_sinop_with_the_default(data, tmp_path):
+    scores = run(example("sinop", tmp_path)).scores
+    assert scores["agreement"] >= 0.94
+    assert scores["year_within_1"] >= 0.92
+    assert scores["false_alarms"] <= 0.01
+    assert scores["old_clearing_dated"] <= 0.02
+
+
 @pytest.mark.parametrize(("name", "points"), [("santa_carmem", 110), ("para", 197)])
 def test_real_point_tables(data, tmp_path, name, points):
     job = example(name, tmp_path)
     record = run(job)
     assert len(set(changes(lake_of(job))["point_id"].to_pylist())) == points
     assert record.tally("among", name="concordance") == points
+    if name == "para":
+        assert record.scores["flagged_cleared"] >= 0.75
+        assert record.tally("hits", name="flagged_stable") <= 2
+    else:
+        assert record.scores["agreement"] >= 0.87

@@ -33,6 +33,11 @@ class Years(NamedTuple):
     scatter: Any
 
 
+class Baseline(NamedTuple):
+    density: Any  # of the background years' mean
+    trust: Any  # the posterior mean of b is this share of that mean
+
+
 @inlined
 def split(running: np.ndarray, start: int, stop: int) -> tuple[Years, Years]:
     """The years outside and inside a span, from running sums (year + 1, ·, lane) of 1, w, wy, wy²."""
@@ -57,30 +62,36 @@ def _years(n: Any, w: Any, wy: Any, wyy: Any) -> Years:
 
 
 @inlined
-def baseline_density(years: Years, noise: Noise) -> Any:
-    """Of these years' mean. It is near 0, but a few pixels were part cleared from the start."""
-    scale = inverse_sqrt(noise.between_pixels + 1 / years.weight)
+def baseline_of(years: Years, noise: Noise) -> Baseline:
+    """b is near 0, but a few pixels were part cleared from the start."""
+    variance = noise.between_pixels + 1 / years.weight
+    scale = inverse_sqrt(variance)
     offset = absolute(years.mean) * scale
-    pure = exp(-0.5 * offset * offset) * scale * _TWO_PI**-0.5
+    pure = (1 - MIXED) * exp(-0.5 * offset * offset) * scale * _TWO_PI**-0.5
     mixed = normal_tail(offset - HALF * scale)[0] - normal_tail(offset + HALF * scale)[0]
-    return (1 - MIXED) * pure + MIXED / (2 * HALF) * mixed
+    density = pure + MIXED / (2 * HALF) * mixed
+    return Baseline(density, 1 - pure / maximum(density * variance * years.weight, 1e-30))
 
 
 @inlined
-def level(years: Years, density: Any, noise: Noise) -> Any:
-    """log p(y) for years that share one baseline, given their `baseline_density`."""
+def level(years: Years, baseline: Baseline, noise: Noise) -> Any:
+    """log p(y) for years that share one baseline."""
     top, factor, _ = _spread(years.scatter, years.n - 1, noise)
-    return top + log(factor * density * _TWO_PI**0.5 * inverse_sqrt(years.weight))
+    return top + log(factor * baseline.density * _TWO_PI**0.5 * inverse_sqrt(years.weight))
 
 
 @inlined
 def step(
-    before: Years, after: Years, density: Any, low: float, high: float, noise: Noise
+    before: Years, after: Years, baseline: Baseline, low: float, high: float, noise: Noise
 ) -> tuple[Any, Any, Any]:
-    """log p(y) when `after` lies f above the baseline, for f uniform; then E f and E f²."""
-    rise = after.mean - before.mean
+    """log p(y) when `after` lies f above the baseline, for f uniform; then E f and E f².
+
+    Before it is cut to its range, f has a mixture of normals for posterior, taken here as one.
+    """
+    density, trust = baseline
+    rise = after.mean - trust * before.mean
     top, factor, widening = _spread(before.scatter + after.scatter, before.n + after.n - 2, noise)
-    variance = (1 / before.weight + 1 / after.weight) * widening
+    variance = (trust / before.weight + 1 / after.weight) * widening
     scale = inverse_sqrt(variance)
     # Mirrored about the interval's middle, so that both tails are small and keep their digits.
     side = rise - (low + high) / 2

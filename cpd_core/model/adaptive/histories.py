@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpd_core.model.adaptive.baseline import Noise, baseline_density, level, split, step
+from cpd_core.model.adaptive.baseline import Noise, baseline_of, level, split, step
 from cpd_core.model.adaptive.constants import HALF, LARGEST_MIX, LOOSE
 from cpd_core.model.elementary import NEVER_HAPPENS, exp, log, log_add
 from cpd_core.model.jit import inlined, lean
@@ -160,7 +160,7 @@ def _add_background(
     running, noise, n_years = scratch.running, prior.noise, len(place)
     held, loose = math.log(1 - LOOSE), math.log(LOOSE) + load(running, (n_years, _LOOSE))
     every, _ = split(running, 0, 0)
-    stable = log_add(held + level(every, baseline_density(every, noise), noise), loose)
+    stable = log_add(held + level(every, baseline_of(every, noise), noise), loose)
     store(
         whole, STABLE, prior.whole[STABLE] + load(nudge, n_years) + if_positive(every.n, stable, 0)
     )
@@ -169,9 +169,9 @@ def _add_background(
     for start in range(n_years):
         for stop in range(start + 1, n_years + 1 if start else 2):
             outside, inside = split(running, start, stop)
-            density = baseline_density(outside, noise)
+            baseline = baseline_of(outside, noise)
             if stop == start + 1:
-                fit, _, _ = step(outside, inside, density, -HALF, HALF, noise)
+                fit, _, _ = step(outside, inside, baseline, -HALF, HALF, noise)
                 blip = log_add(blip, if_positive(inside.n * outside.n, fit, NEVER_HAPPENS))
             if start:
                 k = place[start, stop]
@@ -179,13 +179,13 @@ def _add_background(
                 seen = load(running, (start, 0)) * inside.n
                 shift = if_positive(seen, load(nudge, start), NEVER_HAPPENS)
                 fit, mean, square = step(
-                    outside, inside, density, prior.smallest, LARGEST_MIX, noise
+                    outside, inside, baseline, prior.smallest, LARGEST_MIX, noise
                 )
                 store(mixed, k, prior.mixed[k] + shift + held + fit)
                 store(scratch.moments, (k, 0), mean)
                 store(scratch.moments, (k, 1), square)
                 rest = loose - load(running, (stop, _LOOSE)) + load(running, (start, _LOOSE))
-                rest = log_add(held + level(outside, density, noise), rest)
+                rest = log_add(held + level(outside, baseline, noise), rest)
                 store(whole, k, prior.whole[k] + shift + load(whole, k) + rest)
     return prior.blip + load(nudge, n_years) + held + blip
 

@@ -8,5 +8,7 @@ def log_student(quadratic: np.ndarray, log_det: np.ndarray, n: np.ndarray, nu: f
     """Log density (..., gaussian) in n (...,) dimensions, whose scale is the covariance."""
     sizes = np.arange(n.max(initial=0) + 1)
     constants = gammaln((nu + sizes) / 2) - gammaln(nu / 2) - sizes / 2 * np.log(nu * np.pi)
-    tail = np.log1p(np.multiply(quadratic, 1 / nu, dtype=np.float32))
-    return constants[n][..., None] - 0.5 * (log_det + (nu + n)[..., None] * tail)
+    density = np.log(1 + quadratic * (1 / nu))
+    density *= (nu + n[..., None]).astype(density.dtype)
+    density += log_det
+    return constants.astype(density.dtype)[n][..., None] - 0.5 * density

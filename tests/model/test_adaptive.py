@@ -1,0 +1,197 @@
+import numpy as np
+import pytest
+from scipy.stats import multivariate_t, norm
+
+from cpd_core import InputError, detect
+from cpd_core.assess.scores import calibration_error
+from cpd_core.model import elementary
+from cpd_core.model.adaptive.baseline import Noise
+from cpd_core.model.adaptive.cover import cover_index
+from cpd_core.model.adaptive.histories import Prior, sum_histories
+from cpd_core.model.adaptive.method import Adaptive
+from cpd_core.model.adaptive.sequences import likeliest_sequences
+from cpd_core.model.jit import kernel
+from cpd_core.model.lanes import across_lanes, load, store
+from cpd_core.model.segments import Segments
+from cpd_core.model.settings import DetectSettings
+from cpd_core.synthetic.series import (
+    doubtful_scene,
+    draw_histories,
+    draw_land,
+    draw_years,
+    hide,
+    mix_in,
+    synthetic_classes,
+)
+from tests import naive
+
+close = np.testing.assert_allclose
+MODEL = synthetic_classes(5, 4, 8)
+FOREST, PASTURE, CROPLAND = range(3)
+DIRECTION = np.median(MODEL.means[1:], axis=0) - MODEL.means[0]
+
+
+def land(classes, rng):
+    return hide(draw_land(MODEL, np.asarray(classes), rng), rng, 0.2)
+
+
+def forest(rng, pixels=400):
+    return land(np.zeros((pixels, 10), int), rng)
+
+
+@kernel
+def elementary_functions(x, out):
+    for i in range(len(x)):
+        store(out, (0, i), elementary.exp(load(x, i)))
+        store(out, (1, i), elementary.log(load(out, (0, i))))
+        store(out, (2, i), elementary.normal_tail(load(x, i) * 0.22)[0])
+
+
+def test_elementary_functions():
+    x = across_lanes(np.linspace(-39, 39, 6400))
+    out = np.empty((3, *x.shape), np.float32)
+    elementary_functions(x, out)
+    close(out[0], np.exp(x.astype(float)), rtol=1e-5)
+    close(out[1], x, atol=1e-5)
+    close(out[2], norm.sf(x * 0.22), rtol=5e-5)
+
+
+@pytest.mark.parametrize(("dates", "cells"), [(0, 0), (0.3, 0.2), (0.8, 0.5)])
+def test_cover_index_matches_its_twin(rng, dates, cells):
+    x = hide(draw_years(MODEL, rng.integers(5, size=70), rng, 5e4), rng, dates, cells)
+    region = MODEL.means[0], DIRECTION, 1e4 * (MODEL.spectral + np.eye(4))
+    expected = np.array([naive.cover_index(year, *region, 5) for year in x]).T
+    close(cover_index(x, *region, 5), expected, rtol=1e-3, atol=1e-4)
+
+
+def test_scores_are_student_densities_over_the_remainder(rng):
+    x = hide(land(draw_histories(60, 4, 5, rng), rng), rng, 0, 0.1)
+    method = Adaptive(MODEL, DetectSettings(), 4)
+    method.learnt = method.learn(x)
+    region, values, seen = method.region, x[0, 2].ravel(), np.isfinite(x[0, 2].ravel())
+
+    def density(mean, g):
+        scale = naive.covariance(MODEL, g, 5e4, 5e4)[np.ix_(seen, seen)]
+        return multivariate_t(shape=scale, df=5).logpdf(
+            values[seen] - mean.reshape(-1, 32)[:, seen]
+        )
+
+    y = np.linspace(-3, 4, 3000)
+    remainder = np.trapezoid(
+        np.exp(density(region.mean + y[:, None, None] * region.direction, 0)), y
+    )
+    expected = [density(MODEL.means[g], g) for g in range(1, 5)]
+    expected.append(density(region.mean + region.year_effect[2] * region.direction, 0))
+    close(method.score(x).values[0, 2, :5], expected - np.log(remainder), atol=5e-3)
+
+
+# The kernel takes a mixture of normals as one, which tells most for rough pixels.
+@pytest.mark.parametrize(("rough", "tolerance"), [(1.0, 1e-3), (2.5, 0.03)])
+def test_histories_match_quadrature_and_enumeration(rng, rough, tolerance):
+    bounds = Segments(4).bounds
+    scores = rng.normal(0, 1.5, (12, 4, 6)).astype(np.float32)
+    scores[..., -2] = rng.normal(0, 0.08, (12, 4)) + np.outer(rng.random(12) / 2, [0, 0, 1, 1])
+    scores[..., -1] = rng.uniform(60, 300, (12, 4))
+    scores[0, 0] = scores[1, 2] = scores[2, 3] = 0
+    whole, mixed = np.log(rng.random((2, len(bounds))))
+    alpha, later = rng.dirichlet(np.ones(3), 2)
+    prior = Prior(whole, mixed, -2.0, alpha, later, 0.25, 0.05, Noise(0.01, rough, np.log(rough)))
+    sums = sum_histories(scores, bounds, prior, np.zeros((12, 5)))
+    for pixel, values in enumerate(scores):
+        found = sums.whole, sums.mixed, sums.blip, sums.fraction[:, 0]
+        for ours, expected in zip(
+            found, naive.adaptive_histories(values, bounds, prior), strict=True
+        ):
+            close(ours[pixel], expected, atol=tolerance)
+    close(sums.first_class.sum(axis=(1, 2)), sums.whole[:, 1:].sum(axis=1), atol=1e-5)
+
+
+def test_likeliest_sequence_matches_enumeration(rng):
+    scores, later = rng.normal(0, 2, (30, 6, 3)).astype(np.float32), np.array([0.5, 0.3, 0.2])
+    first = rng.integers(3, size=30).astype(np.int16)
+    found = likeliest_sequences(scores, np.tile([1, 5], (30, 1)), first, later, 0.25)
+    for values, g, sequence in zip(scores, first, found, strict=True):
+        paths = naive.class_sequences(values[1:5], np.eye(3)[g], later, 0.25)
+        assert sequence.tolist() == [0, *np.add(max(paths, key=paths.get), 1), 0]
+
+
+@pytest.mark.parametrize("share", [0.2, 0.85])
+def test_partial_clearing_at_any_year_even_if_most_pixels_have_it(rng, share):
+    fraction = rng.uniform(0.2, 0.4, 600) * (rng.random(600) < share)
+    start = rng.integers(1, 10, 600)
+    found = detect(MODEL, mix_in(forest(rng, 600), MODEL.means[0] + DIRECTION, fraction, start))
+    cut = fraction > 0
+    assert (fraction[found.changed.any(axis=1)] > 0).mean() > 0.98
+    assert (found.status[~cut] == "stable").mean() > 0.95
+    assert (found.status[cut] == "partial").mean() > 0.9
+    assert (found.change_year == start)[cut].mean() > 0.85
+    assert np.nanmedian(np.abs(found.fraction - fraction)[cut]) < 0.06
+
+
+def test_fractions_lie_within_their_stated_spread(rng):
+    fraction, start = rng.uniform(0.2, 0.7, 600) * (np.arange(600) % 2), np.full(600, 5)
+    x = forest(rng, 600) + mix_in(np.zeros((600, 10, 1, 1)), DIRECTION, fraction, start)
+    found = detect(MODEL, x)
+    errors = ((found.fraction - fraction) / found.fraction_sd)[found.has_status("partial")]
+    assert len(errors) > 100
+    assert 0.85 < (np.abs(errors) < 2).mean() < 1
+    assert set(found.status[fraction > 0.62]) == {"changed"}
+
+
+@pytest.mark.parametrize("year", [0, 4, 9])
+def test_a_drought_makes_no_wave_of_change(rng, year):
+    x = forest(rng)
+    x[:, year] += rng.normal(0.25, 0.05, (400, 1, 1)) * DIRECTION
+    x[:20, 6:] = land(np.full((20, 4), CROPLAND), rng)
+    found = detect(MODEL, x)
+    assert (found.status[20:] == "stable").mean() > 0.99
+    assert set(found.change_year[:20]) == {6}
+
+
+@pytest.mark.parametrize("year", [1, 5, 9])
+def test_a_region_cleared_all_at_once_is_no_drought(rng, year):
+    found = detect(MODEL, land(np.tile(CROPLAND * (np.arange(10) >= year), (200, 1)), rng))
+    assert (found.change_year == year).mean() > 0.98
+
+
+def test_a_background_unlike_the_trained_one_is_learnt(rng):
+    x = forest(rng) + np.array([80, 500, 60, 100], np.float32)[:, None]
+    assert (detect(MODEL, x).status == "stable").mean() > 0.99
+
+
+def test_leftover_cloud_is_no_change(rng):
+    x = forest(rng)
+    x += (rng.random((400, 10, 1, 8)) < 0.08) * rng.uniform(500, 4000, (400, 10, 1, 8))
+    assert (detect(MODEL, x).status == "stable").mean() > 0.98
+
+
+def test_pasture_then_crops_is_reported_as_such(rng):
+    history = np.tile([FOREST] * 3 + [PASTURE] * 3 + [CROPLAND] * 4, (50, 1))
+    found = detect(MODEL, np.concatenate([land(history, rng), forest(rng)]))
+    assert (found.class_by_year[:50] == history).mean() > 0.95
+
+
+def test_rates_are_estimated_unless_given(rng):
+    x = land(draw_histories(3000, 10, 5, rng, changed=0.4), rng)
+    rates = detect(MODEL, x).weights.rates
+    assert rates["pi_0"] == pytest.approx(0.4, abs=0.03)
+    assert rates["pi_r"] == pytest.approx(0.2 * np.mean(1 - 1 / np.arange(1, 10)), abs=0.03)
+    assert detect(MODEL, x[:50], pi_0=0.01).weights.rates["pi_0"] == 0.01
+
+
+@pytest.mark.parametrize("mixed", [False, True])
+def test_p_change_is_calibrated(rng, mixed):
+    model, x, changed = doubtful_scene(6000, rng, mixed)
+    p_change = detect(model, x).p_change
+    assert ((p_change > 0.1) & (p_change < 0.9)).mean() > 0.05
+    assert calibration_error(p_change, changed) <= 0.03
+
+
+def test_the_spatial_prior_helps_where_clearings_are_patches(rng):
+    model, places = synthetic_classes(4, 2, 3), np.indices((60, 60)).reshape(2, -1)
+    history = draw_histories(100, 8, 4, rng)[places[0] // 6 * 10 + places[1] // 6]
+    x = hide(draw_years(model, history, rng, 5e4), rng, 0.4)
+    alone, together = (detect(model, x, spatial=pull, places=places).changed for pull in (0, 0.5))
+    assert (together != (history > 0)).sum() < 0.85 * (alone != (history > 0)).sum()
+    with pytest.raises(InputError, match="needs places"):
+        detect(model, x, spatial=0.5)
