@@ -1,6 +1,5 @@
 """Each step of `cpd_core.pipeline` as a Prefect task."""
 
-import errno
 import tempfile
 from collections.abc import Callable
 from functools import wraps
@@ -10,7 +9,7 @@ from prefect import Task
 from prefect.cache_policies import NO_CACHE
 
 from cpd_core.errors import InputError
-from cpd_core.files.storage import full_disk
+from cpd_core.files.storage import full_disk, is_full
 from cpd_core.pipeline import detect, ingest, publish, train
 
 
@@ -25,7 +24,7 @@ def _task(step: Callable[..., Any], run_name: str) -> Task[..., Any]:
         try:
             return step(*arguments, **named)
         except OSError as error:
-            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            if is_full(error):
                 raise full_disk(f"scratch files in {tempfile.gettempdir()} (TMPDIR)") from None
             raise
 

@@ -58,9 +58,14 @@ def s3_variables(tmp_path_factory):
         "credentials": [{"accessKey": "reader", "secretKey": helpers.READER_SECRET}],
         "actions": ["Read", "List"],
     }
+    successor = {
+        "name": "successor",
+        "credentials": [{"accessKey": "successor", "secretKey": helpers.READER_SECRET}],
+        "actions": ["Read", "Write", "List"],
+    }
     public = {"name": "anonymous", "actions": ["Read:public", "List:public"]}
     with servers.s3_server(
-        tmp_path_factory.mktemp("s3"), others=[reader, public], grace=0
+        tmp_path_factory.mktemp("s3"), others=[reader, successor, public], grace=0
     ) as found:
         yield found
 

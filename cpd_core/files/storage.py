@@ -152,7 +152,7 @@ class Storage:
                 raise InputError(f"{shown} is a folder. Name a file.") from None
             except Exception as error:
                 cause = public(str(error)).rstrip(".") or type(error).__name__
-                if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+                if is_full(error):
                     raise full_disk(shown) from None
                 # An expired key looks like any refusal in the answer to a HEAD request.
                 refused = _is_refusal(error)
@@ -180,6 +180,12 @@ def full_disk(where: str) -> InputError:
     return InputError(
         f"No space is left to write {where}. Free some and run again; finished work is kept."
     )
+
+
+def is_full(error: Exception) -> bool:
+    answer = getattr(error.__cause__, "response", None)
+    status = isinstance(answer, dict) and answer.get("ResponseMetadata", {}).get("HTTPStatusCode")
+    return status == 507 or getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
 
 
 def _is_refusal(error: Exception) -> bool:

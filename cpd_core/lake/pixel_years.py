@@ -88,9 +88,9 @@ def write_year(
         name: pa.Array.from_buffers(pa.int16(), len(pixels), [*map(pa.py_buffer, buffers)])
         for name, *buffers in zip(cell_names(selection), valid, cells, strict=True)
     }
-    lake.write_table(
-        url, pa.table(places | columns), use_dictionary=True, write_statistics=list(places)
-    )
+    # Dictionary indices are already packed; zstd would save a tenth, and slow every read by half.
+    packing = dict.fromkeys(places, "zstd") | dict.fromkeys(columns, "none")
+    lake.write_table(url, pa.table(places | columns), compression=packing, write_statistics=[*places])
 
 
 def read_years(
@@ -126,17 +126,16 @@ def _copy_column(column: pa.Array, out: np.ndarray) -> None:
     valid, data = column.buffers()
     values = np.frombuffer(data, np.int16, len(out))
     if column.null_count:
-        _blank_nulls(values, np.frombuffer(valid, np.uint8), out)
+        _blank_nulls(values, np.unpackbits(np.frombuffer(valid, np.uint8), bitorder="little"), out)
     else:
         out[:] = values
 
 
 @kernel
 def _blank_nulls(values: np.ndarray, valid: np.ndarray, out: np.ndarray) -> None:
-    """out = values where Arrow's bitmap is set, else MISSING."""
     for i in range(len(out)):
-        keep = -np.int16(valid[i >> 3] >> (i & 7) & 1)
-        out[i] = values[i] & keep | MISSING & ~keep
+        value = values[i]
+        out[i] = value if valid[i] else MISSING
 
 
 @kernel

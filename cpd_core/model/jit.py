@@ -50,8 +50,8 @@ def _optimise_for_size(_: Any) -> Any:
     return numba.types.none(), generate
 
 
-# Call it first in each function whose loops run a handful of times. LLVM would unroll each eightfold,
-# and the kernel would spend its time choosing among the remainders.
+# Call it first in each function whose loops run a handful of times. LLVM would unroll them
+# eightfold, and the kernel would spend its time choosing among the remainders.
 keep_loops_rolled = cast(Callable[[], None], _optimise_for_size)
 
 

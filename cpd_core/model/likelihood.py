@@ -18,7 +18,7 @@ from cpd_core.model.lanes import WIDTH, aligned
 # while κ is large enough to keep distances between classes moderate.
 _FLOAT32_CONDITION = 2e3
 _FLOAT32_KAPPA = 5e3
-_BATCH = 4096
+_BATCH = 1024  # pixel-years that fit the second cache
 
 
 class Fit(NamedTuple):

@@ -55,7 +55,13 @@ class Detector:
 
     def scores_url(self, block: Block) -> str:
         shape = self.setup.job.detect.model_dump(include=_SHAPE_SCORES)
-        key = digest(self.model_key, self.calibration_key, shape, block.key(self.setup.lake))
+        key = digest(
+            self.setup.release,
+            self.model_key,
+            self.calibration_key,
+            shape,
+            block.key(self.setup.lake),
+        )
         return self.setup.lake.work("scores", f"{key}.npy")
 
     def summary_url(self, block: Block) -> str:
@@ -83,7 +89,9 @@ def calibrate(setup: Setup, model_key: str, receipts: Sequence[Ingested]) -> Det
     if not METHODS[setup.job.detect.method].learns_region:
         return detector
     shape = setup.job.detect.model_dump(include=_SHAPE_SCORES)
-    key = digest(model_key, shape, setup.years, [receipt.key for receipt in receipts])
+    key = digest(
+        setup.release, model_key, shape, setup.years, [receipt.key for receipt in receipts]
+    )
     calibrated = Detector(setup, model_key, key)
     if lake.storage.exists(calibrated.calibration_url()):
         return calibrated

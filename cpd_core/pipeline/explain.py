@@ -36,7 +36,7 @@ def locate(lake: Lake, run: Run, place: tuple[float, float] | str) -> Pixels:
 def explain(lake: Lake, run: Run, target: Pixels) -> PixelStory:
     job = run.job.model_copy(update={"lake": lake.root, "lake_access": lake.storage.access})
     selection, grid = job.selection, job.selection.product.grid
-    setup = Setup(job, Region(grid), tuple(run.years), run.run_id)
+    setup = Setup(job, Region(grid), tuple(run.years), run.run_id, release=run.versions["cpd"])
     detector = Detector(setup, run.model, run.calibration)
     near = {str(tile) for tile in grid.tiles(target.window.grown(1))}
     units = [Ingested(u["tile"], u["year"], u["version"]) for u in run.inputs if u["tile"] in near]

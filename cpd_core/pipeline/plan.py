@@ -25,6 +25,7 @@ class Setup:
     years: tuple[int, ...]
     run_id: str
     reference_key: str | None = None
+    release: str = version("cpd")  # scores of one release are not reused by another
 
     @property
     def lake(self) -> Lake:

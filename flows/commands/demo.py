@@ -31,10 +31,16 @@ background = [0]
 
 
 def main(options: Namespace) -> None:
-    storage, scene = Storage(), here(options.scene or "cpd-demo/scene")
-    lake, job_file = here(options.lake or "cpd-demo/lake"), f"{scene}/demo.toml"
+    lake = here(options.lake or "cpd-demo/lake")
+    job_file = write_demo(Storage(), here(options.scene or "cpd-demo/scene"), lake)
+    run_job(load_job(job_file, {"lake": lake}))
+
+
+def write_demo(storage: Storage, scene: str, lake: str) -> str:
+    """Returns the job file."""
+    job_file = f"{scene}/demo.toml"
     if not storage.exists(job_file):  # written last, so the scene is whole
         print(f"Writing a synthetic scene to {scene}…", file=sys.stderr)
         make_scene().write(storage, scene)
         storage.write(job_file, _JOB.format(lake=json.dumps(lake, ensure_ascii=False)).encode())
-    run_job(load_job(job_file, {"lake": lake}))
+    return job_file

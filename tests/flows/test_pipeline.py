@@ -49,6 +49,14 @@ def test_posteriors_add_up_to_p_change(scene_lake):
     assert max(worst.values()) < 1e-4
 
 
+@pytest.fixture(scope="module")
+def noisy(scene, tmp_path_factory):
+    noise = np.random.default_rng(0).normal(0, 1000, scene.x.shape)
+    made, folder = replace(scene, x=np.abs(scene.x + noise)), tmp_path_factory.mktemp("noisy")
+    made.write(Storage(), str(folder))
+    return made, folder
+
+
 def test_the_record_names_what_the_run_used(scene_lake):
     record = read_run(scene_lake)
     assert len(record.inputs) == 2 * 6
@@ -63,11 +71,12 @@ def test_the_record_names_what_the_run_used(scene_lake):
 @pytest.mark.parametrize(
     "choice", [*({"method": name} for name in METHODS), {"spatial": 0.5}], ids=str
 )
-def test_blocks_and_tiles_do_not_matter(scene, scene_folder, tmp_path, choice, monkeypatch):
-    """Against the same pixels decided in memory as one block, under priors that leave doubt."""
+def test_blocks_and_tiles_do_not_matter(noisy, tmp_path, choice, monkeypatch):
+    """Against the same pixels decided in memory as one block, with noise that leaves doubt."""
+    scene, scene_folder = noisy
     for module in places, ingest:
         monkeypatch.setattr(module, "SAMPLE_SIZE", 100)  # fewer than the scene has
-    settings = {"kappa_0": 2e6, "kappa_c": 2e6, "pi_0": 0.2, **choice}
+    settings = {"kappa_0": 1e6, "kappa_c": 1e6, "pi_0": 0.2, **choice}
     job = scene_job(scene_folder, tmp_path, detect=settings, compute={"block_size": 7})
     record = run(job)
     model = ModelFile.read(Storage(), lake_of(job).model(record.model)).model

@@ -40,7 +40,7 @@ class Baseline(NamedTuple):
 
 @inlined
 def split(running: np.ndarray, start: int, stop: int) -> tuple[Years, Years]:
-    """The years outside and inside a span, from running sums (year + 1, ·, lane) of 1, w, wy, wy²."""
+    """The years outside and inside a span, from running sums of 1, w, wy and wy²."""
     n, rest_n = _parts(running, 0, start, stop)
     w, rest_w = _parts(running, 1, start, stop)
     wy, rest_wy = _parts(running, 2, start, stop)

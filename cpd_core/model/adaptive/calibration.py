@@ -124,6 +124,11 @@ def _year_effects(index: np.ndarray) -> np.ndarray:
         steady = unrest <= 1.3 * np.sort(unrest)[max(len(unrest) // 10, _TRUST // 2)]
         effect = _median((index - baseline)[steady])
     effect -= np.median(effect)
+    # Shifts that the steady pixels could show by chance are dropped. Picking them for their
+    # steadiness hides some of their noise, hence the wide margin of three standard errors.
+    chance = np.pi / 2 * np.median(unrest[steady]) ** 2 / steady.sum()
+    if np.mean(effect**2) < 9 * chance:
+        return 0 * effect
     # A shift of half a pixel, or a large one that lasts, is neither: then every pixel has changed.
     lasting = median_filter(effect, 5, mode="mirror")
     return np.where((np.abs(lasting) < _LARGEST_DRIFT) & (np.abs(effect) < HALF), effect, 0)

@@ -1,0 +1,33 @@
+import re
+from argparse import Namespace
+from typing import Any
+
+from cpd_core.errors import InputError
+from cpd_core.pipeline.plan import make_plan
+from flows.commands.options import job_from
+
+
+def main(options: Namespace) -> None:
+    job = job_from(options)
+    make_plan(job)  # a fault shows now, and not at night
+
+    import prefect
+    from prefect.types.entrypoint import EntrypointType
+
+    from flows import pipeline
+    from flows.server import require_server
+
+    if not require_server():
+        raise InputError(
+            "cpd serve needs a Prefect server. Set PREFECT_API_URL to yours, or start one with "
+            "`make stack` or `prefect server start`."
+        )
+    shared: dict[str, Any] = {
+        "name": re.sub(r"[/%&><]", " ", job.name),  # Prefect forbids these
+        "parameters": {"job": job.model_dump(mode="json")},
+        "entrypoint_type": EntrypointType.MODULE_PATH,
+    }
+    stages = pipeline.ingest, pipeline.train, pipeline.detect, pipeline.publish
+    deployments: list[Any] = [pipeline.run.to_deployment(cron=job.schedule, **shared)]
+    deployments += [stage.to_deployment(**shared) for stage in stages]
+    prefect.serve(*deployments, limit=1)

@@ -1,0 +1,40 @@
+"""`format_1` is a synthetic lake as the first release wrote it. It must always open, whole."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+from cpd_core.files.storage import Storage
+from cpd_core.lake.layout import Lake
+from cpd_core.lake.models import ModelFile
+from cpd_core.lake.runs import read_run
+from cpd_core.pipeline.explain import explain, locate
+from cpd_core.report.page import render_report
+from flows.cli import main
+from tests.helpers import query
+
+
+@pytest.fixture
+def lake(tmp_path):
+    return Lake(str(shutil.copytree(Path(__file__).with_name("format_1"), tmp_path / "lake")), Storage())
+
+
+def test_its_tables_and_model_read_as_they_were_written(lake):
+    counts = query(lake, "select status, change_year, count(*) from changes group by all order by all")
+    assert [tuple(row.values()) for row in counts.to_pylist()] == COUNTS
+    for table, rows in {"posteriors": 60, "accuracy": 60, "pixel_years": 180, "inputs": 3, "runs": 1}.items():
+        assert query(lake, f"from {table}").num_rows == rows
+    assert query(lake, "select sum(red_121)::int from pixel_years")[0][0].as_py() == RED
+    file = ModelFile.read(Storage(), lake.model(read_run(lake).model))
+    assert (file.model.classes[0], file.model.means.shape) == ("Forest", (5, 2, 4))
+
+
+def test_every_command_still_works_on_it(lake, tmp_path):
+    record = read_run(lake)
+    assert "ha of Forest were cleared" in render_report(lake, record)
+    assert main(["prune", "--lake", lake.root]) == 0
+    assert main(["sample", str(tmp_path / "sample.csv"), "--lake", lake.root]) == 0
+    row = query(lake, "from changes where status = 'changed' limit 1").to_pylist()[0]
+    story = explain(lake, record, locate(lake, record, (row["lon"], row["lat"])))
+    assert story.found.p_change[0] == pytest.approx(row["p_change"], abs=1e-4)
