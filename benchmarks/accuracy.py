@@ -132,9 +132,9 @@ def main() -> None:
     )
     for name, site in {"as they are": para, "reversed": replace(para, x=para.x[:, ::-1])}.items():
         start = ablated(site, {}, {}).change_year
-        error = (start - year)[cleared & (start >= 0)].clip(-3)
+        late = (start - year)[cleared & (start >= 0)].clip(-3)
         spread = ", ".join(
-            f"{e:+}: {n}" for e, n in zip(*np.unique(error, return_counts=True), strict=True)
+            f"{e:+}: {n}" for e, n in zip(*np.unique(late, return_counts=True), strict=True)
         )
         counts = (f"{(start >= 0)[group].sum()} of {group.sum()}" for group in (cleared, ~cleared))
         row(name, *counts, spread.replace("-3", "≤-3") if site is para else "")

@@ -18,13 +18,14 @@ import pyarrow.parquet as pq
 from pyhdf.SD import SD
 
 from benchmarks.tables import heading, row
+from cpd_core.files.storage import Storage
 from cpd_core.job.schema import Job
 from cpd_core.modis.grid import Grid, Tile, Window
 from cpd_core.modis.season import Season
 from cpd_core.pipeline.ingest import ingest
 from cpd_core.pipeline.plan import make_plan
 from cpd_core.synthetic.granules import granule_name, nbar_layers, write_hdf4
-from cpd_core.synthetic.scene import training_table
+from cpd_core.synthetic.scene import make_scene, training_table
 from cpd_core.synthetic.series import draw_histories, draw_land, hide, synthetic_classes
 from infra.servers import prefect_server
 
@@ -77,7 +78,26 @@ def only_decode_and_write(folder: Path, out: Path) -> None:
         for left in range(0, 2400, 200):
             block = (layer[top : top + 200, left : left + 200].ravel() for layer in cells)
             columns = {str(n): pa.array(v, mask=v == 32767) for n, v in enumerate(block)}
-            pq.write_table(pa.table(columns), out, compression="zstd", write_statistics=False)
+            pq.write_table(pa.table(columns), out, compression="none", write_statistics=False)
+
+
+def compile_kernels(folder: Path) -> None:
+    """On a tiny scene, so that no timed step includes the first run's compilation."""
+    make_scene((8, 8), YEARS[:3]).write(Storage(), str(folder))
+    for method in "exact", "adaptive":
+        run_flow("run", job_in(folder, method=method))
+
+
+def job_in(folder: Path, lake: str = "lake", method: str = "exact", workers: int = 2) -> Job:
+    settings = {
+        "lake": str(folder / lake),
+        "first_year": YEARS[0],
+        "source": {"url": str(folder / "granules")},
+        "training": {"series": str(folder / "training.csv")},
+        "detect": {"method": method},
+        "compute": {"workers": workers},
+    }
+    return Job.model_validate(settings)
 
 
 def sccd_seconds_a_pixel() -> float:
@@ -110,24 +130,13 @@ def gigabytes(folder: Path) -> str:
 
 
 def steps(folder: Path, rows: int) -> Iterator[tuple[str, float, float]]:
-    def job(lake: str = "lake", method: str = "exact", workers: int = 2) -> Job:
-        settings = {
-            "lake": str(folder / lake),
-            "first_year": YEARS[0],
-            "source": {"url": str(folder / "granules")},
-            "training": {"series": str(folder / "training.csv")},
-            "detect": {"method": method},
-            "compute": {"workers": workers},
-        }
-        return Job.model_validate(settings)
-
     yield (
         "one year: only decode and write",
         *measured(only_decode_and_write, folder / "granules", folder / "block"),
     )
-    yield "one year: ingest, 1 worker", *measured(ingest_one_year, job("one_year"))
-    yield "ingest, 2 workers", *measured(run_flow, "ingest", job())
-    yield "train", *measured(run_flow, "train", job())
+    yield "one year: ingest, 1 worker", *measured(ingest_one_year, job_in(folder, "one_year"))
+    yield "ingest, 2 workers", *measured(run_flow, "ingest", job_in(folder))
+    yield "train", *measured(run_flow, "train", job_in(folder))
     for method, workers in [("exact", 1)] * (rows < 2400) + [("exact", 2), ("adaptive", 2)]:
         for stale in (
             "runs",
@@ -137,7 +146,7 @@ def steps(folder: Path, rows: int) -> Iterator[tuple[str, float, float]]:
         for stale in "changes", "posteriors", "new_changes", "maps", "reports":
             shutil.rmtree(folder / "lake" / stale, ignore_errors=True)
         name = f"Parquet to report, {method}, {workers} worker{'s' * (workers > 1)}"
-        yield name, *measured(run_flow, "run", job(method=method, workers=workers))
+        yield name, *measured(run_flow, "run", job_in(folder, method=method, workers=workers))
 
 
 def main() -> None:
@@ -162,6 +171,7 @@ def main() -> None:
                     [YEARS[::2], YEARS[1::2]],
                 )
             )
+            pool.submit(compile_kernels, folder / "tiny").result()
             peer = pool.submit(sccd_seconds_a_pixel).result() * pixels
         title = f"{pixels:,} synthetic pixels; S-CCD in memory would take {peer:.0f} s on one core"
         heading(title, ["Step", "Seconds", "Peak GB", "Times S-CCD's rate on as many cores"])

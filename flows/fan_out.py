@@ -11,10 +11,10 @@ from typing import Any
 from prefect import Task, get_run_logger
 from prefect.artifacts import create_progress_artifact, update_progress_artifact
 from prefect.task_runners import ThreadPoolTaskRunner
-from prefect.utilities.annotations import quote
 
 from cpd_core.errors import InputError
 from cpd_core.job.schema import Compute
+from flows.tasks import Call
 
 progress = logging.getLogger("cpd.progress")
 
@@ -40,8 +40,7 @@ class Workers:
                 update_progress_artifact(bar, 100 * done / len(calls))
 
         for call in calls:
-            # Quoted, or Prefect would search every argument for futures.
-            waiting.append(self.runner.submit(task, {k: quote(v) for k, v in call.items()}))
+            waiting.append(self.runner.submit(task, {"call": Call(call)}))
             if len(waiting) >= self.in_flight:
                 collect()
         while waiting:

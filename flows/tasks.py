@@ -2,7 +2,6 @@
 
 import tempfile
 from collections.abc import Callable
-from functools import wraps
 from typing import Any
 
 from prefect import Task
@@ -13,25 +12,36 @@ from cpd_core.files.storage import full_disk, is_full
 from cpd_core.pipeline import detect, ingest, publish, train
 
 
+class Call:
+    """A step's arguments, sealed. Prefect and Dask would each take them apart, to seek futures."""
+
+    def __init__(self, arguments: dict[str, Any]) -> None:
+        self.arguments = arguments
+
+
 def _may_pass(_task: Any, _run: Any, state: Any) -> bool:
     """A lost connection may come back. Bad input, refused access and bugs will not mend."""
     return isinstance(state.data, OSError) and not isinstance(state.data, InputError)
 
 
 def _task(step: Callable[..., Any], run_name: str) -> Task[..., Any]:
-    @wraps(step)
-    def guarded(*arguments: Any, **named: Any) -> Any:
+    def guarded(call: Call) -> Any:
         try:
-            return step(*arguments, **named)
+            return step(**call.arguments)
         except OSError as error:
             if is_full(error):
                 raise full_disk(f"scratch files in {tempfile.gettempdir()} (TMPDIR)") from None
             raise
 
+    def name_run(parameters: dict[str, Any]) -> str:
+        return run_name.format(**parameters["call"].arguments)
+
+    naming: Any = name_run
     # The lake is the cache, so Prefect need neither hash the inputs nor keep the results.
     return Task(
         guarded,
-        task_run_name=run_name,
+        name=step.__name__,
+        task_run_name=naming,
         cache_policy=NO_CACHE,
         persist_result=False,
         retries=2,

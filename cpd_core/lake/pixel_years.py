@@ -88,9 +88,11 @@ def write_year(
         name: pa.Array.from_buffers(pa.int16(), len(pixels), [*map(pa.py_buffer, buffers)])
         for name, *buffers in zip(cell_names(selection), valid, cells, strict=True)
     }
-    # Dictionary indices are already packed; zstd would save a tenth, and slow every read by half.
+    # Dictionary indices are already packed; zstd would save a tenth, and slow reads by half.
     packing = dict.fromkeys(places, "zstd") | dict.fromkeys(columns, "none")
-    lake.write_table(url, pa.table(places | columns), compression=packing, write_statistics=[*places])
+    lake.write_table(
+        url, pa.table(places | columns), compression=packing, write_statistics=[*places]
+    )
 
 
 def read_years(

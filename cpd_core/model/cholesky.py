@@ -57,13 +57,15 @@ def measure_rows(x: np.ndarray, tables: Tables) -> tuple[np.ndarray, np.ndarray,
     size, most_holes = 2 * n_dates + 3, (n_present * n_bands - observed).max(initial=0)
     rows = Rows(
         zero_lanes((_SLOTS, n_dates), x.dtype.type),
-        *np.zeros((2, _SLOTS, size), np.uint32),
+        np.zeros((_SLOTS, size), np.uint32),
+        np.zeros((_SLOTS, size), np.uint32),
         np.empty((_SLOTS, most_holes, 2), np.uint32),
         np.empty((_SLOTS, 5), np.int64),
     )
     shapes = [(len(tables.means), size, size), (n_dates,), (2,)]
     small = np.empty((WIDTH // n_bands, most_holes + 1, most_holes + 1))
-    scratch = Scratch(*(zero_lanes(shape, x.dtype.type) for shape in shapes), small)
+    matrix, residual, lanes = (zero_lanes(shape, x.dtype.type) for shape in shapes)
+    scratch = Scratch(matrix, residual, lanes, small)
     quadratic, determinant, log_det = np.empty((3, n_rows, len(tables.log_scale)))
     _measure(x, bands_seen, order, tables, rows, scratch, (quadratic, determinant, log_det))
     log_det += np.log(determinant, out=determinant)  # quicker for all rows at once

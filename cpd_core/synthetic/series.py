@@ -95,7 +95,7 @@ def doubtful_scene(
     """
     model = synthetic_classes(4, 2, 3)
     history = draw_histories(n_pixels, 8, 4, rng)
-    x, changed = draw_years(model, history, rng, kappa=5e4), history.any(axis=1)
+    x, changed = draw_years(model, history, rng, kappa=5e4), history.max(axis=1) > 0
     if mixed:
         fraction = rng.uniform(0.15, 0.75, n_pixels) * (~changed & (rng.random(n_pixels) < 0.25))
         level = fraction[:, None] * (np.arange(8) >= rng.integers(1, 8, (n_pixels, 1)))

@@ -17,15 +17,30 @@ from tests.helpers import query
 
 @pytest.fixture
 def lake(tmp_path):
-    return Lake(str(shutil.copytree(Path(__file__).with_name("format_1"), tmp_path / "lake")), Storage())
+    return Lake(
+        str(shutil.copytree(Path(__file__).with_name("format_1"), tmp_path / "lake")), Storage()
+    )
 
 
 def test_its_tables_and_model_read_as_they_were_written(lake):
-    counts = query(lake, "select status, change_year, count(*) from changes group by all order by all")
-    assert [tuple(row.values()) for row in counts.to_pylist()] == COUNTS
-    for table, rows in {"posteriors": 60, "accuracy": 60, "pixel_years": 180, "inputs": 3, "runs": 1}.items():
+    counts = query(
+        lake, "select status, change_year, count(*) from changes group by all order by all"
+    )
+    assert [tuple(row.values()) for row in counts.to_pylist()] == [
+        ("changed", 2002, 34),
+        ("changed", 2003, 10),
+        ("never_background", None, 8),
+        ("stable", None, 8),
+    ]
+    for table, rows in {
+        "posteriors": 60,
+        "accuracy": 60,
+        "pixel_years": 180,
+        "inputs": 3,
+        "runs": 1,
+    }.items():
         assert query(lake, f"from {table}").num_rows == rows
-    assert query(lake, "select sum(red_121)::int from pixel_years")[0][0].as_py() == RED
+    assert query(lake, "select sum(red_121)::int from pixel_years")[0][0].as_py() == 40059
     file = ModelFile.read(Storage(), lake.model(read_run(lake).model))
     assert (file.model.classes[0], file.model.means.shape) == ("Forest", (5, 2, 4))
 

@@ -209,7 +209,7 @@ class Adaptive(Method):
         usual = np.maximum((np.exp(prior.whole) + np.exp(prior.mixed)) @ starts, 1e-300)
         usual[-1] += np.exp(prior.blip) * self.segments.n_years
         heard = np.where(
-            scores.observed.any(axis=1)[:, None], _by_configuration(alone) @ starts, usual
+            scores.observed.any(axis=1, keepdims=True), _by_configuration(alone) @ starts, usual
         )
         heard = np.vstack([heard, usual])  # row −1 stands for a neighbour that is not there
         around = sum(heard[side] for side in neighbours.T) / neighbours.shape[1]
