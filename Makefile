@@ -18,9 +18,10 @@ test-slow: .venv/dev-installed
 stack: .venv/stack-installed
 	@exec $(BIN)/python -m infra.stack
 
-bench: .venv/peers-installed
+bench: .venv/peers-installed .venv/stack-installed
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.tile --rows $(ROWS)
+	$(BIN)/python -m benchmarks.traffic
 
 accuracy: .venv/peers-installed
 	$(BIN)/python -m benchmarks.accuracy

@@ -27,7 +27,7 @@ def did_you_mean(word: str, known: Iterable[str]) -> str:
 def explain_invalid(error: ValidationError, root: type[BaseModel]) -> str:
     """One line for each wrong setting, by its dotted key."""
     lines: dict[str, str] = {}
-    every_key = _dotted_keys(root)
+    every_key = dotted_keys(root)
     for problem in error.errors():
         path = [part for part in problem["loc"] if isinstance(part, str)]
         key = ".".join(path)
@@ -57,11 +57,11 @@ def _suggest(key: str, every_key: list[str]) -> str:
     return did_you_mean(name, siblings)
 
 
-def _dotted_keys(model: type[BaseModel]) -> list[str]:
+def dotted_keys(model: type[BaseModel]) -> list[str]:
     keys = []
     for name, field in model.model_fields.items():
         keys.append(name)
         for kind in field.annotation, *get_args(field.annotation):
             if isinstance(kind, type) and issubclass(kind, BaseModel):
-                keys += [f"{name}.{inner}" for inner in _dotted_keys(kind)]
+                keys += [f"{name}.{inner}" for inner in dotted_keys(kind)]
     return keys

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from infra import servers
+from infra.proxy import proxy_to
 
 # Nothing may find the developer's own cloud, Prefect profile or a metadata service. Prefect reads
 # its settings once, on import, so the server's address is fixed before it has started.
@@ -32,7 +33,6 @@ from cpd_core.files.storage import Storage  # noqa: E402
 from cpd_core.modis.season import Season  # noqa: E402
 from cpd_core.synthetic.scene import make_scene  # noqa: E402
 from tests import helpers  # noqa: E402
-from tests.proxy import proxy_to  # noqa: E402
 
 
 @pytest.fixture

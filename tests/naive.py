@@ -8,7 +8,7 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.special import logsumexp, softmax
 from scipy.stats import norm
 
-from cpd_core.model.adaptive.constants import LOOSE, MIXED, ROUGH
+from cpd_core.model.adaptive.constants import LOOSE, MIXED, MIXED_UP_TO, ROUGH
 
 
 def covariance(model, g, kappa_0, kappa_c):
@@ -156,9 +156,8 @@ def adaptive_histories(scores, bounds, prior):
     ratio, loose, y, w = scores[:, :-3], *scores[:, -3:].T.astype(float)
     seen, b = w > 0, np.linspace(-1.5, 1.5, 1201)
     sd = prior.noise.between_pixels**0.5
-    p_b = (1 - MIXED) * norm.pdf(b, 0, sd) + MIXED * (
-        norm.cdf(b + 0.5, 0, sd) - norm.cdf(b - 0.5, 0, sd)
-    )
+    flat = norm.cdf(b + MIXED_UP_TO, 0, sd) - norm.cdf(b - MIXED_UP_TO, 0, sd)
+    p_b = (1 - MIXED) * norm.pdf(b, 0, sd) + MIXED * flat / (2 * MIXED_UP_TO)
 
     def index_density(years, shift):
         years = years & seen

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from cpd_core.errors import _dotted_keys
+from cpd_core.errors import dotted_keys
 from cpd_core.job.load import load_job
 from cpd_core.job.schema import Job
 from cpd_core.lake.sql import RUN_TABLES
@@ -38,7 +38,7 @@ def test_the_schemas_are_the_real_ones(scene_lake, table):
 
 def test_every_setting_is_documented_and_the_example_loads(tmp_path):
     page = (ROOT / "docs/jobs.md").read_text()
-    for key in _dotted_keys(Job):
+    for key in dotted_keys(Job):
         assert re.search(rf"`\[?{key.rpartition('.')[2]}\]?`", page), key
     (tmp_path / "job.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
     assert load_job(str(tmp_path / "job.toml")).first_year == 2001

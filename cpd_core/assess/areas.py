@@ -23,6 +23,7 @@ def tally_areas(found: Detection, years: Sequence[int], provisional: np.ndarray)
     for measure, year, size in [
         ("cleared", found.change_year, ~partial * 1.0),
         ("partial", found.change_year, np.where(partial, found.fraction, 0)),
+        ("in_part", found.change_year, partial * 1.0),
         ("regrown", found.recovery_year, ~partial * 1.0),
     ]:
         dated = year >= 0

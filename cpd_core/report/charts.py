@@ -28,13 +28,14 @@ def by_year(run: Run, size: float, unit: str) -> bytes:
             if run.tally("cleared", name=name):
                 handles.append(Patch(color=colour))
                 labels.append(short(name))
-        if run.tally("partial") and not run.points:
-            heights = size * np.array([run.tally("partial", year) for year in years])
+        if run.tally("partial"):
+            measure = "in_part" if run.points else "partial"
+            heights = size * np.array([run.tally(measure, year) for year in years])
             style: Any = {"facecolor": "white", "edgecolor": "#777777", "hatch": "////", "lw": 0.5}
             axes.bar(years, heights, bottom=stacks["cleared"], **style)
             stacks["cleared"] += heights
             handles.append(Patch(**style))
-            labels.append("parts of pixels")
+            labels.append("cleared in part")
         axes.axhline(0, color="#444444", linewidth=0.8)
         top = max(stacks["cleared"].max(), size)
         axes.set_ylim(stacks["regrown"].min() - 0.04 * top, 1.06 * top)

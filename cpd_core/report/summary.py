@@ -10,21 +10,28 @@ def unit_of(run: Run) -> tuple[float, str]:
 
 
 def headline(run: Run) -> str:
-    size, unit = unit_of(run)
+    size, _ = unit_of(run)
     cleared, regrown = run.tally("cleared") * size, run.tally("regrown") * size
     span = f"from {run.years[1]} to {run.years[-1]}"
-    text = f"No whole {unit.replace('ha', 'pixels')} left {run.classes[0]} {span}."
+    thing, background = "point" if run.points else "pixel", run.classes[0]
+    text = f"No whole {thing} of {background} was cleared {span}."
     if cleared:
         peak = max(run.years, key=lambda year: run.tally("cleared", year))
         usual = max(run.classes, key=lambda name: run.tally("cleared", name=name))
         text = (
-            f"{cleared:,.0f} {unit} of {run.classes[0]} were cleared {span}, and {regrown:,.0f} "
-            f"{unit} of that regrew. The peak year was {peak}, and the commonest new class {usual}."
+            f"{cleared:,.0f} ha of {background} were cleared {span}, and {regrown:,.0f} ha regrew."
         )
+        if run.points:
+            text = f"{background} was cleared at {_count(cleared, thing)} {span}, and regrew at {regrown:,.0f}."
+        text += f" The peak year was {peak}, and the commonest new class {usual}."
     if partial := run.tally("status", name="partial"):
-        text += f" {partial:,.0f} {'points' if run.points else 'pixels'} were cleared in part"
-        text += "." if run.points else f", for another {run.tally('partial') * size:,.0f} ha."
+        text += f" Partial clearing touched {_count(partial, thing)}"
+        text += "." if run.points else f", and took {run.tally('partial') * size:,.0f} ha."
     return text
+
+
+def _count(number: float, thing: str) -> str:
+    return f"{number:,.0f} {thing}{'s' * (number != 1)}"
 
 
 def status_counts(run: Run) -> dict[str, int]:

@@ -195,3 +195,10 @@ def test_the_spatial_prior_helps_where_clearings_are_patches(rng):
     assert (together != (history > 0)).sum() < 0.85 * (alone != (history > 0)).sum()
     with pytest.raises(InputError, match="needs places"):
         detect(model, x, spatial=0.5)
+
+
+def test_old_pasture_is_not_dated(rng):
+    model, history = synthetic_classes(5), draw_histories(1500, 10, 5, rng)
+    history[:300] = PASTURE
+    found = detect(model, hide(draw_land(model, history, rng), rng, 0.3))
+    assert (found.status[:300] == "never_background").mean() >= 0.98

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpd_core.model.adaptive.constants import HALF, MIXED, ROUGH
+from cpd_core.model.adaptive.constants import MIXED, MIXED_UP_TO, ROUGH
 from cpd_core.model.elementary import exp, log, normal_tail
 from cpd_core.model.jit import inlined
 from cpd_core.model.lanes import absolute, if_positive, inverse_sqrt, load, maximum
@@ -68,8 +68,10 @@ def baseline_of(years: Years, noise: Noise) -> Baseline:
     scale = inverse_sqrt(variance)
     offset = absolute(years.mean) * scale
     pure = (1 - MIXED) * exp(-0.5 * offset * offset) * scale * _TWO_PI**-0.5
-    mixed = normal_tail(offset - HALF * scale)[0] - normal_tail(offset + HALF * scale)[0]
-    density = pure + MIXED / (2 * HALF) * mixed
+    mixed = (
+        normal_tail(offset - MIXED_UP_TO * scale)[0] - normal_tail(offset + MIXED_UP_TO * scale)[0]
+    )
+    density = pure + MIXED / (2 * MIXED_UP_TO) * mixed
     return Baseline(density, 1 - pure / maximum(density * variance * years.weight, 1e-30))
 
 

@@ -1,10 +1,11 @@
-"""A proxy on loopback in front of the tests' S3 server. It records requests, and can fail them."""
+"""A proxy on loopback in front of the local S3 server. It records requests, and can fail them."""
 
 import http.client
 import socket
 import struct
 import threading
 import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -17,7 +18,7 @@ from infra.servers import HOST
 class Request:
     method: str
     path: str
-    headers: dict
+    headers: dict[str, str]
     sent: int = 0
     received: int = 0
     fault: str | None = None
@@ -26,12 +27,11 @@ class Request:
 @dataclass
 class Proxy:
     url: str
-    requests: list = field(default_factory=list)
+    requests: list[Request] = field(default_factory=list)
+    # Answers None, "busy", "stall", "cut", "expired" or "full".
+    choose_fault: Callable[[Request], str | None] = field(default=lambda request: None)
 
-    def choose_fault(self, request):
-        """Replace this. Answers None, "busy", "stall", "cut", "expired" or "full"."""
-
-    def fetched(self, part):
+    def fetched(self, part: str) -> list[Request]:
         """Requests for the content of objects whose key holds `part`."""
         gets = (r for r in self.requests if r.method == "GET" and "list-type" not in r.path)
         return [request for request in gets if part in request.path]
@@ -45,19 +45,20 @@ _ERRORS = {
 
 
 @contextmanager
-def proxy_to(endpoint):
+def proxy_to(endpoint: str) -> Iterator[Proxy]:
     class Handler(BaseHTTPRequestHandler):
         protocol_version = "HTTP/1.1"
         disable_nagle_algorithm = True
 
-        def forward(self):
+        def forward(self) -> None:
             body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
             request = Request(self.command, unquote(self.path), dict(self.headers), len(body))
             request.fault = proxy.choose_fault(request)
             proxy.requests.append(request)
             if request.fault == "stall":
                 time.sleep(1.5)
-                return self.hang_up()
+                self.hang_up()
+                return
             if request.fault in _ERRORS:
                 status, code = _ERRORS[request.fault]
                 content = f"<Error><Code>{code}</Code><Message>{code}</Message></Error>".encode()
@@ -75,7 +76,8 @@ def proxy_to(endpoint):
                     headers.append(("Content-Length", str(len(content))))
             request.received = len(content)
             if request.fault == "cut" and not content:
-                return self.hang_up()
+                self.hang_up()
+                return
             self.send_response_only(status)
             for pair in headers:
                 self.send_header(*pair)
@@ -84,13 +86,14 @@ def proxy_to(endpoint):
                 self.wfile.write(
                     content[: len(content) // 2] if request.fault == "cut" else content
                 )
-            return self.hang_up() if request.fault == "cut" else None
+            if request.fault == "cut":
+                self.hang_up()
 
-        def hang_up(self):
+        def hang_up(self) -> None:
             self.connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
             self.close_connection = True
 
-        def handle(self):
+        def handle(self) -> None:
             with suppress(ConnectionError):
                 super().handle()
 
