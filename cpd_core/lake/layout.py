@@ -95,9 +95,9 @@ class Lake:
         text = json.dumps({"format": FORMAT, **content}, indent=1, ensure_ascii=False)
         self.storage.write(url, text.encode())
 
-    def read_table(self, url: str, columns: list[str] | None = None, **options: Any) -> pa.Table:
+    def read_table(self, url: str, columns: list[str] | None = None) -> pa.Table:
         try:
-            file = pq.ParquetFile(pa.BufferReader(self.storage.read(url)), **options)
+            file = pq.ParquetFile(pa.BufferReader(self.storage.read(url)))
             version = (file.metadata.metadata or {}).get(_FORMAT_KEY)
             require_format(version and int(version), url)
             return file.read(columns, use_threads=False)

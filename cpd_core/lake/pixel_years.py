@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
+from cpd_core.files.prefetch import one_ahead
+from cpd_core.files.urls import protocol_of
 from cpd_core.lake.layout import Lake, digest
 from cpd_core.model.jit import kernel
 from cpd_core.model.places import look_up
@@ -102,10 +105,11 @@ def read_years(
     names, grid = cell_names(selection), selection.product.grid
     pixels: Pixels | None = None
     cells = np.empty((len(files), len(names), 0), np.int16)
-    for year, url in enumerate(files):
-        if url is None:
-            continue
-        table = lake.read_table(url, ["row", "col", "point_id", *names])
+    urls = {year: url for year, url in enumerate(files) if url}
+    read = partial(lake.read_table, columns=["row", "col", "point_id", *names])
+    fetches = one_ahead(read, [*urls.values()], protocol_of(lake.root) != "file")
+    for year, fetch in zip(urls, fetches, strict=True):
+        table = fetch()
         here = pixels_of(table, tile, grid)
         if pixels is None:
             pixels, cells = here, np.full((*cells.shape[:2], len(here)), MISSING)

@@ -3,15 +3,16 @@
 import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field
-from functools import reduce
+from functools import partial, reduce
 from operator import or_
 from typing import IO
 
 import numpy as np
 
 from cpd_core.errors import BadFileError, InputError
+from cpd_core.files.prefetch import one_ahead
 from cpd_core.files.storage import Storage
-from cpd_core.files.urls import public
+from cpd_core.files.urls import protocol_of, public
 from cpd_core.lake.layout import Lake
 from cpd_core.lake.pixel_years import Block, write_year
 from cpd_core.model.places import SAMPLE_SIZE, lottery, sample_of
@@ -175,10 +176,13 @@ def _decode(
 ) -> Iterator[_Spilled]:
     job, selection = setup.job, setup.job.selection
     storage, wanted = Storage(job.source.access), setup.region.window(unit.tile)
-    for granule in sorted(unit.granules, key=lambda granule: granule.date):
+    granules = sorted(unit.granules, key=lambda granule: granule.date)
+    read = partial(read_granule, storage, selection=selection, wanted=wanted)
+    fetches = one_ahead(read, granules, protocol_of(granules[0].files[0].url) != "file")
+    for granule, fetch in zip(granules, fetches, strict=True):
         names = [public(file.url) for file in granule.files]
         try:
-            patch = read_granule(storage, granule, selection, wanted)
+            patch = fetch()
         except BadFileError as error:
             culprit = next((name for name in names if name in str(error)), names[0])
             sources.refuse_bad_files(job, {culprit: str(error)})

@@ -22,7 +22,8 @@ def headline(run: Run) -> str:
             f"{cleared:,.0f} ha of {background} were cleared {span}, and {regrown:,.0f} ha regrew."
         )
         if run.points:
-            text = f"{background} was cleared at {_count(cleared, thing)} {span}, and regrew at {regrown:,.0f}."
+            where = _count(cleared, thing)
+            text = f"{background} was cleared at {where} {span}, and regrew at {regrown:,.0f}."
         text += f" The peak year was {peak}, and the commonest new class {usual}."
     if partial := run.tally("status", name="partial"):
         text += f" Partial clearing touched {_count(partial, thing)}"

@@ -193,3 +193,18 @@ def test_compression_equals_detection_on_projected_data(doubtful):
 def test_wrong_settings_are_named(clear, settings, message):
     with pytest.raises(InputError, match=message):
         detect(clear[0], clear[2], **settings)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("shape", [(11, 7, 19), (2, 1, 1), (3, 2, 5)])
+@pytest.mark.parametrize("n_pixels", [1, 70])
+def test_any_classes_and_sizes_give_sound_probabilities(random_model, rng, method, shape, n_pixels):
+    model = random_model(*shape, apart=2000)
+    history = draw_histories(n_pixels, 6, shape[0], rng)
+    found = detect(model, hide(draw_years(model, history, rng, 5e4), rng, 0.2, 0.05), method)
+    seen = found.observed.any(axis=1)
+    assert (found.p_change + found.p_never)[seen].max() <= 1 + 1e-5
+    np.testing.assert_allclose(found.p_class.sum(axis=1)[seen], found.p_change[seen], atol=1e-4)
+    assert np.isfinite(found.fraction[found.change_year >= 0]).all()
+    if shape[0] == 11:
+        assert (found.class_by_year == history).mean() > 0.99

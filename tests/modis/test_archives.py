@@ -162,3 +162,13 @@ def test_the_xingu_job_on_a_stand_in(prefect, s3, earthdata_login, tmp_path, mon
     assert record.tally("status") == 30 * 40
     assert record.scores["concordance"] > 0.9
     assert any("no stable pixels of Barren" in warning for warning in record.warnings)
+
+
+def test_real_stacks_on_s3_read_as_they_do_on_disk(data, s3, tmp_path):
+    helpers.upload(Storage(), data / "sinop", s3)
+    settings = {"product": "MOD13Q1", "bands": ["ndvi"], "last_year": 2002}
+    on_s3, on_disk = (
+        ingested(source_job(url, tmp_path, **settings))[2] for url in (s3, data / "sinop")
+    )
+    assert on_s3.shape == (1600, 2, 1, 2)
+    np.testing.assert_array_equal(on_s3, on_disk)
