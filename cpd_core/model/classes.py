@@ -75,3 +75,15 @@ class ClassModel:
             symmetric = np.abs(matrix - np.swapaxes(matrix, -1, -2)).max() <= slack
             if not symmetric or np.linalg.eigvalsh(matrix).min() < -slack:
                 raise InputError(f"{name} must be a covariance: symmetric and positive.")
+
+
+def with_nan(x: np.ndarray) -> np.ndarray:
+    """A plain array. What a masked array hides becomes NaN."""
+    masked = isinstance(x, np.ma.MaskedArray)
+    return np.ma.filled(x.astype(np.float64), np.nan) if masked else np.asarray(x)
+
+
+def refuse_fill(x: np.ndarray, name: str) -> None:
+    for fill in 32767, -32768, -28672, -9999:
+        if (x == fill).any():
+            raise InputError(f"{name} holds the fill value {fill}. Mark missing cells with NaN.")

@@ -7,7 +7,7 @@ from pydantic import ValidationError
 
 from cpd_core.errors import InputError, explain_invalid
 from cpd_core.model.adaptive.method import Adaptive
-from cpd_core.model.classes import ClassModel
+from cpd_core.model.classes import ClassModel, refuse_fill
 from cpd_core.model.exact import Exact
 from cpd_core.model.likelihood import as_series
 from cpd_core.model.method import Method, Scores
@@ -44,7 +44,19 @@ def detect(
         )
     if chosen.spatial and places is None:
         raise InputError("The spatial prior needs places=(rows, cols).")
+    _require_one_unit(model, x, min(chosen.kappa_0, chosen.kappa_c))
     return run_steps(METHODS[chosen.method](model, chosen, x.shape[1]), x, places)
+
+
+def _require_one_unit(model: ClassModel, x: np.ndarray, kappa: float) -> None:
+    some = x[:: len(x) // 50 + 1]
+    refuse_fill(some, "x")
+    largest, trained = np.abs(some[np.isfinite(some)]).max(initial=0), np.abs(model.means).max()
+    if (trained < 2 and kappa > 1000) or (0 < largest < 2 and trained > 100):
+        raise InputError(
+            f"The model's means reach {trained:.3g} and x reaches {largest:.3g}. Give both as "
+            "reflectance × 10000, which is the unit of kappa_0 and kappa_c too."
+        )
 
 
 def run_steps(

@@ -6,7 +6,7 @@ import numpy as np
 
 from cpd_core.model.method import Method, Scores, less_background
 from cpd_core.model.results import Detection
-from cpd_core.model.segments import FIRST_CHANGE, Posterior, most_accurate, posterior
+from cpd_core.model.segments import FIRST_CHANGE, NEVER, Posterior, most_accurate, posterior
 from cpd_core.model.weights import Mixture, Weights
 
 
@@ -37,6 +37,11 @@ class Exact(Method):
             choice = most_accurate(self.segments, found.configuration, allowed)
         else:
             choice = found.configuration.argmax(axis=1)
+        if self.rates["pi_never"]:
+            # With no year seen before it, a lasting change cannot be told from an old one.
+            start, stop = self.segments.bounds[choice].T
+            unseen = start <= (scores.observed > 0).argmax(axis=1)
+            choice = np.where(unseen & (stop == self.segments.n_years), NEVER, choice)
         return Detection.of_choice(
             self.model.classes, weights, self.segments, found, choice, scores.observed
         )

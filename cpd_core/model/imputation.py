@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cpd_core.model.classes import ClassModel
+from cpd_core.errors import InputError
+from cpd_core.model.classes import ClassModel, with_nan
 
 _BATCH_CELLS = 4_000_000
 
@@ -59,7 +60,14 @@ def impute(
     `classes` index `model.classes`. Returns the values and their conditional standard deviation,
     which is zero where the cell was observed.
     """
-    values = np.array(x, np.float64)
+    values = np.array(with_nan(x), np.float64)
+    if values.shape != (*np.shape(classes), *model.means.shape[1:]):
+        raise InputError(
+            f"x must be (..., {model.n_bands} bands, {model.n_dates} dates) and classes (...,), "
+            f"but their shapes are {values.shape} and {np.shape(classes)}."
+        )
+    if not np.isin(classes, range(len(model.classes))).all():
+        raise InputError(f"classes must be indices from 0 to {len(model.classes) - 1}.")
     spread = np.zeros_like(values)
     for g in np.unique(classes):
         chosen = np.asarray(classes) == g

@@ -11,7 +11,7 @@ import numpy as np
 
 from cpd_core.errors import InputError
 from cpd_core.model.cholesky import Tables, measure_rows
-from cpd_core.model.classes import ClassModel
+from cpd_core.model.classes import ClassModel, with_nan
 from cpd_core.model.lanes import WIDTH, aligned
 
 # float32 keeps the third decimal of a log density while blocks are this well conditioned, and
@@ -42,7 +42,7 @@ class Gaussians:
 
     @classmethod
     def of_blocks(
-        cls, axes: np.ndarray, means: np.ndarray, blocks: np.ndarray, double: bool = False
+        cls, axes: np.ndarray, means: np.ndarray, blocks: np.ndarray, least_kappa: float
     ) -> "Gaussians":
         """From P (band, component), rotated means (G, component, T) and blocks (G, ·, T, T)."""
         if len(axes) > WIDTH:
@@ -51,7 +51,7 @@ class Gaussians:
         if (spectrum[..., 0] <= 1e-13 * spectrum[..., -1]).any():
             raise InputError("A class covariance is singular. Use kappa_0 and kappa_c above zero.")
         well_posed = (spectrum[..., -1] / spectrum[..., 0]).max() < _FLOAT32_CONDITION
-        dtype = np.float32 if well_posed and not double else np.float64
+        dtype = np.float32 if well_posed and least_kappa >= _FLOAT32_KAPPA else np.float64
         # Each block is scaled to determinant 1, so products of pivots stay within range.
         scale = np.exp(np.log(spectrum).mean(axis=-1))
         unit = blocks / scale[..., None, None]
@@ -71,8 +71,8 @@ class Gaussians:
     def of_classes(
         cls, model: ClassModel, kappa_0: float, kappa_c: float, components: int | None = None
     ) -> "Gaussians":
-        double = min(kappa_0, kappa_c) < _FLOAT32_KAPPA
-        return cls.of_blocks(*class_blocks(model, kappa_0, kappa_c, components), double)
+        blocks = class_blocks(model, kappa_0, kappa_c, components)
+        return cls.of_blocks(*blocks, min(kappa_0, kappa_c))
 
     def measure(self, x: np.ndarray) -> Fit:
         """The fit of x (..., band, date) to each Gaussian."""
@@ -132,9 +132,7 @@ def _to_lanes(values: np.ndarray, filler: float | np.ndarray) -> np.ndarray:
 
 def as_series(model: ClassModel, x: np.ndarray) -> np.ndarray:
     """x as (pixel, year, band, date), checked against the model."""
-    if isinstance(x, np.ma.MaskedArray):
-        x = np.ma.filled(x.astype(np.float64), np.nan)
-    x = np.asarray(x)
+    x = with_nan(x)
     if x.ndim != 4 or x.shape[2:] != model.means.shape[1:]:
         raise InputError(
             f"x must be (pixel, year, band, date) with the model's {model.n_bands} bands and "

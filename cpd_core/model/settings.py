@@ -1,14 +1,15 @@
 """The priors and choices of a detection. They are the `[detect]` section of a job."""
 
 from collections.abc import Sequence
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, model_validator
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from cpd_core.errors import InputError, did_you_mean
 
 MethodName = Literal["adaptive", "exact", "paper"]
+PseudoCount = Annotated[float, Field(ge=1e-6, le=1e12)]
 
 
 class DetectSettings(BaseModel):
@@ -44,7 +45,7 @@ class DetectSettings(BaseModel):
     kappa_c: float = Field(
         5e4, ge=0, description="Extra variance of changed years, in (reflectance × 10000)²."
     )
-    dirichlet: PositiveFloat | dict[str, PositiveFloat] = Field(
+    dirichlet: PseudoCount | dict[str, PseudoCount] = Field(
         1.0,
         description="Dirichlet prior π on the new classes: one number, or one for each class name.",
     )

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from cpd_core.errors import InputError, did_you_mean
-from cpd_core.model.classes import ClassModel
+from cpd_core.model.classes import ClassModel, refuse_fill, with_nan
 from cpd_core.model.imputation import condition
 
 # Eigenvalues stay above this share of the data's variance, so tiny classes remain invertible.
@@ -102,7 +102,7 @@ def by_class(
     samples: np.ndarray, labels: Sequence[str] | np.ndarray, background: str
 ) -> tuple[list[str], list[np.ndarray]]:
     """Class names, the background first, and each one's samples."""
-    samples = np.asarray(samples, np.float64)
+    samples = np.asarray(with_nan(samples), np.float64)
     names = np.asarray(labels).astype(str)
     if samples.ndim != 3 or names.shape != samples.shape[:1]:
         raise InputError(
@@ -111,6 +111,7 @@ def by_class(
         )
     if np.isinf(samples).any():
         raise InputError("samples hold infinite values. Mark missing cells with NaN.")
+    refuse_fill(samples, "samples")
     seen = np.isfinite(samples)
     if not seen.any(axis=0).all():
         band, date = np.argwhere(~seen.any(axis=0))[0] + 1

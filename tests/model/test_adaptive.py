@@ -10,6 +10,7 @@ from cpd_core.model.adaptive.cover import cover_index
 from cpd_core.model.adaptive.histories import Prior, sum_histories
 from cpd_core.model.adaptive.method import Adaptive
 from cpd_core.model.adaptive.sequences import likeliest_sequences
+from cpd_core.model.detection import run_steps
 from cpd_core.model.jit import kernel
 from cpd_core.model.lanes import across_lanes, load, store
 from cpd_core.model.segments import Segments
@@ -130,12 +131,14 @@ def test_partial_clearing_at_any_year_even_if_most_pixels_have_it(rng, share):
 
 def test_fractions_lie_within_their_stated_spread(rng):
     fraction, start = rng.uniform(0.2, 0.7, 600) * (np.arange(600) % 2), np.full(600, 5)
-    x = forest(rng, 600) + mix_in(np.zeros((600, 10, 1, 1)), DIRECTION, fraction, start)
-    found = detect(MODEL, x)
+    cleared = land(np.tile(rng.choice([PASTURE, CROPLAND], (600, 1)), 10), rng)  # y: 0.7, 1.3
+    found = detect(MODEL, mix_in(forest(rng, 600), cleared, fraction, start))
     errors = ((found.fraction - fraction) / found.fraction_sd)[found.has_status("partial")]
     assert len(errors) > 100
-    assert 0.85 < (np.abs(errors) < 2).mean() < 1
-    assert set(found.status[fraction > 0.62]) == {"changed"}
+    assert (np.abs(errors) < 2).mean() > 0.9
+    assert np.std(errors) > 0.7
+    x = forest(rng, 600) + mix_in(np.zeros((600, 10, 1, 1)), DIRECTION, fraction, start)
+    assert set(detect(MODEL, x).status[fraction > 0.62]) == {"changed"}
 
 
 @pytest.mark.parametrize("year", [0, 4, 9])
@@ -146,6 +149,34 @@ def test_a_drought_makes_no_wave_of_change(rng, year):
     found = detect(MODEL, x)
     assert (found.status[20:] == "stable").mean() > 0.99
     assert set(found.change_year[:20]) == {6}
+
+
+@pytest.mark.parametrize(
+    "shift", [np.linspace(0, 0.4, 10), 0.25 * (np.arange(10) >= 8), 0.25 * (np.arange(10) < 2)]
+)
+def test_nor_does_a_drifting_sensor_or_two_dry_years(rng, shift):
+    x = forest(rng) + shift[:, None, None] * DIRECTION
+    assert (detect(MODEL, x).status == "stable").mean() > 0.99
+
+
+def test_a_partial_clearing_of_every_pixel_is_no_drift(rng):
+    x = forest(rng) + 0.25 * (np.arange(10) >= 5)[:, None, None] * DIRECTION
+    assert (detect(MODEL, x).change_year == 5).mean() > 0.9
+
+
+def test_a_drought_is_read_off_the_few_pixels_left_standing(rng):
+    x = land(np.outer(np.arange(600) >= 40, CROPLAND * (np.arange(10) >= 7)), rng)
+    x[:, 8:] += 0.25 * DIRECTION
+    assert (detect(MODEL, x).status[:40] == "stable").mean() > 0.9
+
+
+@pytest.mark.parametrize("n_years", [2, 3, 4])
+def test_the_prior_of_a_short_record_sums_to_one(rng, n_years):
+    x = land(draw_histories(100, n_years, 5, rng), rng)
+    method = Adaptive(MODEL, DetectSettings(pi_r=0.3), n_years)
+    weights = run_steps(method, x).weights
+    prior = method._prior(weights.rates, np.array(weights.alpha))
+    close(np.exp([prior.whole, prior.mixed]).sum() + n_years * np.exp(prior.blip), 1)
 
 
 @pytest.mark.parametrize("year", [1, 5, 9])

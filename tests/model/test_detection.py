@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cpd_core import ClassModel, InputError, detect
+from cpd_core import ClassModel, InputError, detect, impute, train
 from cpd_core.model import detection
 from cpd_core.model.detection import METHODS
 from cpd_core.model.weights import Mixture
@@ -208,3 +208,29 @@ def test_any_classes_and_sizes_give_sound_probabilities(random_model, rng, metho
     assert np.isfinite(found.fraction[found.change_year >= 0]).all()
     if shape[0] == 11:
         assert (found.class_by_year == history).mean() > 0.99
+
+
+@pytest.mark.parametrize("method", ["exact", "adaptive"])
+def test_old_clearing_is_not_dated_when_the_first_year_is_blind(rng, method):
+    model, history = synthetic_classes(), np.zeros((300, 4), int)
+    history[:100], history[100:200, 2:] = 1, 1
+    x = draw_years(model, history, rng, 5e4)
+    x[:, 0] = np.nan
+    found = detect(model, x, method)
+    assert set(found.status[:100]) == {"never_background"}
+    assert set(found.change_year[100:200]) == {2}
+
+
+def test_masks_are_gaps_and_units_must_agree(rng):
+    model, labels = synthetic_classes(2, 2, 3), np.arange(60) % 2
+    x = hide(draw_years(model, labels, rng), rng, 0.3)
+    masked = np.ma.masked_equal(np.nan_to_num(x, nan=32767), 32767)
+    np.testing.assert_array_equal(train(masked, labels, "0").means, train(x, labels, "0").means)
+    np.testing.assert_array_equal(impute(model, masked, labels), impute(model, x, labels))
+    with pytest.raises(InputError, match="fill value 32767"):
+        detect(model, masked.data.reshape(6, 10, 2, 3))
+    with pytest.raises(InputError, match="indices from 0 to 1"):
+        impute(model, x, labels - 1)
+    for trained in model, train(x / 10000, labels, "0"):
+        with pytest.raises(InputError, match="reflectance × 10000"):
+            detect(trained, x.reshape(6, 10, 2, 3) / 10000)

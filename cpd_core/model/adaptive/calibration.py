@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
+from numpy.lib.stride_tricks import sliding_window_view
 
 from cpd_core.model.adaptive.constants import HALF, Ingredients
 from cpd_core.model.adaptive.cover import cover_index
@@ -13,7 +13,7 @@ from cpd_core.model.likelihood import Gaussians
 
 _TRUST = 10  # the trained model counts as this many of the region's pixels
 _MAD = 1.4826  # a normal's standard deviation over its median absolute deviation
-_LARGEST_DRIFT = 0.15
+_LARGEST_DRIFT = 0.1  # from one year to the next
 _MAX_DATES = 8000  # enough for a covariance over the bands
 
 
@@ -118,6 +118,9 @@ def _year_effects(index: np.ndarray) -> np.ndarray:
     effect = np.zeros(index.shape[1])
     if len(index) < _TRUST:
         return effect
+    cleared = index - _median(index.T)[:, None] >= HALF
+    standing = ~cleared.any(axis=1)
+    index = index[standing] if standing.sum() >= _TRUST else np.where(cleared, np.nan, index)
     for _ in range(3):
         baseline = np.nanmean(index - effect, axis=1, keepdims=True)
         unrest = np.sqrt(np.nanmean((index - effect - baseline) ** 2, axis=1))
@@ -129,9 +132,16 @@ def _year_effects(index: np.ndarray) -> np.ndarray:
     chance = np.pi / 2 * np.median(unrest[steady]) ** 2 / steady.sum()
     if np.mean(effect**2) < 9 * chance:
         return 0 * effect
-    # A shift of half a pixel, or a large one that lasts, is neither: then every pixel has changed.
-    lasting = median_filter(effect, 5, mode="mirror")
-    return np.where((np.abs(lasting) < _LARGEST_DRIFT) & (np.abs(effect) < HALF), effect, 0)
+    effect -= _lasting_steps(effect)
+    return effect - np.median(effect)
+
+
+def _lasting_steps(effect: np.ndarray) -> np.ndarray:
+    """Sudden shifts that hold for three years. They are no weather: every pixel has changed."""
+    width = min(5, len(effect))
+    level = np.median(sliding_window_view(effect, width), axis=1)
+    jumps = np.diff(np.pad(level, (width // 2, (width - 1) // 2), "edge"), prepend=level[0])
+    return np.cumsum(np.where(np.abs(jumps) > _LARGEST_DRIFT, jumps, 0))
 
 
 def _excess_variance(steps: np.ndarray, explained: np.ndarray) -> float:

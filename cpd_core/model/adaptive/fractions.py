@@ -1,4 +1,4 @@
-"""How much of a converted pixel was converted."""
+"""How much of a pixel changed, given that the cover index of each class is its own."""
 
 import numpy as np
 from scipy.special import ndtr
@@ -9,6 +9,27 @@ from cpd_core.model.adaptive.histories import INDEX, PRECISION
 from cpd_core.model.classes import ClassModel
 
 
+def class_levels(model: ClassModel, region: Calibration) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of each class's cover index."""
+    gauge = np.linalg.solve(region.noise, region.direction)
+    gauge /= max(np.vdot(gauge, region.direction), 1e-9)
+    levels = np.einsum("gbt,bt->g", model.means - region.mean, gauge)
+    return levels, np.einsum("gst,st->g", model.temporal, gauge.T @ model.spectral @ gauge)
+
+
+def mixed_fractions(
+    model: ClassModel, region: Calibration, alpha: np.ndarray, moments: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Mean and sd of the share, from E f and E f² (pixel, 2).
+
+    f is the share if the cleared part has an index of 1, and the sd allows that it may not.
+    """
+    levels, spreads = class_levels(model, region)
+    doubt = alpha @ ((levels - 1) ** 2 + spreads)[1:]
+    mean, square = moments.T
+    return mean, np.sqrt(np.maximum(square - mean**2, 0) + square * doubt)
+
+
 def converted_fractions(
     model: ClassModel, region: Calibration, values: np.ndarray, sequences: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -16,10 +37,7 @@ def converted_fractions(
 
     The step in the cover index is held against the step that the new classes would give in full.
     """
-    gauge = np.linalg.solve(region.noise, region.direction)
-    gauge /= max(np.vdot(gauge, region.direction), 1e-9)
-    levels = np.einsum("gbt,bt->g", model.means - region.mean, gauge)
-    spreads = np.einsum("gst,st->g", model.temporal, gauge.T @ model.spectral @ gauge)
+    levels, spreads = class_levels(model, region)
 
     def mean(of: np.ndarray, years: np.ndarray) -> np.ndarray:
         years = years & (values[..., PRECISION] > 0)

@@ -10,7 +10,7 @@ from cpd_core.model.adaptive.baseline import Noise
 from cpd_core.model.adaptive.calibration import Calibration, calibrate
 from cpd_core.model.adaptive.constants import HALF, ROUGHNESS, Ingredients
 from cpd_core.model.adaptive.cover import cover_index
-from cpd_core.model.adaptive.fractions import converted_fractions
+from cpd_core.model.adaptive.fractions import converted_fractions, mixed_fractions
 from cpd_core.model.adaptive.histories import (
     INDEX,
     PRECISION,
@@ -52,9 +52,8 @@ class Adaptive(Method):
         slid = axes.T @ np.array([region.mean + y * region.direction for y in (-1, 0, 1)])
         if settings.components:
             slid[:, settings.components :] = means[0, settings.components :]
-        return Gaussians.of_blocks(
-            axes, np.concatenate([means[1:], slid]), np.concatenate([blocks[1:], blocks[[0] * 3]])
-        )
+        means, blocks = np.concatenate([means[1:], slid]), blocks[[*range(1, len(blocks)), 0, 0, 0]]
+        return Gaussians.of_blocks(axes, means, blocks, min(settings.kappa_0, settings.kappa_c))
 
     def score(self, x: np.ndarray) -> Scores:
         region, nu = self.region, self.using.nu
@@ -82,7 +81,9 @@ class Adaptive(Method):
     @cached_property
     def _fixed_rates(self) -> dict[str, float]:
         fixed = self.given_rates | ({} if self.using.partial else {"pi_mixed": 0.0})
-        return fixed | ({"pi_r_mixed": fixed["pi_r"]} if "pi_r" in fixed else {})
+        fixed |= {"pi_r_mixed": fixed["pi_r"]} if "pi_r" in fixed else {}
+        years_needed = {"pi_r": 3, "pi_r_mixed": 4}
+        return fixed | {r: 0.0 for r, n in years_needed.items() if self.segments.n_years < n}
 
     def summarise(self, scores: Scores) -> np.ndarray:
         sums = self._sums(scores, self._fixed_rates, np.ones_like(self.prior_alpha))
@@ -127,8 +128,9 @@ class Adaptive(Method):
         dated = found.change_year >= 0
         mixed = dated & (p_mixed > p_whole)
         fraction, fraction_sd = found.fraction.copy(), found.fraction_sd.copy()
-        mean, square = sums.fraction[mixed].T / p_mixed[mixed]
-        fraction[mixed], fraction_sd[mixed] = mean, np.sqrt(np.maximum(square - mean**2, 0))
+        fraction[mixed], fraction_sd[mixed] = mixed_fractions(
+            self.model, self.region, alpha, sums.fraction[mixed] / p_mixed[mixed, None]
+        )
         partial = fraction < HALF
         start = found.changed.argmax(axis=1)
         spans = np.column_stack([start, start + found.changed.sum(axis=1) * ~partial])
