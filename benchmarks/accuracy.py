@@ -19,6 +19,7 @@ from cpd_core.synthetic.series import doubtful_scene, mix_in
 
 _COLUMNS = {
     "Sinop agreement": ("sinop", "agreement"),
+    "found": ("sinop", "found"),
     "year ±1": ("sinop", "year_within_1"),
     "false alarms": ("sinop", "false_alarms"),
     "old clearing dated": ("sinop", "old_clearing_dated"),
@@ -102,10 +103,7 @@ def main() -> None:
         raise SystemExit(f"This needs the real data under CPD_DATA. {error}") from None
     heading("Methods", ["Method", *_COLUMNS])
     for method in METHODS:
-        show(
-            method,
-            {n: Comparison.of(detect(s.model, s.x, method), s.fractions) for n, s in sites.items()},
-        )
+        show(method, {n: Comparison.of(s.detect(method), s.fractions) for n, s in sites.items()})
     show("LandTrendr", {name: landtrendr(name, site) for name, site in sites.items()})
     every_date = {"para": load_site("para", first_day=1, last_day=365)}
     show("COLD", {name: cold(site) for name, site in (sites | every_date).items()})
@@ -130,8 +128,13 @@ def main() -> None:
     heading(
         "Pará's dates", ["Years", "Cleared flagged", "Forest flagged", "Our year less the label's"]
     )
-    for name, site in {"as they are": para, "reversed": replace(para, x=para.x[:, ::-1])}.items():
-        start = ablated(site, {}, {}).change_year
+    records = {
+        "as they are": para,
+        "reversed": replace(para, x=para.x[:, ::-1]),
+        "cut at 2012, before any label": replace(para, x=para.x[:, : para.years.index(2013)]),
+    }
+    for name, site in records.items():
+        start = site.detect().change_year
         late = (start - year)[cleared & (start >= 0)].clip(-3)
         spread = ", ".join(
             f"{e:+}: {n}" for e, n in zip(*np.unique(late, return_counts=True), strict=True)
@@ -142,7 +145,7 @@ def main() -> None:
     heading("Expected calibration error of p_change", ["Data", "Error"])
     for name, site in sites.items():
         intact = site.fractions[:, 0] == 0
-        p_change = ablated(site, {}, {}).p_change[intact]
+        p_change = site.detect().p_change[intact]
         row(name, f"{calibration_error(p_change, site.fractions[intact].any(axis=1)):.3f}")
     for mixed in False, True:
         model, x, changed = doubtful_scene(20_000, np.random.default_rng(0), mixed)

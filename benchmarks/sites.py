@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cpd_core import ClassModel, train
+from cpd_core import ClassModel, Detection, detect, train
 from cpd_core.assess.references import open_reference
 from cpd_core.job.load import load_job
 from cpd_core.job.schema import Job
@@ -29,6 +29,9 @@ class Site:
     fractions: np.ndarray  # (pixel, year), from the reference
     samples: Samples
     model: ClassModel
+
+    def detect(self, method: str | None = None) -> Detection:
+        return detect(self.model, self.x, method, places=(self.pixels.rows, self.pixels.cols))
 
 
 def load_site(name: str, **changes: object) -> Site:
