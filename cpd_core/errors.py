@@ -28,11 +28,12 @@ def explain_invalid(error: ValidationError, root: type[BaseModel]) -> str:
     """One line for each wrong setting, by its dotted key."""
     lines: dict[str, str] = {}
     every_key = dotted_keys(root)
+    lacking = [".".join(map(str, p["loc"])) for p in error.errors() if p["type"] == "missing"]
     for problem in error.errors():
         path = [part for part in problem["loc"] if isinstance(part, str)]
         key = ".".join(path)
         if problem["type"] == "extra_forbidden":
-            lines[key] = f"'{key}' is not a setting. {_suggest(key, every_key)}"
+            lines[key] = f"'{key}' is not a setting. {_suggest(key, every_key, lacking)}"
             continue
         while path and ".".join(path) not in every_key:  # drop pydantic's tags for union members
             path.pop()
@@ -48,13 +49,14 @@ def explain_invalid(error: ValidationError, root: type[BaseModel]) -> str:
     return "\n".join(lines.values())
 
 
-def _suggest(key: str, every_key: list[str]) -> str:
+def _suggest(key: str, every_key: list[str], lacking: list[str]) -> str:
     section, _, name = key.rpartition(".")
     siblings = [k.rpartition(".")[2] for k in every_key if k.rpartition(".")[0] == section]
     elsewhere = [k for k in every_key if k.rpartition(".")[2] == name]
     if elsewhere:
         return f"Did you mean '{elsewhere[0]}'? It belongs in another section."
-    return did_you_mean(name, siblings)
+    needed = [k.rpartition(".")[2] for k in difflib.get_close_matches(key, lacking)]
+    return did_you_mean(name, [k for k in needed if k in siblings] or siblings)
 
 
 def dotted_keys(model: type[BaseModel]) -> list[str]:

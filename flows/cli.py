@@ -6,6 +6,7 @@ import io
 import os
 import sys
 from collections.abc import Sequence
+from importlib.metadata import version
 
 from flows.runtime import quieten
 
@@ -16,6 +17,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="cpd", description="Find where, when and into what land changed, from MODIS imagery."
     )
+    parser.add_argument("--version", action="version", version=version("cpd"))
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str, reads_lake: bool = False) -> argparse.ArgumentParser:

@@ -84,12 +84,17 @@ def assert_same_changes(found, expected):
             assert column.equals(expected[name]), name
 
 
-def ingested(job):
-    """Pixels in reading order, the years with data, and x, as the lake holds them."""
+def receipts_of(job):
     region = sources.read_region(job)
     units = sources.cut_up(job, region, sources.survey(job, region))
-    years = tuple(sorted({unit.year for unit in units}))
-    receipts = [ingest(Setup(job, region, years, "unused"), unit) for unit in units]
+    setup = Setup(job, region, tuple(sorted({unit.year for unit in units})), "unused")
+    return setup, [ingest(setup, unit) for unit in units]
+
+
+def ingested(job):
+    """Pixels in reading order, the years with data, and x, as the lake holds them."""
+    setup, receipts = receipts_of(job)
+    years = setup.years
     parts = [
         read_years(lake_of(job), block.tile, block.files, job.selection)
         for block in blocks_of(lake_of(job), years, receipts)

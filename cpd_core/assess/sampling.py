@@ -1,5 +1,6 @@
 """A stratified sample of a run's pixels goes out to be labelled, and comes back."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -23,9 +24,10 @@ def draw_sample(lake: Lake, run: Run, per_stratum: int, seed: int) -> pa.Table:
     if per_stratum < 2:
         raise InputError("--per-stratum must be 2 or more, or no interval can be given.")
     query = """
-        select row_number() over (order by hash(place, 'shuffle')) as sample_id, $run as run_id,
-               place.tile, place.row, place.col, round(place.lon, 6) as longitude,
-               round(place.lat, 6) as latitude, '' as label, '' as change_year
+        select row_number() over (order by hash(place, 'shuffle')) as sample_id,
+               count(*) over () as sample_size, $run as run_id, place.tile, place.row, place.col,
+               round(place.lon, 6) as longitude, round(place.lat, 6) as latitude,
+               '' as label, '' as change_year
         from (
             select unnest(min_by({tile: tile, row: row, col: col, lon: lon, lat: lat},
                                  md5(concat_ws(' ', tile, row, col, $seed)), $count)) as place
@@ -75,9 +77,33 @@ def assess_sample(lake: Lake, run: Run, sample: Table) -> dict[str, Any]:
         ],
         "overall": found["overall"],
         "overall_margin": found["overall_margin"],
+        "cautions": [*_dropped(sample), *_flawless(counts, sizes, run)],
         "dated": len(errors),
         "year_within_1": float((np.abs(errors) <= 1).mean()) if len(errors) else None,
     }
+
+
+def _dropped(sample: Table) -> Iterator[str]:
+    column = sample.find("sample_size", ["sample_size"])
+    if column is not None and (drawn := sample.numbers(column)[0]) > len(sample):
+        yield (
+            f"Only {len(sample)} of the {drawn:.0f} pixels that were drawn are labelled. If the "
+            "hard ones were left out, these figures are biased."
+        )
+
+
+def _flawless(counts: np.ndarray, sizes: np.ndarray, run: Run) -> Iterator[str]:
+    """A stratum with no error in its sample adds nothing to the intervals, however large it is."""
+    drawn = counts.sum(axis=1)
+    flawless = (np.diag(counts) == drawn) & (drawn < sizes)
+    hidden = sizes * flawless * (1 - 0.05 ** (1 / np.maximum(drawn, 1)))
+    worst, hectares = int(hidden.argmax()), run.job.selection.product.grid.pixel_hectares
+    if flawless[worst]:
+        yield (
+            f"The intervals may be too narrow. None of the {drawn[worst]} pixels mapped as "
+            f"{STRATA[worst]} was wrong, yet up to {hidden[worst] * hectares:,.0f} ha of that "
+            "stratum could be (95% bound). A larger sample lowers this."
+        )
 
 
 def estimates_table(estimates: dict[str, Any], pixel_hectares: float) -> pa.Table:
@@ -98,8 +124,10 @@ def estimates_table(estimates: dict[str, Any], pixel_hectares: float) -> pa.Tabl
 
 def _labels(sample: Table) -> np.ndarray:
     codes = {plain(name): code for code, name in enumerate(STRATA)}
-    labels = sample.text(sample.require("label"))
+    labels = sample.text(sample.require("label"), required=False)
     for row, label in enumerate(labels):
+        if not label:
+            raise sample.fault(row, "the label is empty. Give your best judgement")
         if plain(label) not in codes:
             hint = did_you_mean(label, STRATA).rstrip(".")
             raise sample.fault(row, f"'{label}' is not a status. {hint}")

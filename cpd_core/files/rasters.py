@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numpy as np
 import rasterio
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
@@ -49,3 +50,17 @@ def _open(path: str, file: Entry, use: Callable[[Any], Result], **options: Any) 
         raise BadFileError(
             f"{public(file.url)} is truncated or is not a GeoTIFF. Download it again."
         ) from None
+
+
+def overlay(mosaic: np.ndarray, part: np.ndarray, blank: Any) -> bool:
+    """Fill the mosaic's blanks, and say whether the two mostly agree where both have values.
+
+    Cuts of one image may differ here and there, if each was resampled on its own.
+    """
+    taken = mosaic != blank
+    if not taken.any():
+        mosaic[...] = part
+        return True
+    both = taken & (part != blank)
+    np.copyto(mosaic, part, where=~taken)
+    return bool((mosaic != part)[both].sum() <= both.sum() / 2)

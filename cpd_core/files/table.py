@@ -141,6 +141,11 @@ class Table:
         return years if blanks else years.astype(int)
 
     def dates(self, column: int) -> np.ndarray:
+        cells = self.cells[column]
+        if pa.types.is_timestamp(cells.type) and not cells.null_count:
+            instants = cells.to_numpy()
+            if (instants == instants.astype("M8[D]")).all():  # midnight UTC, in whatever zone
+                return instants.astype("M8[D]")
         return self._convert(
             column, lambda cells: values.read_dates(cells, self.options.date_order), "M8[D]"
         )

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from datetime import UTC, date, datetime, timedelta
 
 BLANKS = {"", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", "-", "--", "–", "—"}
+YEAR = re.compile(r"(?<!\d)(?:19|20)\d\d(?!\d)")  # within a name or a label
 
 _MONTHS = {
     name: number
@@ -116,7 +117,7 @@ def _from_parts(text: str, order: str) -> date | None:
     named = [_MONTHS[word[:3]] for word in words if word[:3] in _MONTHS]
     if numbers and len(numbers[0]) == 4:
         order = "ymd"
-    elif named and len(numbers) == 2:
+    elif named and len(numbers) == 2 and (order != "ymd" or len(numbers[1]) == 4):
         order = "dmy"
     if named and len(numbers) == 2:
         numbers.insert(1, str(named[-1]))

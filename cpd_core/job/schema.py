@@ -104,6 +104,9 @@ class Reference(TableOptions):
     background: list[int | str] = Field(
         [], description="Its codes or labels for the background. Empty: the training background."
     )
+    nodata: list[int] | None = Field(
+        None, description="Codes of class maps that mean no data, beside the file's own."
+    )
     legend: Url | dict[str, str] | None = Field(
         None, description="Class names of a PRODES raster's codes: a .qml, a .csv or a table."
     )

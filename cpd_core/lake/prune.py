@@ -12,6 +12,13 @@ from cpd_core.lake.runs import finished_runs, read_run, run_number, running
 from cpd_core.lake.sql import RUN_TABLES
 from cpd_core.modis.grid import Tile
 
+_PIN = "sampled.json"
+
+
+def pin(lake: Lake, run_id: str) -> None:
+    """Keep a run whose sample is out for labelling, or whose estimates may be quoted."""
+    lake.write_json(lake.report(run_id, _PIN), {"note": "Delete this to let the run be pruned."})
+
 
 def prunable(lake: Lake, keep: int) -> list[Entry]:
     """In a safe order: what vouches for files comes before them. Models are never among them."""
@@ -22,6 +29,7 @@ def prunable(lake: Lake, keep: int) -> list[Entry]:
     of_runs, shared = list(_files_of_runs(lake)), list(_shared_files(lake))
     alive, finished = running(lake), finished_runs(lake)
     kept = {*finished[-keep:], *alive}
+    kept |= {run for run, file in of_runs if file.name == _PIN and run in finished}
     # A running run compares itself with the one before it.
     kept |= {run for run in finished if run_number(run) + 1 in map(run_number, alive)}
     doomed = [file for run_id, file in of_runs if run_id not in kept]

@@ -41,19 +41,27 @@ class Granule:
 class Catalogue:
     granules: list[Granule] = field(default_factory=list)
     tables: list[Entry] = field(default_factory=list)
-    timelines: dict[str, int] = field(default_factory=dict)  # a stack's URL: its number of dates
+    timelines: dict[str, list[date]] = field(default_factory=dict)  # by the stack's URL
     collections: set[str] = field(default_factory=set)
     ignored: dict[str, str] = field(default_factory=dict)  # URL: why
     bad: dict[str, str] = field(default_factory=dict)  # URL: the message
 
-    def require_layers(self, file: Entry, count: int) -> None:
-        if file.url in self.timelines and count != self.timelines[file.url]:
+    def require_layers(self, file: Entry, names: Sequence[str]) -> None:
+        dates = self.timelines.get(file.url)
+        if dates is None and len(names) != 1:
+            raise InputError(f"{file.url} has {len(names)} layers, but is named for one. Split it.")
+        if dates is not None and len(names) != len(dates):
             raise InputError(
-                f"{file.url} has {count} layers, and its timeline has {self.timelines[file.url]} "
-                "dates. It needs one date for each layer."
+                f"{file.url} has {len(names)} layers, and its timeline has {len(dates)} dates. "
+                "It needs one date for each layer."
             )
-        if file.url not in self.timelines and count != 1:
-            raise InputError(f"{file.url} has {count} layers, but is named for one. Split it.")
+        for name, when in zip(names, dates or [], strict=False):
+            stated = re.search(r"(?<!\d)(20\d\d)\D(\d\d)\D(\d\d)(?!\d)", name)
+            if stated and "-".join(stated.groups()) != str(when):
+                raise InputError(
+                    f"{file.url} has the layer '{name}' where its timeline has {when}. List the "
+                    "dates in the order of the layers."
+                )
 
 
 def catalogue(
@@ -81,7 +89,7 @@ def catalogue(
                 found.bad[url] = str(error)
         elif lower.endswith(HDF_SUFFIXES):
             found.bad[url] = f"{url} is not named as a granule. Restore NASA's name or remove it."
-        elif is_raster and (layer := _stack_layer(file.name, product)):
+        elif is_raster and (layer := _stack_layer(file, product)):
             if other := stacks[folder_of(url)].get(layer):
                 raise InputError(f"{other.url} and {url} are both stacks of {layer}. Keep one.")
             stacks[folder_of(url)][layer] = file
@@ -94,7 +102,7 @@ def catalogue(
     for folder, layers in stacks.items():
         dates = _read_timeline(storage, timeline or f"{folder}/timeline.txt", date_order)
         found.ignored.pop(timeline or f"{folder}/timeline.txt", None)
-        found.timelines |= {file.url: len(dates) for file in layers.values()}
+        found.timelines |= {file.url: dates for file in layers.values()}
         for index, when in enumerate(dates, start=1):
             require_on_calendar(when, product, f"The timeline of {folder}")
             if wanted.covers(when, None):
@@ -123,10 +131,7 @@ def _reason_to_ignore(name: FileName, file: Entry, product: Product, wanted: Wan
                 f"{public(file.url)} is {name.product}, which cpd does not read. It reads "
                 f"{', '.join(PRODUCTS)}."
             )
-        raise BadFileError(
-            f"{public(file.url)} is {name.product}, but the job's product is {product.name}. "
-            "Move the file, or change `product`."
-        )
+        raise product.mistaken_for(name.product, public(file.url))
     if wanted.collection not in (None, name.collection):
         return "another collection"
     require_on_calendar(name.date, product, public(file.url))
@@ -142,38 +147,46 @@ def _reason_to_ignore(name: FileName, file: Entry, product: Product, wanted: Wan
 def _add_newest(found: Catalogue, versions: list[tuple[FileName, Entry]], product: Product) -> None:
     found.collections |= {name.collection for name, _ in versions}
     newest = max(name.made for name, _ in versions)
-    # Files of one name in several folders are copies, or different cuts of one granule.
-    hdfs: dict[int, Entry] = {}
-    tiffs: dict[str, tuple[Entry, int]] = {}
-    name = versions[0][0]
+    # Files of one name in several folders may be different cuts of one granule, so all are read.
+    name, hdfs = versions[0][0], []
+    tiffs: list[tuple[str, Entry]] = []
     for name, file in versions:
         if name.made != newest:
             found.ignored[public(file.url)] = "replaced by a later production"
         elif file.name.lower().endswith(HDF_SUFFIXES):
-            if hdfs.setdefault(file.size, file) is not file:
-                found.ignored[public(file.url)] = "a copy"
+            hdfs.append(Granule(name.date, name.tile, hdf=file))
         elif layer := _named_layer(name.layer, product):
-            first, _ = tiffs.setdefault(layer, (file, 1))
-            if first.size != file.size:
-                raise InputError(f"{first.url} and {file.url} are one layer of one date. Keep one.")
-            if first is not file:
-                found.ignored[public(file.url)] = "a copy"
-    found.granules += [Granule(name.date, name.tile, hdf=file) for file in hdfs.values()]
+            tiffs.append((layer, file))
     if hdfs:
-        found.ignored |= {public(file.url): "the HDF granule is used" for file, _ in tiffs.values()}
-    else:
-        found.granules.append(Granule(name.date, name.tile, tiffs=tiffs))
+        found.ignored |= {public(file.url): "the HDF granule is used" for _, file in tiffs}
+        found.granules += hdfs
+        return
+    by_folder = len(dict(tiffs)) < len(tiffs)
+    cuts: dict[str, dict[str, tuple[Entry, int]]] = defaultdict(dict)
+    for layer, file in tiffs:
+        first, _ = cuts[folder_of(file.url) * by_folder].setdefault(layer, (file, 1))
+        if first is not file:
+            raise InputError(f"{first.url} and {file.url} are one layer of one date. Keep one.")
+    found.granules += [Granule(name.date, name.tile, tiffs=cut) for cut in cuts.values()]
 
 
 def _named_layer(text: str, product: Product) -> str | None:
     return product.layer_called(re.sub(r"_(cropped|clip(ped)?|subset|cog)$", "", text))
 
 
-def _stack_layer(file_name: str, product: Product) -> str | None:
+def _stack_layer(file: Entry, product: Product) -> str | None:
     """`ndvi.tif`, or with words before the layer, as in `sinop_ndvi.tif`."""
-    words = re.split(r"[\W_]+", re.sub(PRODUCT, "", file_name))[:-1]
-    endings = ("".join(words[start:]) for start in range(len(words)))
-    return next(filter(None, map(product.layer_called, endings)), None)
+    words = re.split(r"[\W_]+", re.sub(PRODUCT, "", file.name))[:-1]
+    endings = ["".join(words[start:]) for start in range(len(words))]
+    if "infrared" in map(str.lower, endings):
+        return None
+    for ending in endings:
+        if layer := product.layer_called(ending):
+            if (named := re.search(PRODUCT, file.name.upper())) and named[0] != product.name:
+                raise product.mistaken_for(named[0], public(file.url))
+            return layer
+        product.refuse_foreign(ending, public(file.url))
+    return None
 
 
 def _read_timeline(storage: Storage, url: str, order: str | None) -> list[date]:

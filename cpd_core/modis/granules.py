@@ -1,6 +1,6 @@
 """Reading a granule's bands, cleaned, whatever holds them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from cpd_core.modis.selection import Selection
 class Patch(NamedTuple):
     window: Window
     bands: dict[str, np.ndarray]  # (row, col) of int16
-    unchecked: bool = False  # no quality layer came with it
+    absent_quality: Sequence[str] = ()
 
 
 def read_granule(
@@ -37,14 +37,17 @@ def read_granule(
             f"{name} comes with no layer '{selection.product.bands[absent[0]].names[0]}' for "
             f"{granule.date}. Fetch that layer, or take '{absent[0]}' out of `bands`."
         )
-    unchecked = bool(selection.checks) and layers.keys() <= set(selection.bands)
-    return Patch(window, selection.clean(layers, name), unchecked)
+    return Patch(window, selection.clean(layers, name), selection.absent_quality(layers))
 
 
-def header(storage: Storage, file: Entry, selection: Selection) -> tuple[Window, int]:
-    """A GeoTIFF's place on the grid, and its number of layers."""
-    grid, name = selection.product.grid, public(file.url)
-    return use_raster(storage, file, lambda tiff: (geotiff.footprint(tiff, grid, name), tiff.count))
+def header(storage: Storage, file: Entry, selection: Selection) -> tuple[Window, Sequence[str]]:
+    """A GeoTIFF's place on the grid, and what it calls each layer."""
+
+    def read(tiff: Any) -> tuple[Window, Sequence[str]]:
+        window = geotiff.footprint(tiff, selection.product.grid, public(file.url))
+        return window, [name or "" for name in tiff.descriptions]
+
+    return use_raster(storage, file, read)
 
 
 def _require_in_tile(footprint: Window, granule: Granule, selection: Selection) -> None:

@@ -2,18 +2,24 @@
 
 from collections.abc import Sequence
 from datetime import date
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from cpd_core.errors import BadFileError, InputError
+from cpd_core.files.rasters import SUFFIXES, use_raster
 from cpd_core.files.storage import Entry, Storage
+from cpd_core.files.urls import public
+from cpd_core.modis import geotiff
 from cpd_core.modis.grid import Grid, Tile, Window
 from cpd_core.modis.hdf import open_hdf
 from cpd_core.modis.listing import Wanted, list_files
 from cpd_core.modis.names import HDF_SUFFIXES, parse_name
 
 GRID = Grid(2400)
+_LAYERS = ("LC_Type1", "Land_Cover_Type_1")
 IGBP = dict(
     enumerate(
         [
@@ -28,32 +34,45 @@ IGBP = dict(
 )
 
 
+class Map(NamedTuple):
+    year: int
+    tile: Tile | None  # AppEEARS cuts areas, not tiles
+    file: Entry
+
+
 def find_maps(
     storage: Storage, url: str, tiles: Sequence[Tile] | None, years: Sequence[int]
-) -> dict[Tile, list[Entry]]:
-    """The newest granule of each tile and year."""
+) -> list[Map]:
+    """Of the newest collection, the newest production of each tile and year."""
     dates = frozenset(date(year, 1, 1) for year in years)
     wanted = Wanted("MCD12Q1", None, dates, None if tiles is None else frozenset(tiles))
-    newest: dict[Tile, dict[date, tuple[tuple[str, str], Entry]]] = {}
-    for file in list_files(storage, url, wanted):
-        name = parse_name(file.name) if file.name.lower().endswith(HDF_SUFFIXES) else None
-        if name and name.tile and name.product == "MCD12Q1" and wanted.covers(name.date, name.tile):
-            by_year, age = newest.setdefault(name.tile, {}), (name.collection, name.made)
-            if name.date not in by_year or age > by_year[name.date][0]:
-                by_year[name.date] = age, file
-    if not newest:
+    found = [
+        (name, file)
+        for file in list_files(storage, url, wanted)
+        if (name := parse_name(file.name))
+        and name.product == "MCD12Q1"
+        and wanted.covers(name.date, name.tile)
+        and (_is_hdf(file) or (file.name.lower().endswith(SUFFIXES) and name.layer == _LAYERS[0]))
+    ]
+    if not found:
         raise InputError(f"{url} has no MCD12Q1 granule for the job's tiles and years.")
-    return {tile: [by[day][1] for day in sorted(by)] for tile, by in sorted(newest.items())}
+    latest = max((name.collection for name, _ in found), key=lambda code: code.lstrip("0"))
+    newest = {
+        (name.date, name.tile, name.area): Map(name.date.year, name.tile, file)
+        for name, file in sorted(found, key=lambda pair: (pair[0].made, pair[1].url))
+        if name.collection == latest
+    }
+    return sorted(newest.values(), key=lambda each: each.file.url)
 
 
-def stable_classes(storage: Storage, files: Sequence[Entry], window: Window) -> np.ndarray:
+def stable_classes(storage: Storage, maps: Sequence[Map], window: Window) -> np.ndarray:
     """IGBP codes over the window; 0 unless a pixel and its 8 neighbours agree in every year."""
     margin = window.grown(1)
-    stable: np.ndarray | None = None
-    for file in files:
-        codes = read_classes(storage, file, margin)
-        stable = codes if stable is None else np.where(codes == stable, codes, 0)
-    assert stable is not None
+    by_year = (
+        reduce(np.maximum, (read_classes(storage, m.file, margin) for m in maps if m.year == year))
+        for year in {each.year for each in maps}
+    )
+    stable = reduce(lambda so_far, codes: np.where(codes == so_far, codes, 0), by_year)
     inside = ndimage.minimum_filter(stable, 3) == ndimage.maximum_filter(stable, 3)
     return np.where(inside, stable, 0)[1:-1, 1:-1]
 
@@ -61,8 +80,17 @@ def stable_classes(storage: Storage, files: Sequence[Entry], window: Window) -> 
 def read_classes(storage: Storage, file: Entry, window: Window) -> np.ndarray:
     """IGBP codes over the window, 0 where there is none."""
     codes = np.zeros(window.shape, np.uint8)
+
+    def read_tiff(tiff: Any) -> None:
+        if part := geotiff.footprint(tiff, GRID, public(file.url)) & window:
+            values = geotiff.read_window(tiff, GRID, part, [1], public(file.url))[0]
+            codes[part.within(window)] = np.where(values <= 17, values, 0)
+
+    if not _is_hdf(file):
+        use_raster(storage, file, read_tiff)
+        return codes
     with open_hdf(storage, file.url) as hdf:
-        layer = next((n for n in ("LC_Type1", "Land_Cover_Type_1") if n in hdf.layers), None)
+        layer = next((name for name in _LAYERS if name in hdf.layers), None)
         if layer is None:
             raise BadFileError(f"{hdf.name} has no layer LC_Type1. Fetch the whole granule.")
         footprint = hdf.footprint(GRID)
@@ -72,3 +100,7 @@ def read_classes(storage: Storage, file: Entry, window: Window) -> np.ndarray:
                 values = np.where(values == 0, 17, values)
             codes[part.within(window)] = np.where(values <= 17, values, 0)
     return codes
+
+
+def _is_hdf(file: Entry) -> bool:
+    return file.name.lower().endswith(HDF_SUFFIXES)

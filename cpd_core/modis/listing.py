@@ -96,7 +96,9 @@ def _may_hold(url: str, wanted: Wanted) -> bool:
     if found := re.fullmatch(rf"({PRODUCT})(?:\.(\d{{3}}))?(_\d{{7}}_to_\d{{7}})?", name):
         collection = not found[2] or wanted.collection in (None, found[2])
         return wanted.product in (None, found[1]) and collection
-    if wanted.dates is not None and re.fullmatch(r"20\d{5}|20\d\d\.\d\d\.\d\d", name):
+    # Outside an archive's product folder, a date may be that of the download.
+    dated = re.search(PRODUCT, url) and re.fullmatch(r"20\d{5}|20\d\d\.\d\d\.\d\d", name)
+    if wanted.dates is not None and dated:
         form = "%Y.%m.%d" if "." in name else "%Y%j"
         return any(day.strftime(form) == name for day in wanted.dates if day.year == int(name[:4]))
     place = re.search(rf"{PRODUCT}(?:\.\d{{3}})?/(\d\d)(?:/(\d\d))?$", url)

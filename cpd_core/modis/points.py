@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cpd_core.errors import BadFileError, InputError
+from cpd_core.errors import InputError
 from cpd_core.files.table import Table
 from cpd_core.files.values import CellError, read_dates
 from cpd_core.modis.catalogue import require_on_calendar
@@ -27,7 +27,8 @@ class PointSeries:
     year: np.ndarray  # (record,)
     values: np.ndarray  # (record, band, date) of int16
     labels: np.ndarray | None  # (record,)
-    unchecked: bool  # some table has no quality column
+    absent_quality: list[str]  # layers that some table lacks
+    collections: set[str]
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ def read_series(
     tables: Sequence[Table], selection: Selection, labelled: bool = False
 ) -> PointSeries:
     """One record for each point and year that has a row in the season."""
-    parts, checked = zip(*(read_rows(table, selection, labelled) for table in tables), strict=True)
+    parts, absent = zip(*(read_rows(table, selection, labelled) for table in tables), strict=True)
     rows = Rows(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
     origins = np.cumsum([0, *map(len, tables)])
 
@@ -89,27 +90,29 @@ def read_series(
             twin = (same_day if same_day.any() else twins).argmax()
             raise conflict(kept[at], kept[twin], problem)
     labels = rows.labels[kept[first_kept]] if labelled else None
-    return PointSeries(points, keys // 10000, keys % 10000, values, labels, not all(checked))
+    collections = {collection for table in tables for _, collection in products_of(table)}
+    lacking = sorted(set().union(*absent))
+    return PointSeries(points, keys // 10000, keys % 10000, values, labels, lacking, collections)
 
 
-def product_of(table: Table) -> str | None:
-    """The product that AppEEARS names in its headers."""
-    found = (re.match(rf"({PRODUCT})_\d{{3}}_", name.upper()) for name in table.cells.column_names)
-    return next((match[1] for match in found if match), None)
+def products_of(table: Table) -> list[tuple[str, str]]:
+    """The products and collections that AppEEARS names in its headers."""
+    found = (re.match(rf"({PRODUCT})_(\d{{3}})_", h.upper()) for h in table.cells.column_names)
+    return sorted({(match[1], match[2]) for match in found if match})
 
 
 def layer_column(table: Table, product: Product, key: str) -> int | None:
-    return table.find(key, (key, *product.layer(key).names), _APPEEARS_PREFIX)
+    return table.find(key, product.layer(key).names, _APPEEARS_PREFIX)
 
 
-def read_rows(table: Table, selection: Selection, labelled: bool) -> tuple[Rows, bool]:
-    """The table's rows, cleaned, and whether any quality column came with them."""
+def read_rows(table: Table, selection: Selection, labelled: bool) -> tuple[Rows, list[str]]:
+    """The table's rows, cleaned, and the quality layers that it lacks."""
     product = selection.product
-    if product_of(table) not in (None, product.name):
-        raise BadFileError(
-            f"{table.name} is {product_of(table)}, but the job's product is {product.name}. "
-            "Move the file, or change `product`."
-        )
+    for name, _ in products_of(table):
+        if name != product.name:
+            raise product.mistaken_for(name, table.name)
+    for header in set(table.cells.column_names) - set(table.options.columns.values()):
+        product.refuse_foreign(header, table.name)
     layers = {}
     for key in selection.layers:
         column = layer_column(table, product, key)
@@ -124,13 +127,13 @@ def read_rows(table: Table, selection: Selection, labelled: bool) -> tuple[Rows,
         require_on_calendar(when, product, table.name)
     labels = read_labels(table) if labelled else np.full(len(table), "")
     rows = Rows(
-        _ids(table, lon, lat),
+        _ids(table, lon, lat, dates),
         *product.grid.pixel_at(lon, lat),
         dates,
         np.column_stack([bands[band] for band in selection.bands]),
         labels,
     )
-    return rows, len(layers) > len(bands) or not selection.checks
+    return rows, selection.absent_quality(layers)
 
 
 def read_labels(table: Table) -> np.ndarray:
@@ -170,11 +173,15 @@ def _dates(table: Table) -> np.ndarray:
         raise table.lacks("date", ["date"]) from None
 
 
-def _ids(table: Table, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+def _ids(table: Table, lon: np.ndarray, lat: np.ndarray, dates: np.ndarray) -> np.ndarray:
     column = table.find("id")
-    if column is not None:
-        ids = table.text(column)
-        if not _IMAGE_ID.search(ids[0]):  # in getRegion's output, `id` names the image
-            return ids
-    places, index = np.unique(np.column_stack([lon, lat]), axis=0, return_inverse=True)
-    return np.array([f"{x:.6f},{y:.6f}" for x, y in places])[index.ravel()]
+    places, index = np.unique(lon + 1j * lat, return_inverse=True)
+    ids = None if column is None else table.text(column)
+    if ids is None or _IMAGE_ID.search(ids[0]):  # in getRegion's output, `id` names the image
+        return np.array([f"{place.real:.6f},{place.imag:.6f}" for place in places])[index]
+    if len(ids) >= 2 * len(places) and np.ptp(dates) and len(np.unique(ids)) == len(ids):
+        raise InputError(
+            f"{table.name}: the column {table.cells.column_names[column]} numbers the rows, and "
+            'not the points. Remove it, or set columns = {id = "the right one"} in the job.'
+        )
+    return ids

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from cpd_core.errors import BadFileError
 from cpd_core.files.table import plain
 from cpd_core.modis.grid import Grid
 
@@ -43,6 +44,7 @@ class Product:
     bands: dict[str, Band]
     quality_layers: dict[str, Layer]
     checks: tuple[Check, ...]
+    any_quality_will_do: bool = False  # its quality layers tell the same story
 
     def layer_called(self, name: str) -> str | None:
         """Our key for the band or quality layer that a file or column calls this."""
@@ -51,6 +53,22 @@ class Product:
 
     def layer(self, key: str) -> Layer:
         return self.bands.get(key) or self.quality_layers[key]
+
+    def mistaken_for(self, other: str, source: str) -> BadFileError:
+        return BadFileError(
+            f"{source} is {other}, and not {self.name}. Move the file, or change `product`."
+        )
+
+    def refuse_foreign(self, layer: str, source: str) -> None:
+        """Bands share their names between products, but quality layers give a product away."""
+        if self.layer_called(layer) or plain(layer) in ("qa", "qc"):
+            return
+        for other in PRODUCTS.values():
+            if other.layer_called(layer) in other.quality_layers:
+                raise BadFileError(
+                    f"{source} has '{layer}', a quality layer of {other.name}, but the job's "
+                    f"product is {self.name}. Change `product`, or remove that layer."
+                )
 
 
 _MODIS_BANDS = dict(enumerate(["red", "nir", "blue", "green", "swir12", "swir16", "mir"], start=1))
@@ -64,7 +82,7 @@ def _nbar(name: str, side: int, codes: dict[str, str]) -> Product:
     bands, layers = {}, {}
     for band, code in codes.items():
         modis = code.startswith("Band")
-        short = _numbered(int(code[4:])) if modis else (code,)
+        short = _numbered(int(code[4:]))[1:] if modis else (code,)
         bands[band] = Band((f"Nadir_Reflectance_{code}", band, *short), 32767, (0, 32766))
         aliases = [f"{alias}qa" for alias in (band, *short)]
         layers[f"{band}_quality"] = Layer(
@@ -128,6 +146,7 @@ _MOD13Q1 = Product(
         Check("aerosol", "vi_quality", None, 6, 2),
         Check("shadow", "vi_quality", None, 15, 1),
     ),
+    any_quality_will_do=True,
 )
 
 _VIIRS_1KM = {

@@ -1,6 +1,6 @@
 """What a job takes from a product, and how stored numbers become the lake's values."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -43,6 +43,13 @@ class Selection:
         """Keys of the bands, then of the quality layers that are consulted."""
         return [*self.bands, *dict.fromkeys(check.layer for check, _ in self.checks)]
 
+    def absent_quality(self, layers: Collection[str]) -> list[str]:
+        """NASA's names for the quality layers that these layers should have come with."""
+        needed = {check.layer for check, _ in self.checks if check.band in (None, *layers)}
+        if self.product.any_quality_will_do and needed & {*layers}:
+            return []
+        return sorted(self.product.layer(key).names[0] for key in needed - {*layers})
+
     def clean(self, layers: Mapping[str, np.ndarray], source: str) -> dict[str, np.ndarray]:
         """The bands among `layers`, as int16 × 10000, with MISSING for fill and bad quality."""
         failed: dict[str | None, np.ndarray] = {}
@@ -65,6 +72,8 @@ class Selection:
 
     def _rescale(self, raw: np.ndarray, band: Band, source: str) -> tuple[np.ndarray, np.ndarray]:
         """Scale attributes are not trusted: some products multiply by them and some divide."""
+        if raw.dtype.itemsize == 1:
+            raise InputError(f"{source} holds bytes, as a picture does. Export NASA's own values.")
         if raw.dtype.kind == "f":
             raw = np.rint(np.clip(raw.astype(np.float64), -1e6, 1e6) * self._factor(raw, source))
         # Every fill lies outside the valid range, whether it was scaled or left as it was.
@@ -74,22 +83,30 @@ class Selection:
         return raw, bad
 
     def _factor(self, raw: np.ndarray, source: str) -> int:
-        if self.units:
-            return 10000 if self.units == "0-1" else 1
         size = np.abs(raw[np.isfinite(raw) & ~np.isin(raw, _COMMON_FILLS) & (raw != 0)])
-        size = size[size < 1e6]
-        fractional = size != np.round(size)
-        if not size.size or (size.max() <= 3.2768 and fractional.any()):
+        size = size[size < 1e15]  # the largest floats are fill too
+        if not size.size:
             return 10000
-        small_fractions = (fractional & (size < 11)).mean()
-        if small_fractions < 0.002 and (
-            size.max() > 100 or (size.max() > 3 and not fractional.any())
-        ):
-            return 1
-        raise InputError(
-            f"{source}: the units cannot be told from values between {size.min():g} and "
-            f'{size.max():g}. Put all rows in one unit, and set `units` to "0-1" or "x10000".'
-        )
+        told, span = _units_of(size), f"values between {size.min():g} and {size.max():g}"
+        if told and self.units and told != self.units:
+            raise InputError(
+                f'{source} has {span}, so `units` cannot be "{self.units}". Remove it.'
+            )
+        if not (told or self.units):
+            raise InputError(
+                f"{source}: the units cannot be told from {span}. Put all rows in one unit, and "
+                'set `units` to "0-1" or "x10000".'
+            )
+        return 10000 if (told or self.units) == "0-1" else 1
+
+
+def _units_of(size: np.ndarray) -> str | None:
+    fractional = size != np.round(size)
+    if size.max() <= 3.2768 and fractional.any():
+        return "0-1"
+    mixed = (fractional & (size < 11)).mean() >= 0.002
+    per_cent = size.max() <= 100 and (size.max() <= 3 or size.size >= 20 or fractional.any())
+    return None if mixed or per_cent or size.min() > 1e5 else "x10000"
 
 
 def _fails(layer: np.ndarray, check: Check, accept: tuple[int, ...]) -> np.ndarray:

@@ -52,7 +52,7 @@ def explain(lake: Lake, run: Run, target: Pixels) -> PixelStory:
     else:
         raise InputError(
             f"Run {run.run_id} has no pixel there. It covers parts of {', '.join(run.tiles)}; "
-            "check the signs of --lon and --lat."
+            f"{'name one with --point' if run.points else 'check the signs of --lon and --lat'}."
         )
 
     method, one = detector.method(), slice(index, index + 1)

@@ -29,9 +29,17 @@ def gap_warnings(setup: Setup, receipts: Sequence[Ingested]) -> list[str]:
             f"The season of {setup.years[-1]} is not yet whole. Changes that rest on it are "
             "marked provisional."
         )
-    unchecked = sum(len(receipt.unchecked_days) for receipt in receipts)
-    if unchecked:
-        share = unchecked / sum(len(receipt.days) for receipt in receipts)
+    if (setup.job.last_year or 0) > setup.years[-1]:
+        warnings.append(f"The imagery ends in {setup.years[-1]}, before the job's last_year.")
+    if zeroed := sorted({str(receipt.year) for receipt in receipts if receipt.zeros > 0.01}):
+        warnings.append(
+            f"Many values of {', '.join(zeroed)} are 0 in every band, and were taken as real. If "
+            "they are gaps, leave them blank or tag them as nodata."
+        )
+    if layers := sorted({layer for receipt in receipts for layer in receipt.absent_quality}):
+        unchecked = sum(len(set().union(*r.absent_quality.values())) for r in receipts)
+        share = unchecked / max(sum(len(receipt.days) for receipt in receipts), 1)
         which = "The imagery" if share == 1 else f"{share:.0%} of the imagery"
-        warnings.append(f"{which} came with no quality layer, so only fill was removed from it.")
+        names = ", ".join(layers[:2]) + f" and {len(layers) - 2} more" * (len(layers) > 2)
+        warnings.append(f"{which} lacks quality layers ({names}), so clouds may be left in it.")
     return warnings

@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial, reduce
 from operator import or_
 from typing import IO
@@ -10,6 +10,7 @@ from typing import IO
 import numpy as np
 
 from cpd_core.errors import BadFileError, InputError
+from cpd_core.files import rasters
 from cpd_core.files.prefetch import one_ahead
 from cpd_core.files.storage import Storage
 from cpd_core.files.urls import protocol_of, public
@@ -36,7 +37,8 @@ class Ingested:
     version: str
     files: list[str] = field(default_factory=list)
     days: list[int] = field(default_factory=list)  # of the season, that have imagery
-    unchecked_days: list[int] = field(default_factory=list)  # that came with no quality layer
+    absent_quality: dict[str, list[int]] = field(default_factory=dict)  # layer: days without it
+    zeros: float = 0.0  # share of the sample's pixel-dates that are 0 in every band
     skipped: dict[str, str] = field(default_factory=dict)
     blocks: dict[str, Window] = field(default_factory=dict)
 
@@ -61,7 +63,8 @@ def ingest(setup: Setup, unit: TileYear) -> Ingested:
         sources.refuse_bad_files(setup.job, done.skipped)
         present = {entry.name for entry in lake.storage.children(receipt.folder(lake))}
         if all(f"{name}.parquet" in present for name in done.blocks):
-            return done
+            # A table's version is its values, and they may have moved to another file.
+            return replace(done, files=[public(file.url) for file in unit.tables] or done.files)
 
     sample: tuple[Pixels, np.ndarray] | None = None
     read = _point_blocks if unit.tables else _raster_blocks
@@ -70,6 +73,7 @@ def ingest(setup: Setup, unit: TileYear) -> Ingested:
         receipt.blocks[name] = pixels.window
         sample = _keep_lowest_tickets(sample, pixels, cells)
     if sample:
+        receipt.zeros = float((sample[1] == 0).all(axis=0).mean())
         write_year(lake, receipt.sample_url(lake), *sample, selection)
     lake.write_json(receipt.receipt_url(lake), asdict(receipt))
     return receipt
@@ -92,7 +96,12 @@ def blocks_of(lake: Lake, years: Sequence[int], receipts: Sequence[Ingested]) ->
             files.setdefault(key, {})[receipt.year] = f"{receipt.folder(lake)}/{name}.parquet"
             windows[key] = windows.get(key, window) | window
     if not files:
-        raise InputError("The imagery has no pixel in the job's region. Check [region].")
+        skipped = (
+            f"No imagery could be read. {why}" for r in receipts for why in r.skipped.values()
+        )
+        raise InputError(
+            next(skipped, "The imagery has no pixel in the job's region. Check [region].")
+        )
     return [
         Block(Tile.parse(tile), name, windows[tile, name], tuple(map(by_year.get, years)))
         for (tile, name), by_year in sorted(files.items())
@@ -119,7 +128,7 @@ def _point_blocks(setup: Setup, unit: TileYear, receipt: Ingested) -> Iterator[P
     seen = (cells != MISSING).any(axis=(0, 2))
     receipt.files = [public(file.url) for file in unit.tables]
     receipt.days = np.array(setup.job.selection.season.days)[seen].tolist()
-    receipt.unchecked_days = receipt.days if series.unchecked else []
+    receipt.absent_quality = dict.fromkeys(series.absent_quality, receipt.days)
     size = setup.job.compute.block_size**2
     for number, start in enumerate(range(0, len(points), size)):
         yield f"p{number:04}", points[start : start + size], cells[..., start : start + size]
@@ -133,6 +142,7 @@ class _Spilled:
     slot: int
     window: Window
     offset: int
+    source: str
 
     def paste(self, spill: IO[bytes], strip: Window, cells: np.ndarray) -> None:
         part = self.window & strip
@@ -141,7 +151,11 @@ class _Spilled:
             spill.seek(self.offset + values.strides[0] * (part.top - self.window.top))
             spill.readinto(values.data)  # type: ignore[attr-defined]
             target = cells[self.band, self.slot][part.within(strip)]
-            np.maximum(target, values, out=target)  # where areas overlap, a value beats MISSING
+            if not rasters.overlay(target, values, MISSING):
+                raise InputError(
+                    f"{self.source} overlaps another file of the same band and date, and their "
+                    "values differ. Keep one version of the imagery in the source."
+                )
 
 
 def _raster_blocks(setup: Setup, unit: TileYear, receipt: Ingested) -> Iterator[Part]:
@@ -192,8 +206,10 @@ def _decode(
         receipt.files += [name for name in names if name not in receipt.files]
         if patch.window and day not in receipt.days:
             receipt.days.append(day)
-            receipt.unchecked_days += [day] * patch.unchecked
+        for layer in patch.absent_quality:
+            receipt.absent_quality.setdefault(layer, []).append(day)
         for band, values in patch.bands.items():
             slot = selection.season.days.index(day)
-            yield _Spilled(selection.bands.index(band), slot, patch.window, spill.tell())
+            source = public(granule.tiffs[band][0].url) if granule.tiffs else names[0]
+            yield _Spilled(selection.bands.index(band), slot, patch.window, spill.tell(), source)
             spill.write(np.ascontiguousarray(values).data)

@@ -84,7 +84,8 @@ def _named_product(storage: Storage, files: Sequence[Entry]) -> str | None:
     names = Counter(name.product for file in files if (name := parse_name(file.name)))
     for file in files:
         if file.name.endswith("-results.csv"):
-            names[str(points.product_of(Table.read(storage, file.url, TableOptions())))] += 1
+            table = Table.read(storage, file.url, TableOptions())
+            names.update(product for product, _ in points.products_of(table))
     return next((name for name, _ in names.most_common() if name in PRODUCTS), None)
 
 
@@ -94,7 +95,7 @@ def _measure(source: Source, found: Catalogue, selection: Selection) -> Contents
         _measure_granules(contents, storage, found.granules, selection)
     for file in found.tables:
         table = Table.read(storage, file.url, source)
-        if sources.is_series(table):
+        if sources.is_series(table, selection):
             _measure_table(contents, table, selection)
         else:
             found.ignored[public(file.url)] = "a table with no dates and places"
@@ -116,6 +117,7 @@ def _measure_granules(
     contents.dates = {granule.date for granule in granules}
     contents.tiles = {str(granule.tile) for granule in granules if granule.tile}
     opened = granules[:: len(granules) // _OPENED + 1]
+    opened += [g for g in granules if not all(file.size for file in g.files) and g not in opened]
     for granule in opened:
         try:
             patch = read_granule(storage, granule, selection, grid.globe, whole=False)

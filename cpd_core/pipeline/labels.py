@@ -52,7 +52,7 @@ def training_key(job: Job, region: Region) -> str:
     training, storage = job.training, storage_of(job)
     if training.land_cover:
         maps = land_cover.find_maps(storage, training.land_cover, region.tiles, possible_years(job))
-        files = [file for by_year in maps.values() for file in by_year]
+        files = [each.file for each in maps]
     else:
         files = vectors.parts_of(storage, str(training.series or training.labels or training.model))
     settings = training.model_dump(exclude={"access"})
@@ -75,7 +75,7 @@ def check(job: Job, n_years: int) -> None:
         except InputError as error:
             raise InputError(f"{training.series}: {error}") from None
     elif training.labels:
-        names = sorted(set(_read_places(job)[1].tolist()))
+        names = named_classes(job)
     else:
         names = list(land_cover.IGBP.values())
     if background not in names:
@@ -91,6 +91,11 @@ def check(job: Job, n_years: int) -> None:
     METHODS[settings.method](blank, settings, n_years)
 
 
+def named_classes(job: Job) -> list[str]:
+    """Those of the user's labelled places, if the job has any."""
+    return sorted(set(_read_places(job)[1].tolist())) if job.training.labels else []
+
+
 def labelled_series(job: Job) -> Samples:
     training = job.training
     table = Table.read(storage_of(job), str(training.series), training)
@@ -101,8 +106,20 @@ def labelled_series(job: Job) -> Samples:
     x = np.where(series.values == MISSING, np.nan, series.values)
     if not len(x):
         raise InputError(f"{table.name} has no row on a date of the job's season.")
+    for band, slot in np.argwhere(np.isnan(x).all(axis=0)):
+        raise InputError(
+            f"{table.name} has no value of {selection.bands[band]} on day "
+            f"{selection.season.days[slot]}, a date of the season for {job.product}. Check "
+            "`product`, or choose a season and bands that the samples cover."
+        )
     useful = np.isfinite(x).any(axis=(1, 2))
-    return Samples(x[useful], series.labels[useful], series.points.places[series.point][useful])
+    labels = _as_the_job_spells(series.labels[useful], job)
+    return Samples(x[useful], labels, series.points.places[series.point][useful])
+
+
+def _as_the_job_spells(labels: np.ndarray, job: Job) -> np.ndarray:
+    background = job.training.background
+    return np.where(np.char.lower(labels) == background.lower(), background, labels)
 
 
 def sites(job: Job, extents: dict[Tile, Window], years: Sequence[int]) -> Iterator[Site]:
@@ -129,14 +146,15 @@ def _stable_sites(job: Job, extents: dict[Tile, Window], years: Sequence[int]) -
     storage, side = storage_of(job), job.selection.product.grid.side
     maps = land_cover.find_maps(storage, str(job.training.land_cover), list(extents), years)
     ratio = land_cover.GRID.side / side
-    for tile, files in maps.items():
-        window = land_cover.GRID.window(tile)
-        codes = land_cover.stable_classes(storage, list(files), window)
-        extent = extents[tile]
+    for tile, extent in extents.items():
+        window, here = land_cover.GRID.window(tile), [m for m in maps if m.tile in (tile, None)]
+        if not here:
+            continue
+        codes = land_cover.stable_classes(storage, here, window)
         rows = (np.arange(extent.top, extent.bottom) * ratio).astype(int) - window.top
         cols = (np.arange(extent.left, extent.right) * ratio).astype(int) - window.left
         codes = codes[np.ix_(rows, cols)]
-        mapped = [int(file.name.split(".")[1][1:5]) for file in files]
+        mapped = [each.year for each in here]
         for code in np.unique(codes[codes > 0]):
             rows, cols = np.nonzero(codes == code)
             pixels = Pixels(rows + extent.top, cols + extent.left)
@@ -159,4 +177,4 @@ def _read_places(job: Job) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarr
         first, last = table.years(column), table.years(table.require("last_year"))
     if (last < first).any():
         raise table.fault(int((last < first).argmax()), "last_year comes before first_year")
-    return shapes, read_labels(table), first, last
+    return shapes, _as_the_job_spells(read_labels(table), job), first, last

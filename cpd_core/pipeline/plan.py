@@ -50,7 +50,6 @@ def lake_of(job: Job) -> Lake:
 def make_plan(job: Job) -> Plan:
     region = sources.read_region(job)
     found = sources.survey(job, region)
-    collection = next(iter(found.collections), None)
     training_key, reference_key = labels.training_key(job, region), _reference_key(job)
     files = [file for granule in found.granules for file in granule.files] + found.tables
     layers = [(g.date, index) for g in found.granules for _, index in g.tiffs.values()]
@@ -61,7 +60,7 @@ def make_plan(job: Job) -> Plan:
         [sorted({file.identity for file in files}), sorted(layers), sorted(found.bad)],
     )
 
-    lake = _open_lake(job, collection)
+    lake = _open_lake(job)
     previous = read_run(lake) if finished_runs(lake) else None
     if previous and previous.fingerprint == fingerprint:
         return Plan(
@@ -69,12 +68,14 @@ def make_plan(job: Job) -> Plan:
         )
 
     tile_years = sources.cut_up(job, region, found)
+    collection = next(iter(found.collections), None)
+    lake.check(job.product, collection)
     with_data = {unit.year for unit in tile_years}
     if len(with_data) < 2:
         raise InputError(
             f"{job.source.url} has data for {with_data.pop()} alone. A change needs two years."
         )
-    years = tuple(range(job.first_year, (job.last_year or max(with_data)) + 1))
+    years = tuple(range(job.first_year, max(with_data) + 1))
     labels.check(job, len(years))
     if job.reference:
         open_reference(job, years)
@@ -83,7 +84,7 @@ def make_plan(job: Job) -> Plan:
     return Plan(setup, fingerprint, previous_id, tile_years, training_key, collection, found.bad)
 
 
-def _open_lake(job: Job, collection: str | None) -> Lake:
+def _open_lake(job: Job) -> Lake:
     lake, protocol = lake_of(job), protocol_of(job.lake)
     if protocol not in ("file", "s3"):
         raise InputError(f"The lake {job.lake} must be a folder or an s3:// prefix.")
@@ -91,7 +92,7 @@ def _open_lake(job: Job, collection: str | None) -> Lake:
         raise InputError(f"The bucket of the lake {job.lake} does not exist. Create it first.")
     if lake.storage.exists(job.lake) and not lake.storage.entry(job.lake).is_folder:
         raise InputError(f"The lake {job.lake} is a file. Name a folder.")
-    lake.check(job.product, collection)
+    lake.check(job.product)
     return lake
 
 

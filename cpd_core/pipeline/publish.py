@@ -1,7 +1,7 @@
 """Maps, summaries and the report, and last the record that makes the run visible."""
 
 import platform
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import reduce
@@ -20,6 +20,7 @@ from cpd_core.lake.layout import Lake
 from cpd_core.lake.maps import write_map
 from cpd_core.lake.models import ModelFile
 from cpd_core.lake.pixel_years import Block, pixels_of
+from cpd_core.model.results import STATUSES
 from cpd_core.model.weights import Weights
 from cpd_core.pipeline.detect import Detector
 from cpd_core.pipeline.gaps import gap_warnings
@@ -30,7 +31,7 @@ from cpd_core.report.page import render_report
 
 _LIBRARIES = ("cpd", "numpy", "scipy", "numba", "pyarrow", "rasterio", "prefect")
 _EVENT = ["row", "col", "lon", "lat", "point_id", "status", "change_year", "recovery_year"]
-_NEW_COLUMNS = [*_EVENT, "to_class", "p_change", "provisional"]
+_NEW_COLUMNS = [*_EVENT, "to_class", "p_change", "fraction", "provisional"]
 
 
 @dataclass(frozen=True)
@@ -111,12 +112,7 @@ def _describe(plan: Plan, outcome: Outcome, new_changes: int) -> runs.Run:
     classes = detector.method().model.classes
     scores = scores_of(outcome.tally) if setup.reference_key else {}
     warnings = gap_warnings(setup, outcome.receipts) + trained.validation["warnings"]
-    if absent := sorted(set(setup.job.detect.change_classes or []) - set(classes)):
-        warnings.append(f"The region has no stable pixels of {', '.join(absent)} to train on.")
-    if not outcome.weights.converged:
-        warnings.append(f"α had not settled after {outcome.weights.iterations} iterations.")
-    if scores and scores["concordance"] is None:
-        warnings.append("The reference covers none of the pixels, so nothing was scored.")
+    warnings += _doubts(plan, outcome, classes)
     work = detector.work(blocks)
     work += [url for r in outcome.receipts for url in (r.receipt_url(lake), r.sample_url(lake))]
     return runs.Run(
@@ -148,6 +144,25 @@ def _describe(plan: Plan, outcome: Outcome, new_changes: int) -> runs.Run:
         skipped=plan.skipped | {k: v for r in outcome.receipts for k, v in r.skipped.items()},
         versions={"python": platform.python_version()} | {n: version(n) for n in _LIBRARIES},
     )
+
+
+def _doubts(plan: Plan, outcome: Outcome, classes: Sequence[str]) -> Iterator[str]:
+    job, tally = plan.setup.job, outcome.tally
+    if absent := sorted(set(job.detect.change_classes or []) - set(classes)):
+        yield f"The region has no stable pixels of {', '.join(absent)} to train on."
+    if not outcome.weights.converged:
+        yield f"α had not settled after {outcome.weights.iterations} iterations."
+    counts = {status: tally["status", None, status] for status in STATUSES}
+    if counts["never_background"] + counts["no_data"] > 0.98 * sum(counts.values()):
+        yield f"Hardly any pixel was ever {classes[0]}. Check the region, bands and training data."
+    if job.reference and not tally["among", None, "concordance"]:
+        yield "The reference covers none of the pixels, so nothing was scored."
+    elif job.reference and not tally["hits", None, "no_change_accuracy"]:
+        yield "The reference has no background in any year. Check reference.background."
+    if plan.previous_id:
+        before = runs.read_run(plan.setup.lake, plan.previous_id).job
+        if (before.selection, before.detect) != (job.selection, job.detect):
+            yield "The settings differ from the last run's, so some new changes may be their doing."
 
 
 def _summary_tables(run: runs.Run, tally: Tally) -> dict[str, pa.Table]:

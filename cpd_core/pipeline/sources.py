@@ -23,9 +23,9 @@ from cpd_core.modis.granules import header
 from cpd_core.modis.grid import Tile, Window
 from cpd_core.modis.listing import Wanted, list_files
 from cpd_core.modis.pixels import Pixels
-from cpd_core.modis.points import PointSeries, read_series
+from cpd_core.modis.points import PointSeries, layer_column, products_of, read_series
 from cpd_core.modis.region import Region, box
-from cpd_core.modis.selection import MISSING
+from cpd_core.modis.selection import MISSING, Selection
 
 
 @dataclass(frozen=True)
@@ -71,14 +71,18 @@ def survey(job: Job, region: Region) -> Catalogue:
     files = list_files(storage, source.url, wanted)
     found = catalogue(storage, files, selection.product, wanted, source.timeline, source.date_order)
     refuse_bad_files(job, found.bad)
-    if len(found.collections) > 1:
-        raise InputError(
-            f"{source.url} mixes the collections {' and '.join(sorted(found.collections))}, whose "
-            "calibrations differ. Choose one with source.collection."
-        )
+    _refuse_mixed_collections(job, found)
     if not found.granules and not found.tables:
         raise nothing_found(job, found)
     return found
+
+
+def _refuse_mixed_collections(job: Job, found: Catalogue) -> None:
+    if len(found.collections) > 1:
+        raise InputError(
+            f"{job.source.url} mixes the collections {' and '.join(sorted(found.collections))}, "
+            "whose calibrations differ. Choose one with source.collection."
+        )
 
 
 def refuse_bad_files(job: Job, bad: dict[str, str]) -> None:
@@ -91,12 +95,13 @@ def refuse_bad_files(job: Job, bad: dict[str, str]) -> None:
 
 
 def nothing_found(job: Job, found: Catalogue) -> InputError:
-    reasons = sorted(set(found.ignored.values()))
+    reasons = sorted(set(found.ignored.values())) + [*found.bad.values()][:1]
     days = job.selection.season.days
     return InputError(
         f"{job.source.url} has no {job.product} data for days {days[0]} to {days[-1]} from "
         f"{job.first_year}{f' to {job.last_year}' if job.last_year else ''} in the job's region"
         f"{f' (files left out: {chr(59).join(reasons)})' if reasons else ''}. "
+        f"{'A box is west, south, east, north. ' if job.region.box else ''}"
         "`cpd inspect` shows what it holds."
     )
 
@@ -109,6 +114,7 @@ def cut_up(job: Job, region: Region, found: Catalogue) -> list[TileYear]:
     if found.granules:
         units = _cut_rasters(job, region, found, recipe)
     refuse_bad_files(job, found.bad)
+    _refuse_mixed_collections(job, found)
     if not units:
         raise nothing_found(job, found)
     return units
@@ -119,13 +125,21 @@ def _cut_rasters(job: Job, region: Region, found: Catalogue, recipe: object) -> 
 
     def place(file: Entry) -> Window | None:
         try:
-            window, count = header(storage, file, selection)
+            window, names = header(storage, file, selection)
         except BadFileError as error:
             found.bad[public(file.url)] = str(error)
             return None
-        found.require_layers(file, count)
+        found.require_layers(file, names)
         return window
 
+    held = {key for granule in found.granules for key in granule.tiffs}
+    absent = [band for band in selection.bands if band not in held]
+    if absent and not any(granule.hdf for granule in found.granules):
+        bands = [band for band in selection.product.bands if band in held]
+        raise InputError(
+            f"{job.source.url} has no file of {', '.join(absent)}. Fetch what is missing, or set "
+            f"bands = {bands} in the job."
+        )
     used = [granule.only(selection.layers) for granule in found.granules]
     used = [granule for granule in used if granule.files]
     unplaced = {granule.files[0] for granule in used if granule.tile is None}
@@ -154,16 +168,26 @@ def _cut_rasters(job: Job, region: Region, found: Catalogue, recipe: object) -> 
 def _cut_tables(job: Job, region: Region, found: Catalogue, recipe: object) -> list[TileYear]:
     series, bad = point_series(job, tuple(found.tables))
     found.bad |= bad
+    if series is None:
+        return []
+    found.collections |= series.collections
     units = []
-    for tile in region.grid.tiles(series.points.window) if series else []:
+    for tile in region.grid.tiles(series.points.window):
         for year in possible_years(job):
-            assert series is not None
             points, cells = points_in(series, region, tile, year)
-            if (cells != MISSING).any():
+            if _has_rows(series, points, year):
                 content = hashlib.sha256(cells.tobytes() + points.places.tobytes()).hexdigest()
-                version = digest(recipe, content, points.keys.tolist())
+                version = digest(recipe, content, points.keys.tolist(), series.absent_quality)
                 units.append(TileYear(tile, year, version, tables=tuple(found.tables)))
     return units
+
+
+def _has_rows(series: PointSeries, points: Pixels, year: int) -> bool:
+    """`series.points` are sorted by id."""
+    if not len(points):
+        return False
+    wanted = np.searchsorted(series.points.keys, points.keys)
+    return bool(np.isin(wanted, series.point[series.year == year]).any())
 
 
 def points_in(
@@ -201,7 +225,10 @@ def _parse(job: Job, files: Sequence[Entry]) -> tuple[PointSeries | None, dict[s
     for file in files:
         try:
             table = Table.read(Storage(job.source.access), file.url, job.source)
-            if len(files) == 1 or is_series(table):
+            collections = {collection for _, collection in products_of(table)}
+            if job.source.collection and collections and job.source.collection not in collections:
+                continue
+            if len(files) == 1 or is_series(table, job.selection):
                 if job.source.skip_bad_files:
                     read_series([table], job.selection)
                 tables.append(table)
@@ -212,8 +239,9 @@ def _parse(job: Job, files: Sequence[Entry]) -> tuple[PointSeries | None, dict[s
     return (read_series(tables, job.selection) if tables else None), bad
 
 
-def is_series(table: Table) -> bool:
+def is_series(table: Table, selection: Selection) -> bool:
     """Labels and AppEEARS's side tables often share a folder with the series."""
     dated = table.find("date") is not None or table.find("image") is not None
     placed = table.find("lon") is not None or table.find("geometry") is not None
-    return dated and placed
+    bands = (layer_column(table, selection.product, band) for band in selection.bands)
+    return (dated and placed) or any(column is not None for column in bands)

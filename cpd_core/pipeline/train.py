@@ -4,6 +4,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from cpd_core.assess.validation import cross_validate
 from cpd_core.errors import InputError
@@ -33,6 +35,11 @@ def train(setup: Setup, training_key: str, blocks: Sequence[Block]) -> str:
         samples = _draw(setup, blocks) if from_lake else labels.labelled_series(job)
         model = training.train(samples.x, samples.labels, job.training.background)
         validation = cross_validate(model, samples.x, samples.labels, samples.places)
+        validation["warnings"] += [
+            f"The class '{name}' is left out: none of its labels falls on imagery of its own."
+            for name in labels.named_classes(job)
+            if name not in model.classes
+        ]
         file = ModelFile(model, purpose(job.selection), validation)
     file.write(lake, lake.model(key))
     return key
@@ -78,14 +85,26 @@ def _choose(
                 by_class[site.label].append(np.column_stack(columns))
     if not by_class:
         raise _nothing_labelled(setup)
-    chosen, names = [], []
-    for label, parts in sorted(by_class.items()):
-        rows = np.concatenate(parts)
-        rows = rows[np.unique(rows[:, :3], axis=0, return_index=True)[1]]
-        chosen.append(rows[np.argsort(lottery(Pixels(*rows.T[:2]).places, rows[:, 2]))[:limit]])
-        names += [label] * len(chosen[-1])
-    rows, cols, years, places = np.concatenate(chosen).T
-    return Pixels(rows, cols), years, np.array(names), places
+    classes = sorted(by_class)
+    parts = [np.insert(np.concatenate(by_class[name]), 3, g, 1) for g, name in enumerate(classes)]
+    table = np.concatenate(parts)  # row, column, year, class, place
+    pixel = Pixels(*table.T[:2]).places
+    table[:, 4] = _join_places(pixel, table[:, 4])
+    table = table[np.unique(table[:, :4], axis=0, return_index=True)[1]]
+    # A pixel-year with two labels is a mix, and would blur both classes.
+    _, same, count = np.unique(table[:, :3], axis=0, return_inverse=True, return_counts=True)
+    table = table[count[same] == 1]
+    table = table[np.argsort(lottery(Pixels(*table.T[:2]).places, table[:, 2]))]
+    drawn = np.concatenate([table[table[:, 3] == g][:limit] for g in range(len(classes))])
+    rows, cols, years, codes, places = drawn.T
+    return Pixels(rows, cols), years, np.array(classes)[codes], places
+
+
+def _join_places(pixels: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Places that share a pixel become one, as when a polygon is listed once for each year."""
+    pixel, place = (np.unique(keys, return_inverse=True)[1] for keys in (pixels, places))
+    holds = csr_array((np.ones(len(pixel)), (place, pixel)))
+    return connected_components(holds @ holds.T, directed=False)[1][place]
 
 
 def _nothing_labelled(setup: Setup) -> InputError:

@@ -14,7 +14,7 @@ def headline(run: Run) -> str:
     cleared, regrown = run.tally("cleared") * size, run.tally("regrown") * size
     span = f"from {run.years[1]} to {run.years[-1]}"
     thing, background = "point" if run.points else "pixel", run.classes[0]
-    text = f"No whole {thing} of {background} was cleared {span}."
+    text = f"No {thing} of {background} was wholly cleared {span}."
     if cleared:
         peak = max(run.years, key=lambda year: run.tally("cleared", year))
         usual = max(run.classes, key=lambda name: run.tally("cleared", name=name))

@@ -23,4 +23,6 @@ def main(options: Namespace) -> None:
         interval = f"{row['hectares']:,.0f} ± {row['hectares_margin']:,.0f}"
         print(f"{row['status']:<18}{row['mapped_hectares']:>14,.0f}{interval:>28}")
     print(f"\nOverall accuracy: {estimates['overall']:.1%} ± {estimates['overall_margin']:.1%}")
+    for caution in estimates["cautions"]:
+        print(f"Note: {caution}")
     print(f"Report: {lake.report(run.run_id)}")

@@ -3,6 +3,7 @@ import sys
 from argparse import Namespace
 from typing import Any
 
+from cpd_core.assess.scores import MEANINGS
 from cpd_core.job.schema import Job
 from cpd_core.lake.runs import Run, read_run
 from cpd_core.pipeline.plan import make_plan
@@ -45,8 +46,8 @@ def _describe(run: Run) -> str:
     if run.previous:
         lines.append(f"  {'new since last run':<20}{run.new_changes:>10,}")
     if scores := summary.known_scores(run):
-        lines += ["", "Against the reference:"]
-        lines += [f"  {name:<20}{value:>10.3f}" for name, value in scores.items()]
+        lines += ["", "Against the reference (a partial change counts as background unless said):"]
+        lines += [f"  {name:<20}{value:>10.3f}  {MEANINGS[name]}" for name, value in scores.items()]
     if notes := [*run.warnings, *(f"Skipped: {message}" for message in run.skipped.values())]:
         lines += ["", *(f"Note: {note}" for note in notes)]
     return "\n".join(lines)

@@ -5,6 +5,7 @@ from cpd_core.assess.sampling import STRATA, draw_sample
 from cpd_core.errors import InputError
 from cpd_core.files.export import write_csv
 from cpd_core.files.storage import Storage
+from cpd_core.lake.prune import pin
 from cpd_core.lake.runs import read_run
 from flows.commands.options import here, lake_from
 
@@ -13,7 +14,9 @@ def main(options: Namespace) -> None:
     lake, out = lake_from(options), here(options.out)
     if Storage().exists(out):
         raise InputError(f"{out} exists, and may hold labels. Name a new file.")
-    sample = draw_sample(lake, read_run(lake, options.run), options.per_stratum, options.seed)
+    run = read_run(lake, options.run)
+    sample = draw_sample(lake, run, options.per_stratum, options.seed)
+    pin(lake, run.run_id)
     text = io.StringIO()
     write_csv(text, sample.column_names, (list(row.values()) for row in sample.to_pylist()))
     Storage().write(out, text.getvalue().encode())

@@ -57,4 +57,8 @@ def _samples(job_file: str | None, seed: int) -> tuple[Samples, str, str]:
     job = load_job(job_file)
     if not job.training.series:
         raise InputError(f"{job_file}: the study needs labelled series. Set training.series.")
-    return labelled_series(job), job.training.background, f"the labelled series of {job.name}"
+    return (
+        labelled_series(job),
+        job.training.background,
+        "/".join(job.training.series.split("/")[-2:]),
+    )

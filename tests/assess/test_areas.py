@@ -59,7 +59,7 @@ def test_a_sample_goes_out_and_comes_back(scene_lake, tmp_path, capsys):
     assert main(["sample", str(path), "--per-stratum", "10", *at]) == 0
     assert main(["sample", str(path), *at]) == 2
     assert main(["assess", str(path), *at]) == 2
-    assert "line 2: '' in column label is empty" in capsys.readouterr().err
+    assert "line 2: the label is empty" in capsys.readouterr().err
 
     mapped = {(r["tile"], r["row"], r["col"]): r["status"] for r in changes(lake).to_pylist()}
     rows = list(csv.DictReader(path.read_text().splitlines()))
@@ -76,6 +76,8 @@ def test_a_sample_goes_out_and_comes_back(scene_lake, tmp_path, capsys):
         writer.writerows(rows)
     assert main(["assess", str(path), *at]) == 0
 
+    assert "was wrong, yet up to" in capsys.readouterr().out
+
     found = {row["status"]: row for row in query(lake, "from estimates").to_pylist()}
     missed = found["stable"]["mapped_hectares"] / 10
     assert found["changed"]["hectares"] == pytest.approx(
@@ -83,3 +85,7 @@ def test_a_sample_goes_out_and_comes_back(scene_lake, tmp_path, capsys):
     )
     assert found["changed"]["hectares_margin"] == pytest.approx(1.96 * missed)
     assert b"Olofsson" in lake.storage.read(lake.report(read_run(lake).run_id))
+
+    path.write_text("\n".join(path.read_text("utf-16").splitlines()[:-1]))
+    assert main(["assess", str(path), *at]) == 0
+    assert f"Only {len(rows) - 1} of the {len(rows)} pixels" in capsys.readouterr().out

@@ -18,6 +18,7 @@ from tests.helpers import scene_job, write_tiff
 
 GRID, YEARS, NAN = Grid(2400), range(2005, 2011), np.nan
 WINDOW = Window(24100, 29000, 24101, 29002)
+LAYERS = np.uint8([[[4]], [[7]]])
 close = np.testing.assert_allclose
 
 
@@ -36,6 +37,51 @@ def test_a_fraction_is_over_the_valid_cells(tmp_path):
     quarters(tmp_path / "cover_2006.tif", [[4, 1, 255, 255], [4, 255, 255, 255]], nodata=255)
     found = fractions(tmp_path, "class_maps", background=[4])
     close(found, [[NAN, 1 / 3, NAN, NAN, NAN, NAN], [NAN] * 6])
+
+
+def test_codes_that_may_be_fill(tmp_path):
+    quarters(tmp_path / "cover_2005.tif", [[0, 1, 0, 0], [0, 255, 0, 0]], nodata=0)
+    with pytest.raises(InputError, match="holds 255, which may be fill"):
+        fractions(tmp_path, "class_maps", background=[0])
+    for nodata, share in ([255], 1 / 3), ([], 1 / 2):
+        close(fractions(tmp_path, "class_maps", background=[0], nodata=nodata)[:, 0], [share, 0])
+
+
+def test_a_map_on_the_modis_grid_stays_there_though_labelled_wgs84(tmp_path):
+    quarters(tmp_path / "2005.tif", [[4, 1, 4, 4], [4, 4, 4, 4]], crs="+proj=sinu +datum=WGS84")
+    close(fractions(tmp_path, "class_maps", background=[4])[:, 0], [0.25, 0])
+
+
+def test_each_file_of_a_mosaic_has_its_own_layers(tmp_path):
+    for col, names in enumerate([["2005", "2006"], ["2006", "2007"]]):
+        place = GRID.transform(WINDOW) @ Affine.translation(col, 0)
+        with rasterio.open(write_tiff(tmp_path / f"{col}.tif", LAYERS, place), "r+") as tiff:
+            tiff.descriptions = names
+    close(fractions(tmp_path, "class_maps", background=[4])[:, :3], [[0, 1, NAN], [NAN, 0, 1]])
+    quarters(tmp_path / "confidence_2006.tif", np.full((2, 4), 90))
+    with pytest.raises(InputError, match="overlaps another raster"):
+        fractions(tmp_path, "class_maps", background=[4])
+
+
+def test_hansen_is_read_from_its_loss_layer(tmp_path):
+    path = write_tiff(tmp_path / "gfc.tif", LAYERS, GRID.transform(WINDOW))
+    with pytest.raises(InputError, match="no layer named lossyear"):
+        fractions(path, "hansen", last_year=2010)
+    with rasterio.open(path, "r+") as tiff:
+        tiff.descriptions = ["treecover2000", "lossyear"]
+    close(fractions(path, "hansen", last_year=2010)[0], [0, 0, 1, 1, 1, 1])
+
+
+def test_ids_that_match_by_chance(tmp_path):
+    lon, lat = GRID.centres(*WINDOW.pixels())
+    path, points = tmp_path / "labels.csv", Pixels(*WINDOW.pixels(), np.array(["1", "2"]))
+    path.write_text(
+        f"id,lon,lat,label\nx,{lon[0]},{lat[0]},cut2008\ny,{lon[1]},{lat[1]},forest2006"
+    )
+    close(fractions(path, "points", points), [[0, 0, 0, 1, 1, 1], [0] * 6])
+    path.write_text(f"id,lon,lat,label\n1,{lon[0]},{lat[0] + 0.1},Forest")
+    with pytest.raises(InputError, match="'1' 25 pixels from"):
+        fractions(path, "points", points)
 
 
 def test_hansen_years_and_a_nodata_tag_of_zero(tmp_path):
@@ -67,6 +113,7 @@ def test_a_september_clearing_belongs_to_the_next_prodes_year(tmp_path):
         path, shape, list(fields.values()), list(fields), geometry_type="Polygon", crs="EPSG:4674"
     )
     close(fractions(path, "prodes", last_year=2009)[0], [0, 0, 0, 1, 1, NAN])
+    assert np.isnan(fractions(path, "prodes", Pixels(*np.array([[25000], [29000]])))).all()
 
 
 def test_labelled_points_by_id_and_by_place(tmp_path):

@@ -121,6 +121,11 @@ def test_prune_spares_the_latest_and_the_running(scene_folder, scene_lake, tmp_p
     before = sorted(tmp_path.rglob("*"))
     assert main([*command, "--dry-run"]) == main([*command, "--keep", "2"]) == 0
     assert sorted(tmp_path.rglob("*")) == before
+    first = finished_runs(lake)[0]
+    assert main(["sample", str(tmp_path / "sample.csv"), "--run", first, *command[1:]]) == 0
+    assert main(command) == 0
+    assert finished_runs(lake) == [first, latest.run_id]
+    Path(lake.report(first, "sampled.json")).unlink()
 
     unfinished = pipeline.detect(scene_job(scene_folder, tmp_path, detect={"method": "exact"}))
     with heartbeat(lake, unfinished):

@@ -59,6 +59,28 @@ def test_polygons_give_one_sample_however_the_region_is_cut(scene, scene_folder,
         trained(scene_job(scene_folder, tmp_path / "lake", training=settings, first_year=2005))
 
 
+def test_labels_that_repeat_contradict_or_miss(scene, scene_folder, tmp_path):
+    lon, lat = (a.reshape(16, 24) for a in Grid(2400).centres(*scene.window.pixels()))
+    features = []
+    for label, row, year in [
+        *(("forest", 2, year) for year in range(2001, 2005)),
+        *(("Pasture", row, 2001) for row in (2, 12)),
+        ("Water", None, 2001),
+    ]:
+        centre = shapely.Point(lon[row, 5], lat[row, 5]) if row else shapely.Point(0, 0)
+        geometry = json.loads(shapely.to_geojson(centre.buffer(0.0075)))
+        properties = {"label": label, "year": year}
+        features.append({"type": "Feature", "properties": properties, "geometry": geometry})
+    path = tmp_path / "labels.geojson"
+    path.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+    settings = {"series": None, "labels": str(path)}
+    report = trained(scene_job(scene_folder, tmp_path / "lake", training=settings)).validation
+    forest, pasture = report["samples"]
+    assert forest == 3 * pasture
+    assert f"'Forest' has only {forest} samples from 1 places" in report["warnings"][0]
+    assert "'Water' is left out" in report["warnings"][-1]
+
+
 def test_a_place_is_never_on_both_sides_of_a_split(rng):
     places = rng.integers(40, size=500)
     folds = deal_places(places % 3, places, 4)

@@ -3,6 +3,7 @@
 import difflib
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import shapely
@@ -11,6 +12,7 @@ from cpd_core.errors import InputError, did_you_mean
 from cpd_core.files import vectors
 from cpd_core.files.storage import Storage
 from cpd_core.files.table import Table, plain
+from cpd_core.files.values import YEAR
 from cpd_core.job.schema import Reference
 from cpd_core.model.places import look_up
 from cpd_core.modis.pixels import Pixels
@@ -36,32 +38,49 @@ def points(
             position = np.array(table.positions())
     says = _read_rows(table, np.array(years), background)
     id_column = table.find("id")
-    by_id = by_place = None
-    if id_column is not None:
-        by_id = _merge(table, table.text(id_column), says, strict=True)
+    by_id = by_place = placed = None
     if position is not None:
-        places = Pixels(*selection.product.grid.pixel_at(*position)).places
-        by_place = _merge(table, places, says, strict=False)
+        placed = Pixels(*selection.product.grid.pixel_at(*position))
+        by_place = _merge(table, placed.places, says, strict=False)
+    if id_column is not None:
+        ids = table.text(id_column)
+        by_id = _merge(table, ids, says, strict=True)
+        if placed is not None:
+            placed = replace(placed, ids=ids)[np.unique(ids, return_index=True)[1]]
 
     def fractions(pixels: Pixels) -> np.ndarray:
-        if by_id is not None and pixels.ids is not None:
-            wanted, (keys, values) = pixels.ids, by_id
-        elif by_place is not None:
-            wanted, (keys, values) = pixels.places, by_place
-        else:
+        if by_place is None and pixels.ids is None:
             raise table.lacks("lon", ["longitude"])
-        found = look_up(wanted, keys)
-        return np.where(found[:, None] >= 0, values[found], np.nan)
+        shares = np.full((len(pixels), len(years)), np.nan)
+        for wanted, merged in (pixels.places, by_place), (pixels.ids, by_id):
+            if wanted is not None and merged is not None:
+                found = look_up(wanted, merged[0])
+                shares[found >= 0] = merged[1][found[found >= 0]]
+        if placed is not None and placed.ids is not None and pixels.ids is not None:
+            _require_same_places(table, pixels, placed)
+        return shares
 
     return fractions
+
+
+def _require_same_places(table: Table, ours: Pixels, theirs: Pixels) -> None:
+    """Two files that each number their points from 1 share ids by chance."""
+    found = look_up(ours.keys, theirs.keys)
+    apart = np.hypot(ours.rows - theirs.rows[found], ours.cols - theirs.cols[found]) * (found >= 0)
+    if (apart > 3).any():
+        raise InputError(
+            f"{table.name} has the point '{ours.keys[apart.argmax()]}' {apart.max():.0f} pixels "
+            "from the imagery's point of that id. Correct it, or remove the ids to match by place."
+        )
 
 
 def _read_rows(table: Table, years: np.ndarray, background: Sequence[str]) -> np.ndarray:
     """(row, year): 1 where the row says changed, 0 where it says background, else NaN."""
     labels = table.text(table.require("label"))
     names, index = np.unique(labels, return_inverse=True)
-    intact = np.isin([plain(name) for name in names], [plain(name) for name in background])[index]
-    stated = [re.search(r"(?<!\d)(19|20)\d\d(?!\d)", name) for name in names]
+    usual = {plain(name) for name in background}
+    intact = np.array([bool({plain(n), plain(YEAR.sub("", n))} & usual) for n in names])[index]
+    stated = [YEAR.search(name) for name in names]
     cleared_in = np.array([int(found[0]) if found else 0 for found in stated])[index]
     if not intact.any() and not cleared_in.all():
         raise InputError(

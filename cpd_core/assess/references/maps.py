@@ -9,11 +9,10 @@ from cpd_core.assess.references.subpixels import UNKNOWN, Calendar, Painted, ras
 from cpd_core.errors import InputError
 from cpd_core.files import rasters
 from cpd_core.files.storage import Entry, Storage
+from cpd_core.files.values import YEAR
 from cpd_core.job.schema import Reference
 from cpd_core.modis.pixels import Pixels
 from cpd_core.modis.selection import Selection
-
-_YEAR = re.compile(r"(?<!\d)(?:19|20)\d\d(?!\d)")
 
 
 def class_maps(
@@ -26,32 +25,38 @@ def class_maps(
             f"{reference.url}: set reference.background to the map's codes for the background, "
             "such as [4]."
         )
-    layers: dict[int, tuple[list[Entry], int]] = {}
+    layers: dict[int, list[tuple[Entry, int]]] = {}
     files = _rasters(storage, reference.url)
     for file in files:
         names = rasters.use_raster(storage, file, lambda dataset: dataset.descriptions)
         for layer, name in enumerate(names, start=1):
-            stated = set(_YEAR.findall(name or "") or _YEAR.findall(file.name) * (len(names) == 1))
-            if reference.first_year and len(files) == 1:
+            stated = set(YEAR.findall(name or "") or YEAR.findall(file.name) * (len(names) == 1))
+            if reference.first_year and (len(files) == 1 or (len(names) > 1 and not stated)):
                 year = reference.first_year + layer - 1
             elif len(stated) == 1:
                 year = int(stated.pop())
             else:
                 raise InputError(
                     f"{file.url}: the year of layer {layer} cannot be told. Put it in the file's "
-                    "name, or set reference.first_year."
+                    "name or, for a file of several years, set reference.first_year."
                 )
-            layers.setdefault(year, ([], layer))[0].append(file)
+            layers.setdefault(year, []).append((file, layer))
     if not layers.keys() & set(years):
         raise InputError(f"{reference.url} maps {sorted(layers)}, and none is a year of the job.")
 
     def meaning(code: int) -> np.ndarray:
-        return np.array([np.nan if code == UNKNOWN else code not in background], float)
+        if code == 255 and code not in background and reference.nodata is None:
+            raise InputError(
+                f"{reference.url} holds 255, which may be fill. Set reference.nodata to [255] if "
+                "it is, or to [] if it is a class."
+            )
+        unknown = code in (UNKNOWN, *(reference.nodata or ()))
+        return np.array([np.nan if unknown else code not in background], float)
 
     grid = selection.product.grid
     painted = {
-        year: Painted(raster_painter(storage, files, grid, layer), meaning)
-        for year, (files, layer) in layers.items()
+        year: Painted(raster_painter(storage, mosaic, grid, 0 in background), meaning)
+        for year, mosaic in layers.items()
         if year in years
     }
 
@@ -83,8 +88,17 @@ def hansen(
             raise InputError(f"{reference.url} holds {code}, which is no year of loss (0 to 59).")
         return calendar.cleared(2000 + code) if code else calendar.intact()
 
-    grid = selection.product.grid
-    return Painted(raster_painter(storage, files, grid, zero_counts=True), meaning)
+    layers = [(file, _loss_layer(storage, file)) for file in files]
+    return Painted(raster_painter(storage, layers, selection.product.grid, True), meaning)
+
+
+def _loss_layer(storage: Storage, file: Entry) -> int:
+    names = rasters.use_raster(storage, file, lambda dataset: dataset.descriptions)
+    if "lossyear" in names:
+        return names.index("lossyear") + 1
+    if len(names) > 1:
+        raise InputError(f"{file.url} has no layer named lossyear. Export that layer alone.")
+    return 1
 
 
 def _rasters(storage: Storage, url: str) -> list[Entry]:

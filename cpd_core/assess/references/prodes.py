@@ -16,9 +16,10 @@ from cpd_core.files.table import Table, plain
 from cpd_core.files.vectors import read_features
 from cpd_core.job.schema import Reference
 from cpd_core.modis.grid import Window
-from cpd_core.modis.region import on_grid
+from cpd_core.modis.region import on_grid, window_of
 from cpd_core.modis.selection import Selection
 
+_REACH_METRES = 100_000
 _CLEARING = re.compile(r"(?<![a-z])([dr])_?(20\d\d)", re.IGNORECASE)
 _FOREST = re.compile(r"\d*(floresta|forest|vegeta..onativa|nativevegetation)(florestal)?\d*")
 _UNMONITORED = re.compile(r"n.ofloresta|nonforest|hidrografia|water|[aá]gua|nuve|cloud|nodata")
@@ -35,14 +36,14 @@ def class_raster(
             raise InputError(f"{reference.url} holds the code {code}. Add it to reference.legend.")
         return meanings[legend.get(code, "nodata")]
 
-    files, grid = [storage.entry(reference.url)], selection.product.grid
-    return Painted(raster_painter(storage, files, grid, zero_counts=0 in legend), meaning)
+    layers, grid = [(storage.entry(reference.url), 1)], selection.product.grid
+    return Painted(raster_painter(storage, layers, grid, zero_counts=0 in legend), meaning)
 
 
 def polygons(
     storage: Storage, reference: Reference, selection: Selection, years: Sequence[int]
 ) -> Painted:
-    """Land outside every polygon is taken as forest."""
+    """Land outside every polygon is taken as forest, if it is near the area that they span."""
     features = read_features(storage, reference.url, reference)
     table = features.attributes
     column = table.find("label", ["class_name"])
@@ -55,13 +56,16 @@ def polygons(
     meanings = _meanings(legend.values(), reference, selection, years)
     shapes = on_grid(selection.product.grid, features.shapes)
     index = shapely.STRtree(shapes)
+    reach = int(_REACH_METRES / selection.product.grid.pixel_metres)
+    mapped = window_of(shapely.box(*shapely.total_bounds(shapes))).grown(reach)
     cleared_years = np.array([(meanings[name] == 1).sum() for name in names])
 
     def paint(window: Window) -> np.ndarray:
         top, left, bottom, right = window
         near = index.query(shapely.box(left, top, right, bottom))
         near = near[np.argsort(cleared_years[codes[near]], kind="stable")]  # the earliest on top
-        painted = np.full(np.multiply(window.shape, CELLS), len(names), np.int32)
+        base = np.where(mapped.holds(*window.pixels()), len(names), UNKNOWN).reshape(window.shape)
+        painted = base.astype(np.int32).repeat(CELLS, axis=0).repeat(CELLS, axis=1)
         if len(near):
             transform = Affine(1 / CELLS, 0, left, 0, 1 / CELLS, top)
             rasterize(zip(shapes[near], codes[near], strict=True), out=painted, transform=transform)

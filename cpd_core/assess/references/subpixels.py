@@ -3,13 +3,15 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import date
+from functools import partial
 from typing import Any
 
 import numpy as np
 from affine import Affine
 from rasterio.vrt import WarpedVRT
 
-from cpd_core.files.rasters import use_raster
+from cpd_core.errors import InputError
+from cpd_core.files.rasters import overlay, use_raster
 from cpd_core.files.storage import Entry, Storage
 from cpd_core.modis import geotiff
 from cpd_core.modis.grid import CRS, Grid, Window
@@ -58,39 +60,38 @@ def fine_transform(grid: Grid, window: Window) -> Affine:
 
 
 def raster_painter(
-    storage: Storage, files: Sequence[Entry], grid: Grid, layer: int = 1, zero_counts: bool = False
+    storage: Storage, layers: Sequence[tuple[Entry, int]], grid: Grid, zero_counts: bool
 ) -> Callable[[Window], np.ndarray]:
-    """Codes of a mosaic of GeoTIFFs. With `zero_counts`, a nodata tag of 0 is not believed."""
-    extents = [use_raster(storage, f, lambda d: geotiff.bounding_window(d, grid)) for f in files]
+    """Codes of a mosaic of GeoTIFF layers. With `zero_counts`, a nodata tag of 0 is no nodata."""
+    bounds = partial(geotiff.bounding_window, grid=grid)
+    extents = [use_raster(storage, file, bounds) for file, _ in layers]
+
+    def read(dataset: Any, layer: int, window: Window) -> np.ndarray:
+        (height, width), (crs, transform) = window.shape, geotiff.true_place(dataset)
+        with WarpedVRT(
+            dataset,
+            src_crs=crs,
+            src_transform=transform,
+            src_nodata=None if zero_counts and dataset.nodata == 0 else dataset.nodata,
+            crs=CRS,
+            transform=fine_transform(grid, window),
+            height=height * CELLS,
+            width=width * CELLS,
+            dtype="int32",
+            nodata=UNKNOWN,
+        ) as warped:
+            return warped.read(layer)
 
     def paint(window: Window) -> np.ndarray:
-        def read(dataset: Any) -> np.ndarray:
-            placed = {}
-            if geotiff.is_sinusoidal(dataset):
-                try:  # a map made on the MODIS grid is snapped to it, as imagery is
-                    placed["src_transform"] = grid.transform(
-                        grid.snap(dataset.transform, dataset.shape)
-                    )
-                except ValueError:
-                    placed = {}
-            height, width = window.shape
-            with WarpedVRT(
-                dataset,
-                crs=CRS,
-                transform=fine_transform(grid, window),
-                height=height * CELLS,
-                width=width * CELLS,
-                dtype="int32",
-                src_nodata=None if zero_counts and dataset.nodata == 0 else dataset.nodata,
-                nodata=UNKNOWN,
-                **placed,
-            ) as warped:
-                return warped.read(layer)
-
         codes = np.full(np.multiply(window.shape, CELLS), UNKNOWN, np.int32)
-        for file, extent in zip(files, extents, strict=True):
+        for (file, layer), extent in zip(layers, extents, strict=True):
             if extent & window:
-                codes = np.maximum(codes, use_raster(storage, file, read))
+                part = use_raster(storage, file, partial(read, layer=layer, window=window))
+                if not overlay(codes, part, UNKNOWN):
+                    raise InputError(
+                        f"{file.url} overlaps another raster of the reference, and their codes "
+                        "differ. Keep one kind of map in the folder."
+                    )
         return codes
 
     return paint

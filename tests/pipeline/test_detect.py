@@ -1,0 +1,35 @@
+import tracemalloc
+
+import numpy as np
+
+from cpd_core.lake.pixel_years import Block
+from cpd_core.lake.runs import read_run
+from cpd_core.modis.grid import Tile, Window
+from cpd_core.pipeline.detect import Detector, reduce
+from cpd_core.pipeline.plan import make_plan
+from tests.helpers import run, scene_job
+
+
+def test_fifty_blocks_take_no_more_memory_than_five(scene_folder, scene_lake, tmp_path, rng):
+    setup = make_plan(scene_job(scene_folder, tmp_path, detect={"method": "exact"})).setup
+    lake, key = setup.lake, read_run(scene_lake).model
+    lake.storage.write(lake.model(key), scene_lake.storage.read(scene_lake.model(key)))
+    detector, peaks = Detector(setup, key), []
+    blocks = [Block(Tile(12, 10), str(n), Window(0, 0, 1, 1), (str(n),)) for n in range(50)]
+    evidence = rng.dirichlet(np.full(len(detector.method().model.classes), 0.1), 10_000)
+    for block in blocks:
+        lake.write_arrays(detector.summary_url(block), evidence)
+    for count in 5, 50:
+        tracemalloc.start()
+        assert reduce(detector, blocks[:count]).converged
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.2 * peaks[0]
+
+
+def test_years_to_come_and_a_wrong_background_are_pointed_out(scene_folder, tmp_path, prefect):
+    job = scene_job(scene_folder, tmp_path, last_year=2020, reference={"background": [44]})
+    finished = run(job)
+    assert finished.years[-1] == 2006
+    assert "The imagery ends in 2006, before the job's last_year." in finished.warnings
+    assert "Check reference.background" in finished.warnings[-1]
