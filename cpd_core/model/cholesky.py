@@ -16,13 +16,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpd_core.model.jit import inlined, keep_loops_rolled, kernel, lean
-from cpd_core.model.lanes import WIDTH, inverse_sqrt, load, splat, store, zero_lanes
+from cpd_core.model.lanes import WIDTH, inverse_sqrt, load, load_shifted, splat, store, zero_lanes
 
 
 class Tables(NamedTuple):
-    """Each lane is one rotated band of one Gaussian, its block scaled to determinant 1."""
+    """Each lane is one rotated band of one Gaussian, its block scaled to determinant 1.
 
-    rotation: np.ndarray  # (band, lane): P, the same in every group of lanes
+    The Gaussians' bands run on from one group of lanes to the next, with no gaps.
+    """
+
+    rotation: np.ndarray  # (band, copy, lane): P's rows, repeated until any group's lanes are in it
+    stand_in: np.ndarray  # (band, date), for holes: any value is exact, but a near one rounds less
     means: np.ndarray  # (group, date, lane)
     covariance: np.ndarray  # (group, date, date, lane)
     precision: np.ndarray  # (group, date, date, lane)
@@ -33,7 +37,7 @@ class Tables(NamedTuple):
 class Rows(NamedTuple):
     """A few rows, made ready once for all groups of lanes."""
 
-    rotated: np.ndarray  # (slot, present date, lane)
+    rotated: np.ndarray  # (slot, present date, copy, lane)
     present: np.ndarray  # (slot, ·): dates
     pivots: np.ndarray  # (slot, ·): the factored dates, then the holed ones
     holes: np.ndarray  # (slot, hole, 2): place among the holed dates, and band
@@ -43,31 +47,34 @@ class Rows(NamedTuple):
 class Scratch(NamedTuple):
     matrix: np.ndarray  # (group, row, column, lane): the bordered matrix, lower half
     residual: np.ndarray  # (present date, lane)
-    lanes: np.ndarray  # (2, lane): where vectors are put down to be summed
-    small: np.ndarray  # (place in the group, hole + 1, hole + 1)
+    terms: np.ndarray  # (slot, term, group, lane): pivots' product, quadratic, then those of holes
+    small: np.ndarray  # (hole + 1, hole + 1)
 
 
-_SLOTS = 16  # rows for each visit to a group, whose tables then stay in the first cache
+_SLOTS = 48  # rows for each visit to a group, whose tables then stay in the first cache
+_PRODUCT, _QUADRATIC, _HOLES = range(3)
 
 
 def measure_rows(x: np.ndarray, tables: Tables) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Quadratic and log_det (row, gaussian), and observed cells (row,), of x (row, band, date)."""
     n_rows, n_bands, n_dates = x.shape
     bands_seen, order, n_present, observed = _sort_by_gaps((x == x).view(np.uint8))
-    size, most_holes = 2 * n_dates + 3, (n_present * n_bands - observed).max(initial=0)
+    size, most_holes = 2 * n_dates + 3, int((n_present * n_bands - observed).max(initial=0))
+    n_groups, n_terms = len(tables.means), _HOLES + most_holes * (most_holes + 3) // 2
+    n_slots = _SLOTS if n_terms < 300 else 1  # many holes would take much memory
     rows = Rows(
-        zero_lanes((_SLOTS, n_dates), x.dtype.type),
-        np.zeros((_SLOTS, size), np.uint32),
-        np.zeros((_SLOTS, size), np.uint32),
-        np.empty((_SLOTS, most_holes, 2), np.uint32),
-        np.empty((_SLOTS, 5), np.int64),
+        zero_lanes((n_slots, n_dates, tables.rotation.shape[1]), x.dtype.type),
+        np.zeros((n_slots, size), np.uint32),
+        np.zeros((n_slots, size), np.uint32),
+        np.empty((n_slots, most_holes, 2), np.uint32),
+        np.empty((n_slots, 5), np.int64),
     )
-    shapes = [(len(tables.means), size, size), (n_dates,), (2,)]
-    small = np.empty((WIDTH // n_bands, most_holes + 1, most_holes + 1))
-    matrix, residual, lanes = (zero_lanes(shape, x.dtype.type) for shape in shapes)
-    scratch = Scratch(matrix, residual, lanes, small)
+    shapes = [(n_groups, size, size), (n_dates,), (n_slots, n_terms, n_groups)]
+    matrix, residual, terms = (zero_lanes(shape, x.dtype.type) for shape in shapes)
+    scratch = Scratch(matrix, residual, terms, np.empty((most_holes + 1, most_holes + 1)))
     quadratic, determinant, log_det = np.empty((3, n_rows, len(tables.log_scale)))
-    _measure(x, bands_seen, order, tables, rows, scratch, (quadratic, determinant, log_det))
+    flat = terms.reshape(n_slots, n_terms, -1)
+    _measure(x, bands_seen, order, tables, rows, scratch, flat, (quadratic, determinant, log_det))
     log_det += np.log(determinant, out=determinant)  # quicker for all rows at once
     return quadratic, log_det, observed
 
@@ -80,65 +87,73 @@ def _measure(
     tables: Tables,
     rows: Rows,
     scratch: Scratch,
+    flat_terms: np.ndarray,
     results: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> None:
     """Of the results, `determinant` gets that of the scaled blocks, and `log_det` the rest."""
     keep_loops_rolled()
-    _, means, covariance, precision, weight, log_scale = tables
-    matrix, residual, lanes, small = scratch
     quadratic, determinant, log_det = results
-    _, n_bands, n_dates = x.shape
-    per_group = WIDTH // n_bands
-    for start in range(0, len(order), _SLOTS):
-        n_slots = min(_SLOTS, len(order) - start)
+    n_bands = x.shape[1]
+    for start in range(0, len(order), len(rows.counts)):
+        n_slots = min(len(rows.counts), len(order) - start)
         for slot in range(n_slots):
             previous = order[start + slot - 1] if start + slot else -1
             _prepare(x, bands_seen, order[start + slot], previous, tables, rows, slot)
-        for group in range(len(means)):
-            base = group * per_group
-            n_places = min(per_group, len(log_scale) - base)
+        for group in range(len(tables.means)):
+            shift = group * WIDTH % n_bands
             for slot in range(n_slots):
-                row, present, pivots = order[start + slot], rows.present[slot], rows.pivots[slot]
-                counts = rows.counts[slot]
-                n_present, n, last, n_holes, first = (
-                    counts[0],
-                    counts[1],
-                    counts[1] + counts[2],
-                    counts[3],
-                    counts[4],
+                _factor(tables, rows, scratch, slot, group, shift)
+        for slot in range(n_slots):
+            row, counts, terms = order[start + slot], rows.counts[slot], flat_terms[slot]
+            for g in range(len(tables.log_scale)):
+                total, product = 0.0, 1.0
+                for lane in range(g * n_bands, (g + 1) * n_bands):
+                    total += terms[_QUADRATIC, np.uint64(lane)]
+                    product *= terms[_PRODUCT, np.uint64(lane)]
+                less = more = 0.0
+                if counts[3]:
+                    less, more = _integrate_holes(terms, g, n_bands, counts[3], scratch.small)
+                quadratic[row, g] = total - less
+                log_det[row, g] = counts[0] * tables.log_scale[g] + more
+                determinant[row, g] = (
+                    determinant[order[start + slot - 1], g] if counts[4] else product
                 )
-                for i in range(n_present):
-                    store(
-                        residual,
-                        i,
-                        load(rows.rotated, (slot, i)) - load(means, (group, present[i])),
-                    )
-                direct = _direct_is_cheaper(n_present, n_dates - n_present)
-                if direct:
-                    _border_covariance(matrix, group, covariance, pivots, residual, first, n, last)
-                else:
-                    _border_precision(
-                        matrix, group, precision, pivots, present, n_present, residual, first, last
-                    )
-                store(lanes, 1, _eliminate(matrix, group, first, n, last, -1 if direct else 1))
-                store(lanes, 0, load(matrix, (group, last, last)) * load(weight, group))
-                for place in range(n_places):
-                    g, total, product = np.uint64(base + place), 0.0, 1.0
-                    for band in range(n_bands):
-                        total += lanes[0, np.uint64(place * n_bands + band)]
-                        product *= lanes[1, np.uint64(place * n_bands + band)]
-                    quadratic[row, g], log_det[row, g] = total, n_present * log_scale[g]
-                    determinant[row, g] = (
-                        determinant[order[start + slot - 1], g] if first else product
-                    )
-                if n_holes:
-                    _gather_holes(
-                        scratch, tables, group, n_places, rows.holes[slot], n_holes, n, last
-                    )
-                    for place in range(n_places):
-                        less, more = _integrate_holes(small[place], n_holes)
-                        quadratic[row, base + place] -= less
-                        log_det[row, base + place] += more
+
+
+@inlined
+def _factor(
+    tables: Tables, rows: Rows, scratch: Scratch, slot: int, group: int, shift: int
+) -> None:
+    """One row's terms in one group of lanes, the first of which is the rotated band `shift`."""
+    keep_loops_rolled()
+    matrix, residual, terms, _ = scratch
+    present, pivots, counts = rows.present[slot], rows.pivots[slot], rows.counts[slot]
+    n_present, n, last, first = counts[0], counts[1], counts[1] + counts[2], counts[4]
+    for i in range(n_present):
+        rotated = load_shifted(rows.rotated, (slot, i, 0), shift)
+        store(residual, i, rotated - load(tables.means, (group, present[i])))
+    direct = _direct_is_cheaper(n_present, len(residual) - n_present)
+    if direct:
+        _border_covariance(matrix, group, tables.covariance, pivots, residual, first, n, last)
+    else:
+        _border_precision(
+            matrix, group, tables.precision, pivots, present, n_present, residual, first, last
+        )
+    product = _eliminate(matrix, group, first, n, last, -1 if direct else 1)
+    weight = load(tables.weight, group)
+    store(terms, (slot, _PRODUCT, group), product)
+    store(terms, (slot, _QUADRATIC, group), load(matrix, (group, last, last)) * weight)
+    # Rotating K and K r back to the missing cells gives M, and below it the row v.
+    holes, n_holes, term = rows.holes[slot], counts[3], _HOLES
+    for j in range(n_holes):
+        column = n + holes[j, 0]
+        axis = load_shifted(tables.rotation, (holes[j, 1], 0), shift) * weight
+        for i in range(j, n_holes):
+            axes = axis * load_shifted(tables.rotation, (holes[i, 1], 0), shift)
+            store(terms, (slot, term, group), load(matrix, (group, n + holes[i, 0], column)) * axes)
+            term += 1
+        store(terms, (slot, term, group), load(matrix, (group, last, column)) * axis)
+        term += 1
 
 
 @inlined
@@ -172,21 +187,24 @@ def _prepare(
     n_holed = n_holes = 0
     for i in range(n_present):
         t = present[i]
-        z = splat(0, x)
-        if bands_seen[row, t] == n_bands:
+        whole = bands_seen[row, t] == n_bands
+        if not whole:
             for band in range(n_bands):
-                z += x[row, band, t] * load(tables.rotation, band)
-        else:
-            for band in range(n_bands):
-                value = x[row, band, t]
-                if np.isnan(value):
+                if np.isnan(x[row, band, t]):
                     holes[n_holes, 0], holes[n_holes, 1] = n_holed, band
                     n_holes += 1
-                    value = _plausible(tables, band, t)
-                z += value * load(tables.rotation, band)
             pivots[n + n_holed] = t
             n_holed += 1
-        store(rows.rotated, (slot, i), z)
+        for copy in range(0, tables.rotation.shape[1], 2):
+            u = v = splat(0, x)
+            for band in range(n_bands):
+                value = x[row, band, t]
+                if not whole and np.isnan(value):
+                    value = tables.stand_in[band, t]
+                u += value * load(tables.rotation, (band, copy))
+                v += value * load(tables.rotation, (band, copy + 1))
+            store(rows.rotated, (slot, i, copy), u)
+            store(rows.rotated, (slot, i, copy + 1), v)
     counts = rows.counts[slot]
     counts[0], counts[1], counts[2], counts[3] = n_present, n, n_holed, n_holes
     counts[4] = n if same_gaps else 0
@@ -241,16 +259,6 @@ def _direct_is_cheaper(present: int, absent: int) -> bool:
 
 
 @inlined
-def _plausible(tables: Tables, band: int, t: int) -> float:
-    """The first Gaussian's mean. Any stand-in for a hole is exact, but a near one rounds less."""
-    keep_loops_rolled()
-    value = tables.rotation[band, 0] * tables.means[0, t, 0]
-    for component in range(1, len(tables.rotation)):
-        value += tables.rotation[band, component] * tables.means[0, t, component]
-    return value
-
-
-@inlined
 def _border_precision(
     matrix: np.ndarray,
     group: int,
@@ -267,7 +275,7 @@ def _border_precision(
     for i in range(first, last):
         for j in range(i + 1):
             store(matrix, (group, i, j), load(precision, (group, pivots[i], pivots[j])))
-    # Two rows of Ω at a time share each load of r, and keep eight sums in flight.
+    # Two rows of Ω at a time share each load of r.
     for j in range(0, last, 2):
         u = v = splat(0, matrix)
         for i in range(n_present):
@@ -361,39 +369,19 @@ def _reduced(matrix: np.ndarray, group: int, i: int, j: int, columns: int) -> An
 
 
 @inlined
-def _gather_holes(
-    scratch: Scratch,
-    tables: Tables,
-    group: int,
-    n_places: int,
-    holes: np.ndarray,
-    n_holes: int,
-    n: int,
-    last: int,
-) -> None:
-    """Rotate K and K r back to the missing cells: for each Gaussian, M and then the row v."""
-    keep_loops_rolled()
-    matrix, _, lanes, small = scratch
-    n_bands = len(tables.rotation)
-    for j in range(n_holes):
-        for i in range(j, n_holes + 1):
-            axes = load(tables.rotation, holes[j, 1]) * load(tables.weight, group)
-            row = last
-            if i < n_holes:
-                axes *= load(tables.rotation, holes[i, 1])
-                row = n + holes[i, 0]
-            store(lanes, 0, load(matrix, (group, row, n + holes[j, 0])) * axes)
-            for place in range(n_places):
-                total = 0.0
-                for band in range(n_bands):
-                    total += lanes[0, np.uint64(place * n_bands + band)]
-                small[place, i, j] = total
-
-
-@inlined
-def _integrate_holes(small: np.ndarray, n_holes: int) -> tuple[float, float]:
+def _integrate_holes(
+    terms: np.ndarray, g: int, n_bands: int, n_holes: int, small: np.ndarray
+) -> tuple[float, float]:
     """Integrating the missing cells out takes vᵀ M⁻¹ v from the quadratic, and adds log|M|."""
     keep_loops_rolled()
+    term = _HOLES
+    for j in range(n_holes):
+        for i in range(j, n_holes + 1):
+            total = 0.0
+            for lane in range(g * n_bands, (g + 1) * n_bands):
+                total += terms[term, np.uint64(lane)]
+            small[i, j] = total
+            term += 1
     explained, log_det, product = 0.0, 0.0, 1.0
     for j in range(n_holes):
         pivot = small[j, j]

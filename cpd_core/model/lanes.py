@@ -16,10 +16,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-WIDTH = 32  # four AVX2 registers of float32: enough independent sums to hide FMA latency
+WIDTH = 16  # a power of two; two AVX2 registers of float32, and one cache line
 _INTEGERS = ir.VectorType(ir.IntType(32), WIDTH)
 
 load: Callable[..., Any]
+load_shifted: Callable[..., Any]
 store: Callable[..., None]
 splat: Callable[..., Any]
 if_positive: Callable[..., Any]
@@ -91,6 +92,20 @@ def load(_: Any, array: Any, index: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=4, typ=vector)
 
     return (Lanes(array.dtype)(array, index), generate) if array.layout == "C" else None
+
+
+@intrinsic  # type: ignore[no-redef]
+def load_shifted(_: Any, array: Any, index: Any, shift: Any) -> Any:
+    """The lanes that start `shift` floats after `array[index]` does."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = context.get_value_type(signature.return_type)
+        start = _address(context, builder, signature, arguments)
+        floats = builder.bitcast(start, vector.element.as_pointer())
+        moved = builder.gep(floats, [arguments[2]], source_etype=vector.element)
+        return builder.load(builder.bitcast(moved, vector.as_pointer()), align=4, typ=vector)
+
+    return (Lanes(array.dtype)(array, index, types.intp), generate) if array.layout == "C" else None
 
 
 @intrinsic  # type: ignore[no-redef]

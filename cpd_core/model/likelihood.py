@@ -18,7 +18,7 @@ from cpd_core.model.lanes import WIDTH, aligned
 # while κ is large enough to keep distances between classes moderate.
 _FLOAT32_CONDITION = 2e3
 _FLOAT32_KAPPA = 5e3
-_BATCH = 1024  # pixel-years that fit the second cache
+_BATCH = 4096  # pixel-years that stay in cache between the kernel's passes
 
 
 class Fit(NamedTuple):
@@ -45,8 +45,6 @@ class Gaussians:
         cls, axes: np.ndarray, means: np.ndarray, blocks: np.ndarray, least_kappa: float
     ) -> "Gaussians":
         """From P (band, component), rotated means (G, component, T) and blocks (G, ·, T, T)."""
-        if len(axes) > WIDTH:
-            raise InputError(f"At most {WIDTH} bands are supported, not {len(axes)}.")
         spectrum = np.linalg.eigvalsh(blocks)
         if (spectrum[..., 0] <= 1e-13 * spectrum[..., -1]).any():
             raise InputError("A class covariance is singular. Use kappa_0 and kappa_c above zero.")
@@ -56,9 +54,11 @@ class Gaussians:
         scale = np.exp(np.log(spectrum).mean(axis=-1))
         unit = blocks / scale[..., None, None]
         identity = np.eye(blocks.shape[-1])
-        rotation = np.broadcast_to(axes.T, (WIDTH // len(axes), *axes.shape))
+        copies = 2 * -(-(WIDTH + len(axes) - 1) // (2 * WIDTH))  # the kernel takes them in pairs
+        repeated = np.arange(copies * WIDTH).reshape(copies, WIDTH) % len(axes)
         tables = Tables(
-            rotation=aligned(_to_lanes(rotation, 0.0)[0], dtype),
+            rotation=aligned(axes[:, repeated], dtype),
+            stand_in=(axes @ means[0]).astype(dtype),
             means=aligned(_to_lanes(means, 0.0), dtype),
             covariance=aligned(_to_lanes(unit, identity), dtype),
             precision=aligned(_to_lanes(np.linalg.inv(unit), identity), dtype),
@@ -119,15 +119,11 @@ def class_blocks(
 
 
 def _to_lanes(values: np.ndarray, filler: float | np.ndarray) -> np.ndarray:
-    """(gaussian, component, ...) becomes (group, ..., lane); a group holds whole Gaussians."""
-    count, n_bands, *rest = values.shape
-    per_group = WIDTH // n_bands
-    lanes = np.empty((-(-count // per_group), WIDTH, *rest))
-    lanes[:] = filler
-    for g, components in enumerate(values):
-        group, place = divmod(g, per_group)
-        lanes[group, place * n_bands : (place + 1) * n_bands] = components
-    return np.moveaxis(lanes, 1, -1)
+    """(gaussian, component, ...) becomes (group, ..., lane)."""
+    count, rest = values.shape[0] * values.shape[1], values.shape[2:]
+    lanes = np.empty((-(-count // WIDTH) * WIDTH, *rest))
+    lanes[:count], lanes[count:] = values.reshape(count, *rest), filler
+    return np.moveaxis(lanes.reshape(-1, WIDTH, *rest), 1, -1)
 
 
 def as_series(model: ClassModel, x: np.ndarray) -> np.ndarray:

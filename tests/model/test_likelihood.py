@@ -33,7 +33,7 @@ GAPS = {
 
 
 @pytest.mark.parametrize("gaps", GAPS)
-@pytest.mark.parametrize("shape", [(11, 7, 19), (3, 1, 5), (9, 4, 8), (2, 17, 3), (2, 2, 70)])
+@pytest.mark.parametrize("shape", [(11, 7, 19), (3, 1, 5), (9, 4, 8), (2, 35, 3), (2, 2, 70)])
 def test_matches_dense_twin(random_model, rng, shape, gaps):
     model = random_model(*shape)
     x = GAPS[gaps](draw(model, rng), rng)
