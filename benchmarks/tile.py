@@ -70,6 +70,11 @@ def ingest_one_year(job: Job) -> None:
 def only_decode_and_write(folder: Path, out: Path) -> None:
     """The least that ingesting a year can cost: every layer decoded, and the same Parquet."""
     cells = []
+    packing = {
+        "use_dictionary": False,
+        "column_encoding": "DELTA_BINARY_PACKED",
+        "compression": "none",
+    }
     for path in sorted(folder.glob(f"*.A{YEARS[0]}*")):
         file = SD(str(path))
         layers = {name: file.select(name).get() for name in file.datasets()}
@@ -78,7 +83,7 @@ def only_decode_and_write(folder: Path, out: Path) -> None:
         for left in range(0, 2400, 200):
             block = (layer[top : top + 200, left : left + 200].ravel() for layer in cells)
             columns = {str(n): pa.array(v, mask=v == 32767) for n, v in enumerate(block)}
-            pq.write_table(pa.table(columns), out, compression="none", write_statistics=False)
+            pq.write_table(pa.table(columns), out, **packing, write_statistics=False)
 
 
 def compile_kernels(folder: Path) -> None:

@@ -91,10 +91,14 @@ def write_year(
         name: pa.Array.from_buffers(pa.int16(), len(pixels), [*map(pa.py_buffer, buffers)])
         for name, *buffers in zip(cell_names(selection), valid, cells, strict=True)
     }
-    # Dictionary indices are already packed; zstd would save a tenth, and slow reads by half.
-    packing = dict.fromkeys(places, "zstd") | dict.fromkeys(columns, "none")
+    # Differences between neighbours pack as tightly as a dictionary, and are quicker to read.
     lake.write_table(
-        url, pa.table(places | columns), compression=packing, write_statistics=[*places]
+        url,
+        pa.table(places | columns),
+        use_dictionary=[*places],
+        column_encoding=dict.fromkeys(columns, "DELTA_BINARY_PACKED"),
+        compression=dict.fromkeys(places, "zstd") | dict.fromkeys(columns, "none"),
+        write_statistics=[*places],
     )
 
 
