@@ -43,14 +43,14 @@ def test_bad_input_stops_before_prefect(scene_folder, tmp_path):
     [
         ({"first_year": 2015}, "has no MCD43A4 data for days 121 to 153 from 2015"),
         ({"first_year": 2006}, "2006 alone"),
-        ({"product": "MOD09A1"}, "is MCD43A4, but the job's product is MOD09A1"),
+        ({"product": "MOD09A1"}, "is MCD43A4, and not MOD09A1"),
         ({"region": {"tiles": ["h01v08"]}}, "outside the region"),
         ({"training": {"series": "absent.csv"}}, "absent.csv does not exist"),
         ({"training": {"background": "Forrest"}}, "Did you mean 'Forest'?"),
         ({"detect": {"change_classes": ["Crop land"]}}, "Did you mean 'Cropland'?"),
         ({"reference": {"url": "absent.tif"}}, "absent.tif does not exist"),
         ({"reference": {"background": []}}, "set reference.background"),
-        ({"last_day": 161}, "No training sample has a value for band 1 on date 6"),
+        ({"last_day": 161}, "training.csv has no value of red on day 161"),
     ],
 )
 def test_one_message_and_nothing_written(scene_folder, tmp_path, capsys, change, message):
