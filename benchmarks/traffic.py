@@ -23,7 +23,7 @@ _JOB = {
     "source": {"url": "s3://cpd/scene/granules"},
     "training": {"series": "s3://cpd/scene/training.csv"},
 }
-_QUERY = "select avg(red_121), avg(mir_153) from pixel_years"
+_QUERY = "select avg(columns('_[0-9]+')) from pixel_years"
 _BOX = "lon between -51.1 and -51 and lat between -12.2 and -12.1"
 
 

@@ -68,6 +68,7 @@ def _connect(access: Access) -> fsspec.AbstractFileSystem:
         # s3fs and `Storage` both retry; a third layer would only multiply the waits.
         config_kwargs={"retries": {"total_max_attempts": 1}, "connect_timeout": 5},
         use_listings_cache=False,
+        default_cache_type="none",  # DuckDB asks for single columns, and must get no more
         skip_instance_cache=True,
         **options,
     )

@@ -24,6 +24,7 @@ def connect(lake: Lake, run: Run | None = None, query: str = "") -> duckdb.DuckD
     run = run or read_run(lake)
     connection = duckdb.connect(config={"autoinstall_known_extensions": False})
     connection.execute("SET enable_progress_bar = false")
+    connection.execute("SET enable_external_file_cache = false")  # it would fetch small files whole
     if protocol_of(lake.root) != "file":
         connection.register_filesystem(filesystem(protocol_of(lake.root), lake.storage.access))
     named = {*RUN_TABLES, "runs", "pixel_years"} & set(re.findall(r"\w+", query.lower()))

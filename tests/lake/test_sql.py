@@ -1,0 +1,46 @@
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from cpd_core.files.storage import Storage
+from cpd_core.lake.layout import Lake
+from cpd_core.lake.pixel_years import write_year
+from cpd_core.lake.runs import read_run
+from cpd_core.lake.sql import connect
+from cpd_core.modis.grid import Tile, Window
+from cpd_core.modis.pixels import Pixels
+
+
+def test_a_query_fetches_only_its_columns_year_and_box(scene_lake, s3, proxy, rng):
+    run, lake, stored = read_run(scene_lake), Lake(f"{s3}/lake", Storage()), 0
+    units = [{"tile": "h12v10", "year": year, "version": "v"} for year in (2001, 2002)]
+    for unit in units:
+        for block in range(6):
+            pixels = Pixels(
+                *Window(24000 + 200 * block, 31000, 24120 + 200 * block, 31200).pixels()
+            )
+            url = f"{lake.pixel_years(Tile(12, 10), unit['year'], 'v')}/{block}.parquet"
+            write_year(
+                lake,
+                url,
+                pixels,
+                rng.integers(3000, size=(7, 5, 24_000), dtype=np.int16),
+                run.job.selection,
+            )
+            stored += lake.storage.entry(url).size
+
+    def files_read(where):
+        """Beyond their footers."""
+        proxy.requests.clear()
+        sql = f"select avg(red_121), avg(red_129) from pixel_years where {where}"
+        assert connect(lake, replace(run, inputs=units), sql).sql(sql).fetchall()[0][0] > 0
+        received = Counter()
+        for request in proxy.fetched(".parquet"):
+            received[request.path] += request.received
+        assert received.total() < stored / 10
+        return sum(size > 60_000 for size in received.values())
+
+    assert files_read("true") == 12
+    assert files_read("year = 2002") == 6
+    assert files_read("lon between -52 and -51 and lat between -12.2 and -12.1") == 2
