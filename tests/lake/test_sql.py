@@ -31,7 +31,7 @@ def test_a_query_fetches_only_its_columns_year_and_box(scene_lake, s3, proxy, rn
             stored += lake.storage.entry(url).size
 
     def files_read(where):
-        """Beyond their footers."""
+        """Beyond their footers, which cost up to 64 kB."""
         proxy.requests.clear()
         sql = f"select avg(red_121), avg(red_129) from pixel_years where {where}"
         assert connect(lake, replace(run, inputs=units), sql).sql(sql).fetchall()[0][0] > 0
@@ -39,7 +39,7 @@ def test_a_query_fetches_only_its_columns_year_and_box(scene_lake, s3, proxy, rn
         for request in proxy.fetched(".parquet"):
             received[request.path] += request.received
         assert received.total() < stored / 10
-        return sum(size > 60_000 for size in received.values())
+        return sum(size > 80_000 for size in received.values())
 
     assert files_read("true") == 12
     assert files_read("year = 2002") == 6
