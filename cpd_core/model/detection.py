@@ -44,11 +44,12 @@ def detect(
         )
     if chosen.spatial and places is None:
         raise InputError("The spatial prior needs places=(rows, cols).")
-    _require_one_unit(model, x, min(chosen.kappa_0, chosen.kappa_c))
+    _check_values(model, x, min(chosen.kappa_0, chosen.kappa_c))
     return run_steps(METHODS[chosen.method](model, chosen, x.shape[1]), x, places)
 
 
-def _require_one_unit(model: ClassModel, x: np.ndarray, kappa: float) -> None:
+def _check_values(model: ClassModel, x: np.ndarray, kappa: float) -> None:
+    """Refuse fill and the wrong unit, judged on about 50 pixels."""
     some = x[:: len(x) // 50 + 1]
     refuse_fill(some, "x")
     largest, trained = np.abs(some[np.isfinite(some)]).max(initial=0), np.abs(model.means).max()

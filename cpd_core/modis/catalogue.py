@@ -161,10 +161,11 @@ def _add_newest(found: Catalogue, versions: list[tuple[FileName, Entry]], produc
         found.ignored |= {public(file.url): "the HDF granule is used" for _, file in tiffs}
         found.granules += hdfs
         return
-    by_folder = len(dict(tiffs)) < len(tiffs)
+    by_folder = len(dict(tiffs)) < len(tiffs)  # else each layer may have a folder of its own
     cuts: dict[str, dict[str, tuple[Entry, int]]] = defaultdict(dict)
     for layer, file in tiffs:
-        first, _ = cuts[folder_of(file.url) * by_folder].setdefault(layer, (file, 1))
+        cut = cuts[folder_of(file.url) if by_folder else ""]
+        first, _ = cut.setdefault(layer, (file, 1))
         if first is not file:
             raise InputError(f"{first.url} and {file.url} are one layer of one date. Keep one.")
     found.granules += [Granule(name.date, name.tile, tiffs=cut) for cut in cuts.values()]

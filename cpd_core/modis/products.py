@@ -74,15 +74,19 @@ class Product:
 _MODIS_BANDS = dict(enumerate(["red", "nir", "blue", "green", "swir12", "swir16", "mir"], start=1))
 
 
+def _short(n: int) -> tuple[str, ...]:
+    return f"B0{n}", f"B{n}", f"band{n}"
+
+
 def _numbered(n: int) -> tuple[str, ...]:
-    return f"sur_refl_b0{n}", f"B0{n}", f"B{n}", f"band{n}"
+    return f"sur_refl_b0{n}", *_short(n)
 
 
 def _nbar(name: str, side: int, codes: dict[str, str]) -> Product:
     bands, layers = {}, {}
     for band, code in codes.items():
         modis = code.startswith("Band")
-        short = _numbered(int(code[4:]))[1:] if modis else (code,)
+        short = _short(int(code[4:])) if modis else (code,)
         bands[band] = Band((f"Nadir_Reflectance_{code}", band, *short), 32767, (0, 32766))
         aliases = [f"{alias}qa" for alias in (band, *short)]
         layers[f"{band}_quality"] = Layer(

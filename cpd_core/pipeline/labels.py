@@ -106,7 +106,8 @@ def labelled_series(job: Job) -> Samples:
     x = np.where(series.values == MISSING, np.nan, series.values)
     if not len(x):
         raise InputError(f"{table.name} has no row on a date of the job's season.")
-    for band, slot in np.argwhere(np.isnan(x).all(axis=0)):
+    if len(unseen := np.argwhere(np.isnan(x).all(axis=0))):
+        band, slot = unseen[0]
         raise InputError(
             f"{table.name} has no value of {selection.bands[band]} on day "
             f"{selection.season.days[slot]}, a date of the season for {job.product}. Check "

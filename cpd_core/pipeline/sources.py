@@ -171,23 +171,16 @@ def _cut_tables(job: Job, region: Region, found: Catalogue, recipe: object) -> l
     if series is None:
         return []
     found.collections |= series.collections
+    rows, cols, side = series.points.rows, series.points.cols, region.grid.side
+    places = np.column_stack([cols // side, rows // side])[series.point]
+    wanted = region.holds(rows, cols)[series.point] & np.isin(series.year, possible_years(job))
     units = []
-    for tile in region.grid.tiles(series.points.window):
-        for year in possible_years(job):
-            points, cells = points_in(series, region, tile, year)
-            if _has_rows(series, points, year):
-                content = hashlib.sha256(cells.tobytes() + points.places.tobytes()).hexdigest()
-                version = digest(recipe, content, points.keys.tolist(), series.absent_quality)
-                units.append(TileYear(tile, year, version, tables=tuple(found.tables)))
+    for h, v, year in np.unique(np.column_stack([places, series.year])[wanted], axis=0).tolist():
+        points, cells = points_in(series, region, Tile(h, v), year)
+        content = hashlib.sha256(cells.tobytes() + points.places.tobytes()).hexdigest()
+        version = digest(recipe, content, points.keys.tolist(), series.absent_quality)
+        units.append(TileYear(Tile(h, v), year, version, tables=tuple(found.tables)))
     return units
-
-
-def _has_rows(series: PointSeries, points: Pixels, year: int) -> bool:
-    """`series.points` are sorted by id."""
-    if not len(points):
-        return False
-    wanted = np.searchsorted(series.points.keys, points.keys)
-    return bool(np.isin(wanted, series.point[series.year == year]).any())
 
 
 def points_in(
