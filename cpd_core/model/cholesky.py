@@ -15,8 +15,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpd_core.model.jit import inlined, keep_loops_rolled, kernel, lean
+from cpd_core.model.jit import inlined, keep_loops_rolled, lean
 from cpd_core.model.lanes import WIDTH, inverse_sqrt, load, load_shifted, splat, store, zero_lanes
+from cpd_core.model.rows import Slots, Sorted, direct_is_cheaper, empty_slots, fill_slot, sort_rows
 
 
 class Tables(NamedTuple):
@@ -34,16 +35,6 @@ class Tables(NamedTuple):
     log_scale: np.ndarray  # (gaussian,): summed over its blocks
 
 
-class Rows(NamedTuple):
-    """A few rows, made ready once for all groups of lanes."""
-
-    rotated: np.ndarray  # (slot, present date, copy, lane)
-    present: np.ndarray  # (slot, ·): dates
-    pivots: np.ndarray  # (slot, ·): the factored dates, then the holed ones
-    holes: np.ndarray  # (slot, hole, 2): place among the holed dates, and band
-    counts: np.ndarray  # (slot, 5): present, factored and holed dates, holes, rows already factored
-
-
 class Scratch(NamedTuple):
     matrix: np.ndarray  # (group, row, column, lane): the bordered matrix, lower half
     residual: np.ndarray  # (present date, lane)
@@ -57,35 +48,27 @@ _PRODUCT, _QUADRATIC, _HOLES = range(3)
 
 def measure_rows(x: np.ndarray, tables: Tables) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Quadratic and log_det (row, gaussian), and observed cells (row,), of x (row, band, date)."""
-    n_rows, n_bands, n_dates = x.shape
-    bands_seen, order, n_present, observed = _sort_by_gaps((x == x).view(np.uint8))
-    size, most_holes = 2 * n_dates + 3, int((n_present * n_bands - observed).max(initial=0))
+    n_rows, _, n_dates = x.shape
+    rows, observed, most_holes = sort_rows(x)
     n_groups, n_terms = len(tables.means), _HOLES + most_holes * (most_holes + 3) // 2
     n_slots = _SLOTS if n_terms < 300 else 1  # many holes would take much memory
-    rows = Rows(
-        zero_lanes((n_slots, n_dates, tables.rotation.shape[1]), x.dtype.type),
-        np.zeros((n_slots, size), np.uint32),
-        np.zeros((n_slots, size), np.uint32),
-        np.empty((n_slots, most_holes, 2), np.uint32),
-        np.empty((n_slots, 5), np.int64),
-    )
+    slots = empty_slots(x, n_slots, tables.rotation.shape[1], most_holes)
+    size = 2 * n_dates + 3
     shapes = [(n_groups, size, size), (n_dates,), (n_slots, n_terms, n_groups)]
     matrix, residual, terms = (zero_lanes(shape, x.dtype.type) for shape in shapes)
     scratch = Scratch(matrix, residual, terms, np.empty((most_holes + 1, most_holes + 1)))
     quadratic, determinant, log_det = np.empty((3, n_rows, len(tables.log_scale)))
     flat = terms.reshape(n_slots, n_terms, -1)
-    _measure(x, bands_seen, order, tables, rows, scratch, flat, (quadratic, determinant, log_det))
+    _measure(rows, tables, slots, scratch, flat, (quadratic, determinant, log_det))
     log_det += np.log(determinant, out=determinant)  # quicker for all rows at once
     return quadratic, log_det, observed
 
 
 @lean
 def _measure(
-    x: np.ndarray,
-    bands_seen: np.ndarray,
-    order: np.ndarray,
+    rows: Sorted,
     tables: Tables,
-    rows: Rows,
+    slots: Slots,
     scratch: Scratch,
     flat_terms: np.ndarray,
     results: tuple[np.ndarray, np.ndarray, np.ndarray],
@@ -93,18 +76,17 @@ def _measure(
     """Of the results, `determinant` gets that of the scaled blocks, and `log_det` the rest."""
     keep_loops_rolled()
     quadratic, determinant, log_det = results
-    n_bands = x.shape[1]
-    for start in range(0, len(order), len(rows.counts)):
-        n_slots = min(len(rows.counts), len(order) - start)
+    order, n_bands = rows.order, rows.x.shape[1]
+    for start in range(0, len(order), len(slots.counts)):
+        n_slots = min(len(slots.counts), len(order) - start)
         for slot in range(n_slots):
-            previous = order[start + slot - 1] if start + slot else -1
-            _prepare(x, bands_seen, order[start + slot], previous, tables, rows, slot)
+            fill_slot(rows, start + slot, tables.rotation, tables.stand_in, slots, slot)
         for group in range(len(tables.means)):
             shift = group * WIDTH % n_bands
             for slot in range(n_slots):
-                _factor(tables, rows, scratch, slot, group, shift)
+                _factor(tables, slots, scratch, slot, group, shift)
         for slot in range(n_slots):
-            row, counts, terms = order[start + slot], rows.counts[slot], flat_terms[slot]
+            row, counts, terms = order[start + slot], slots.counts[slot], flat_terms[slot]
             for g in range(len(tables.log_scale)):
                 total, product = 0.0, 1.0
                 for lane in range(g * n_bands, (g + 1) * n_bands):
@@ -122,17 +104,17 @@ def _measure(
 
 @inlined
 def _factor(
-    tables: Tables, rows: Rows, scratch: Scratch, slot: int, group: int, shift: int
+    tables: Tables, slots: Slots, scratch: Scratch, slot: int, group: int, shift: int
 ) -> None:
     """One row's terms in one group of lanes, the first of which is the rotated band `shift`."""
     keep_loops_rolled()
     matrix, residual, terms, _ = scratch
-    present, pivots, counts = rows.present[slot], rows.pivots[slot], rows.counts[slot]
+    present, pivots, counts = slots.present[slot], slots.pivots[slot], slots.counts[slot]
     n_present, n, last, first = counts[0], counts[1], counts[1] + counts[2], counts[4]
     for i in range(n_present):
-        rotated = load_shifted(rows.rotated, (slot, i, 0), shift)
+        rotated = load_shifted(slots.rotated, (slot, i, 0), shift)
         store(residual, i, rotated - load(tables.means, (group, present[i])))
-    direct = _direct_is_cheaper(n_present, len(residual) - n_present)
+    direct = direct_is_cheaper(n_present, len(residual) - n_present)
     if direct:
         _border_covariance(matrix, group, tables.covariance, pivots, residual, first, n, last)
     else:
@@ -144,7 +126,7 @@ def _factor(
     store(terms, (slot, _PRODUCT, group), product)
     store(terms, (slot, _QUADRATIC, group), load(matrix, (group, last, last)) * weight)
     # Rotating K and K r back to the missing cells gives M, and below it the row v.
-    holes, n_holes, term = rows.holes[slot], counts[3], _HOLES
+    holes, n_holes, term = slots.holes[slot], counts[3], _HOLES
     for j in range(n_holes):
         column = n + holes[j, 0]
         axis = load_shifted(tables.rotation, (holes[j, 1], 0), shift) * weight
@@ -154,108 +136,6 @@ def _factor(
             term += 1
         store(terms, (slot, term, group), load(matrix, (group, last, column)) * axis)
         term += 1
-
-
-@inlined
-def _prepare(
-    x: np.ndarray,
-    bands_seen: np.ndarray,
-    row: int,
-    previous: int,
-    tables: Tables,
-    rows: Rows,
-    slot: int,
-) -> None:
-    """List a row's dates and holes, and rotate its bands."""
-    keep_loops_rolled()
-    _, n_bands, n_dates = x.shape
-    present, pivots, holes = rows.present[slot], rows.pivots[slot], rows.holes[slot]
-    n_present = n_absent = 0
-    same_gaps = previous >= 0
-    for t in range(n_dates):
-        seen = bands_seen[row, t] > 0
-        present[np.uint64(n_present)] = pivots[np.uint64(n_absent)] = t
-        n_present += seen
-        n_absent += not seen
-        same_gaps &= seen == (bands_seen[previous, t] > 0)
-    n = n_absent
-    if _direct_is_cheaper(n_present, n_absent):
-        n = n_present
-        for i in range(n):
-            pivots[i] = present[i]
-
-    n_holed = n_holes = 0
-    for i in range(n_present):
-        t = present[i]
-        whole = bands_seen[row, t] == n_bands
-        if not whole:
-            for band in range(n_bands):
-                if np.isnan(x[row, band, t]):
-                    holes[n_holes, 0], holes[n_holes, 1] = n_holed, band
-                    n_holes += 1
-            pivots[n + n_holed] = t
-            n_holed += 1
-        for copy in range(0, tables.rotation.shape[1], 2):
-            u = v = splat(0, x)
-            for band in range(n_bands):
-                value = x[row, band, t]
-                if not whole and np.isnan(value):
-                    value = tables.stand_in[band, t]
-                u += value * load(tables.rotation, (band, copy))
-                v += value * load(tables.rotation, (band, copy + 1))
-            store(rows.rotated, (slot, i, copy), u)
-            store(rows.rotated, (slot, i, copy + 1), v)
-    counts = rows.counts[slot]
-    counts[0], counts[1], counts[2], counts[3] = n_present, n, n_holed, n_holes
-    counts[4] = n if same_gaps else 0
-
-
-@kernel
-def _sort_by_gaps(finite: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Bands seen (row, date), an order of the rows, and each row's count of dates and of cells.
-
-    The order puts like gaps together. Equal numbers of gaps make the short loops predictable, and
-    equal gaps share a factor. Two counting sorts do it: by a hash of the gaps, then by number.
-    """
-    n_rows, n_bands, n_dates = finite.shape
-    # One long vector sum. It also adds across the ends of rows, but those sums are never read.
-    cells = finite.reshape(-1)
-    sums = np.zeros(len(cells), np.uint8)
-    for band in range(n_bands):
-        shifted = cells[band * n_dates :]
-        for i in range(len(shifted)):
-            sums[i] += shifted[i]
-    bands_seen = sums.reshape(n_rows, n_bands * n_dates)
-    hashes, n_present = np.empty(n_rows, np.int64), np.empty(n_rows, np.int64)
-    observed = np.empty(n_rows, np.int32)
-    for row in range(n_rows):
-        code = dates = total = 0
-        for t in range(n_dates):
-            seen = bands_seen[row, t]
-            code, dates, total = 2 * code + (seen > 0), dates + (seen > 0), total + seen
-        hashes[row], n_present[row], observed[row] = code % 4093, dates, total
-    by_hash = _counting_sort(np.arange(n_rows), hashes, 4093)
-    return bands_seen, _counting_sort(by_hash, n_present, n_dates + 1), n_present, observed
-
-
-@kernel
-def _counting_sort(rows: np.ndarray, keys: np.ndarray, n_keys: int) -> np.ndarray:
-    place = np.zeros(n_keys + 1, np.int64)
-    for key in keys:
-        place[key + 1] += 1
-    for key in range(n_keys):
-        place[key + 1] += place[key]
-    ordered = np.empty_like(rows)
-    for row in rows:
-        ordered[place[keys[row]]] = row
-        place[keys[row]] += 1
-    return ordered
-
-
-@inlined
-def _direct_is_cheaper(present: int, absent: int) -> bool:
-    """Compare six times the multiply-adds of factoring Σ_oo and of factoring Ω_mm."""
-    return present**3 + 3 * present**2 < absent**3 + 3 * (present + absent) ** 2
 
 
 @inlined
@@ -275,35 +155,30 @@ def _border_precision(
     for i in range(first, last):
         for j in range(i + 1):
             store(matrix, (group, i, j), load(precision, (group, pivots[i], pivots[j])))
-    # Two rows of Ω at a time share each load of r.
-    for j in range(0, last, 2):
-        u = v = splat(0, matrix)
+    # Rows of Ω taken together share each load of r.
+    for j in range(0, last, 4):
+        a = b = c = d = splat(0, matrix)
         for i in range(n_present):
-            r = load(residual, i)
-            u += load(precision, (group, pivots[j], present[i])) * r
-            v += load(precision, (group, pivots[j + 1], present[i])) * r
-        store(matrix, (group, last, j), u)
-        store(matrix, (group, last, j + 1), v)
+            r, t = load(residual, i), present[i]
+            a += load(precision, (group, pivots[j], t)) * r
+            b += load(precision, (group, pivots[j + 1], t)) * r
+            c += load(precision, (group, pivots[j + 2], t)) * r
+            d += load(precision, (group, pivots[j + 3], t)) * r
+        for k, u in enumerate((a, b, c, d)):
+            store(matrix, (group, last, j + k), u)
     half = splat(0, matrix)
     if n_present % 2:
-        half = (
-            0.5
-            * load(precision, (group, present[0], present[0]))
-            * load(residual, 0)
-            * load(residual, 0)
-        )
+        r = load(residual, 0)
+        half = load(precision, (group, present[0], present[0])) * r * 0.5 * r
     for i in range(n_present % 2, n_present, 2):
-        s, t = present[i], present[i + 1]
-        u = v = splat(0, matrix)
+        s, t, r_s, r_t = present[i], present[i + 1], load(residual, i), load(residual, i + 1)
+        u = load(precision, (group, s, s)) * r_s * 0.5
+        v = load(precision, (group, t, t)) * r_t * 0.5 + load(precision, (group, t, s)) * r_s
         for j in range(i):
             r = load(residual, j)
             u += load(precision, (group, s, present[j])) * r
             v += load(precision, (group, t, present[j])) * r
-        r = load(residual, i)
-        v += load(precision, (group, t, s)) * r
-        half += (u + load(precision, (group, s, s)) * r * 0.5) * r
-        r = load(residual, i + 1)
-        half += (v + load(precision, (group, t, t)) * r * 0.5) * r
+        half += u * r_s + v * r_t
     store(matrix, (group, last, last), half + half)
 
 

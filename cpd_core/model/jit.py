@@ -1,4 +1,4 @@
-"""How every kernel is compiled."""
+"""How every kernel is compiled, and hints to the compiler."""
 
 import hashlib
 import os
@@ -8,12 +8,18 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Without "nnan" and "ninf": NaN marks a missing cell and −inf an impossible event.
 _FAST_MATH = {"contract", "arcp", "nsz"}
+_SOURCES = hashlib.sha256(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+).hexdigest()[:8]
 
 
 def kernel(function: Function) -> Function:
@@ -55,7 +61,30 @@ def _optimise_for_size(_: Any) -> Any:
 keep_loops_rolled = cast(Callable[[], None], _optimise_for_size)
 
 
+@intrinsic
+def _prefetch_line(_: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        flag = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, flag, flag, flag])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        pointer = builder.inttoptr(arguments[0], cgutils.voidptr_t)
+        builder.call(function, [pointer, flag(0), flag(2), flag(1)])  # read, keep near, data
+        return context.get_dummy_value()
+
+    return numba.types.none(numba.types.uintp), generate
+
+
+@inlined
+def prefetch(array: np.ndarray) -> None:
+    """Start to bring a small contiguous array into the cache."""
+    for offset in range(0, array.nbytes + 63, 64):
+        _prefetch_line(array.ctypes.data + np.uint64(offset))  # type: ignore[call-arg]
+
+
 def _compile(function: Function, **options: Any) -> Function:
+    # numba watches only a kernel's own file, and would keep old code after a change to a piece
+    # that is inlined from another. It names cache files after the function, so this renews them.
+    function.__qualname__ += f"_{_SOURCES}"
     jit = numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy", **options)
     try:
         return cast(Function, jit(function))
