@@ -9,6 +9,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -134,7 +135,7 @@ def gigabytes(folder: Path) -> str:
     return f"{sum(path.stat().st_size for path in folder.rglob('*') if path.is_file()) / 1e9:.2f}"
 
 
-def steps(folder: Path, rows: int) -> Iterator[tuple[str, float, float]]:
+def steps(folder: Path) -> Iterator[tuple[str, float, float]]:
     yield (
         "one year: only decode and write",
         *measured(only_decode_and_write, folder / "granules", folder / "block"),
@@ -142,7 +143,7 @@ def steps(folder: Path, rows: int) -> Iterator[tuple[str, float, float]]:
     yield "one year: ingest, 1 worker", *measured(ingest_one_year, job_in(folder, "one_year"))
     yield "ingest, 2 workers", *measured(run_flow, "ingest", job_in(folder))
     yield "train", *measured(run_flow, "train", job_in(folder))
-    for method, workers in [("exact", 1)] * (rows < 2400) + [("exact", 2), ("adaptive", 2)]:
+    for method, workers in product(("exact", "adaptive"), (1, 2)):
         for stale in (
             "runs",
             *(f"work/{kind}" for kind in ("scores", "summaries", "weights", "decided")),
@@ -180,7 +181,7 @@ def main() -> None:
             peer = pool.submit(sccd_seconds_a_pixel).result() * pixels
         title = f"{pixels:,} synthetic pixels; S-CCD in memory would take {peer:.0f} s on one core"
         heading(title, ["Step", "Seconds", "Peak GB", "Times S-CCD's rate on as many cores"])
-        for step, seconds, peak in steps(folder, options.rows):
+        for step, seconds, peak in steps(folder):
             ratio = f"{peer / seconds / (1 + step.endswith('workers')):.1f}" * step.startswith(
                 "Parquet"
             )

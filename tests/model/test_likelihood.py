@@ -41,6 +41,17 @@ def test_matches_dense_twin(random_model, rng, shape, gaps):
     np.testing.assert_allclose(log_likelihood(model, x, 3e4, 7e4), expected, atol=5e-3, rtol=0)
 
 
+@pytest.mark.parametrize("n_dates", range(1, 10))
+def test_a_row_scores_the_same_in_any_company(random_model, rng, n_dates):
+    """Rows share factors and scratch space, and the loops run over the ends of their lists."""
+    model = random_model(4, rng.integers(1, 8), n_dates)
+    x = np.concatenate([hide(draw(model, rng, (30, 1)), rng, p, 0.05) for p in (0.1, 0.5, 0.9)])
+    together = log_likelihood(model, x)
+    np.testing.assert_array_equal(together, [log_likelihood(model, row[None])[0] for row in x])
+    expected = naive.log_likelihood(model, x, 5e4, 5e4)
+    np.testing.assert_allclose(together, expected, atol=5e-3, rtol=0)
+
+
 @pytest.mark.parametrize("kappa", [0, 1, 500])
 def test_stays_accurate_with_little_noise(rng, kappa):
     model = synthetic_classes()
