@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 
 from cpd_core.errors import InputError, did_you_mean
 
+FILLS = (32767, -32768, -28672, -9999)  # common marks for a missing cell, and never reflectance
+
 
 @dataclass(frozen=True, init=False, eq=False)
 class ClassModel:
@@ -84,6 +86,6 @@ def with_nan(x: np.ndarray) -> np.ndarray:
 
 
 def refuse_fill(x: np.ndarray, name: str) -> None:
-    for fill in 32767, -32768, -28672, -9999:
+    for fill in FILLS:
         if (x == fill).any():
             raise InputError(f"{name} holds the fill value {fill}. Mark missing cells with NaN.")

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from cpd_core.errors import BadFileError, InputError
-from cpd_core.files.rasters import SUFFIXES, use_raster
+from cpd_core.files.rasters import SUFFIXES, overlay, use_raster
 from cpd_core.files.storage import Entry, Storage
 from cpd_core.files.urls import public
 from cpd_core.modis import geotiff
@@ -57,24 +57,39 @@ def find_maps(
     if not found:
         raise InputError(f"{url} has no MCD12Q1 granule for the job's tiles and years.")
     latest = max((name.collection for name, _ in found), key=lambda code: code.lstrip("0"))
-    newest = {
-        (name.date, name.tile, name.area): Map(name.date.year, name.tile, file)
-        for name, file in sorted(found, key=lambda pair: (pair[0].made, pair[1].url))
-        if name.collection == latest
-    }
-    return sorted(newest.values(), key=lambda each: each.file.url)
+    found = [(name, file) for name, file in found if name.collection == latest]
+    found.sort(key=lambda pair: pair[0].made)
+    newest = {(name.date, name.tile, name.area): name.made for name, _ in found}
+    # Files of one name in several folders may be different cuts, so all are kept.
+    maps = [
+        Map(name.date.year, name.tile, file)
+        for name, file in found
+        if name.made == newest[name.date, name.tile, name.area]
+    ]
+    return sorted(maps, key=lambda each: each.file.url)
 
 
 def stable_classes(storage: Storage, maps: Sequence[Map], window: Window) -> np.ndarray:
     """IGBP codes over the window; 0 unless a pixel and its 8 neighbours agree in every year."""
     margin = window.grown(1)
     by_year = (
-        reduce(np.maximum, (read_classes(storage, m.file, margin) for m in maps if m.year == year))
+        _mosaic(storage, [each.file for each in maps if each.year == year], margin)
         for year in {each.year for each in maps}
     )
     stable = reduce(lambda so_far, codes: np.where(codes == so_far, codes, 0), by_year)
     inside = ndimage.minimum_filter(stable, 3) == ndimage.maximum_filter(stable, 3)
     return np.where(inside, stable, 0)[1:-1, 1:-1]
+
+
+def _mosaic(storage: Storage, files: Sequence[Entry], window: Window) -> np.ndarray:
+    codes = np.zeros(window.shape, np.uint8)
+    for file in files:
+        if not overlay(codes, read_classes(storage, file, window), 0):
+            raise InputError(
+                f"{public(file.url)} overlaps another land cover map of its year, and their "
+                "classes differ. Keep one version in training.land_cover."
+            )
+    return codes
 
 
 def read_classes(storage: Storage, file: Entry, window: Window) -> np.ndarray:

@@ -6,13 +6,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cpd_core.errors import InputError
+from cpd_core.model.classes import FILLS
 from cpd_core.modis.products import PRODUCTS, Band, Check, Product
 from cpd_core.modis.season import Season
 
 UNITS = "reflectance x 10000"
 MISSING = np.int16(-32768)  # in memory; the lake stores nulls
 
-_COMMON_FILLS = (32767, -32768, -28672, -9999, -3000, -1000)
+_COMMON_FILLS = (*FILLS, -3000, -1000)
 
 
 @dataclass(frozen=True)

@@ -52,6 +52,7 @@ def test_flags_and_variables_start_from_the_working_folder(tmp_path, monkeypatch
     ("content", "message"),
     [
         (CLEAN.replace("first_year", "frist_year"), "Did you mean 'first_year'?"),
+        (CLEAN.replace("first_year", "start_year"), "Did you mean 'first_year'?"),
         (CLEAN + "[detect]\npi0 = 0.1", "'detect.pi0' is not a setting. Did you mean 'pi_0'?"),
         (CLEAN + "pi_0 = 0.1", "Did you mean 'detect.pi_0'?"),
         (CLEAN + "[detect]\npi_0 = 0,1", "decimals with a point"),

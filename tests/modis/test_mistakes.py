@@ -11,7 +11,7 @@ from cpd_core import InputError
 from cpd_core.files.storage import Storage
 from cpd_core.files.values import read_dates
 from cpd_core.modis import land_cover
-from cpd_core.modis.grid import Grid, Window
+from cpd_core.modis.grid import Grid, Tile, Window
 from cpd_core.pipeline.gaps import gap_warnings
 from tests.helpers import ingested, receipts_of, source_job, write_tiff
 
@@ -184,3 +184,21 @@ def test_stable_land_cover_from_geotiffs_of_the_newest_collection(tmp_path):
     expected = np.pad(np.full((3, 4), 2), 1)
     expected[1, 1] = 0
     equal(land_cover.stable_classes(Storage(), maps, window), expected)
+
+
+def test_land_cover_cuts_of_one_name_are_joined_unless_they_disagree(tmp_path):
+    corner, name = GRID.window(Tile(12, 10)), "MCD12Q1.061_LC_Type1_doy2001001_aid0001.tif"
+
+    def columns(left, right):
+        return Window(corner.top, corner.left + left, corner.top + 3, corner.left + right)
+
+    def stable_with(folder, left, code):
+        codes = np.full((3, 5), code, np.uint8)
+        write_tiff(tmp_path / folder / name, codes, GRID.transform(columns(left, left + 5)))
+        maps = land_cover.find_maps(Storage(), str(tmp_path), None, [2001])
+        return land_cover.stable_classes(Storage(), maps, columns(0, 8))[1].tolist()
+
+    assert stable_with("east", 3, 2) == [0, 0, 0, 0, 2, 2, 2, 0]
+    assert stable_with("west", 0, 2) == [0, 2, 2, 2, 2, 2, 2, 0]
+    with pytest.raises(InputError, match=r"west/MCD12Q1.* overlaps another land cover map"):
+        stable_with("west", 0, 9)

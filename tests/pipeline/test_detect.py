@@ -1,3 +1,4 @@
+import shutil
 import tracemalloc
 
 import numpy as np
@@ -33,3 +34,15 @@ def test_years_to_come_and_a_wrong_background_are_pointed_out(scene_folder, tmp_
     assert finished.years[-1] == 2006
     assert "The imagery ends in 2006, before the job's last_year." in finished.warnings
     assert "Check reference.background" in finished.warnings[-1]
+
+
+def test_a_change_of_settings_between_runs_is_pointed_out(scene_folder, scene_lake, tmp_path):
+    lake = shutil.copytree(scene_lake.root, tmp_path / "lake")
+
+    def warns(**changes):
+        finished = run(scene_job(scene_folder, lake, **changes))
+        assert finished.previous
+        return any("The settings differ" in warning for warning in finished.warnings)
+
+    assert not warns(reference=None)
+    assert warns(detect={"pi_0": 0.01})
