@@ -167,11 +167,12 @@ def _raster_blocks(setup: Setup, unit: TileYear, receipt: Ingested) -> Iterator[
             return
         footprints = {layer.window for layer in layers}
         extent = reduce(or_, footprints)
+        shape = len(selection.bands), len(selection.season.days), min(size, extent.shape[0])
+        room = np.empty((*shape, extent.shape[1]), np.int16)
         for top in range(extent.top - (extent.top - corner.top) % size, extent.bottom, size):
             strip = Window(top, extent.left, top + size, extent.right) & extent
-            cells = np.full(
-                (len(selection.bands), len(selection.season.days), *strip.shape), MISSING
-            )
+            cells = room[:, :, : strip.shape[0]]
+            cells[...] = MISSING
             for layer in layers:
                 layer.paste(spill, strip, cells)
             for left in range(extent.left - (extent.left - corner.left) % size, extent.right, size):
@@ -208,8 +209,9 @@ def _decode(
             receipt.days.append(day)
         for layer in patch.absent_quality:
             receipt.absent_quality.setdefault(layer, []).append(day)
-        for band, values in patch.bands.items():
+        for band in list(patch.bands):
             slot = selection.season.days.index(day)
             source = public(granule.tiffs[band][0].url) if granule.tiffs else names[0]
             yield _Spilled(selection.bands.index(band), slot, patch.window, spill.tell(), source)
-            spill.write(np.ascontiguousarray(values).data)
+            # Each band is let go at once, or it would still be held while the next is decoded.
+            spill.write(np.ascontiguousarray(patch.bands.pop(band)).data)
