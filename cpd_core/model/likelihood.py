@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cpd_core.errors import InputError
-from cpd_core.model.cholesky import Tables, measure_rows
 from cpd_core.model.classes import ClassModel, with_nan
-from cpd_core.model.lanes import WIDTH, aligned
+from cpd_core.model.kernels.cholesky import Tables, measure_rows
+from cpd_core.model.kernels.lanes import WIDTH, aligned
 
 # float32 keeps the third decimal of a log density while blocks are this well conditioned, and
 # while κ is large enough to keep distances between classes moderate.

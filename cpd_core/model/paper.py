@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cpd_core.model.jit import kernel
+from cpd_core.model.kernels.jit import kernel
 from cpd_core.model.method import Method, Scores, less_background
 from cpd_core.model.results import Detection
 from cpd_core.model.segments import FIRST_CHANGE, STABLE, most_accurate, posterior

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from cpd_core.errors import InputError
-from cpd_core.model.jit import kernel
+from cpd_core.model.kernels.jit import kernel
 
 STABLE, NEVER, FIRST_CHANGE = 0, 1, 2  # places in the list of configurations
 

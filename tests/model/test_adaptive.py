@@ -4,15 +4,15 @@ from scipy.stats import multivariate_t, norm
 
 from cpd_core import InputError, detect
 from cpd_core.assess.scores import calibration_error
-from cpd_core.model import elementary
 from cpd_core.model.adaptive.baseline import Noise
 from cpd_core.model.adaptive.cover import cover_index
 from cpd_core.model.adaptive.histories import Prior, sum_histories
 from cpd_core.model.adaptive.method import Adaptive
 from cpd_core.model.adaptive.sequences import likeliest_sequences
 from cpd_core.model.detection import run_steps
-from cpd_core.model.jit import kernel
-from cpd_core.model.lanes import across_lanes, load, store
+from cpd_core.model.kernels import elementary
+from cpd_core.model.kernels.jit import kernel
+from cpd_core.model.kernels.lanes import across_lanes, load, store
 from cpd_core.model.segments import Segments
 from cpd_core.model.settings import DetectSettings
 from cpd_core.synthetic.series import (

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpd_core.model.adaptive.constants import MIXED, MIXED_UP_TO, ROUGH
-from cpd_core.model.elementary import exp, log, normal_tail
-from cpd_core.model.jit import inlined
-from cpd_core.model.lanes import absolute, if_positive, inverse_sqrt, load, maximum
+from cpd_core.model.kernels.elementary import exp, log, normal_tail
+from cpd_core.model.kernels.jit import inlined
+from cpd_core.model.kernels.lanes import absolute, if_positive, inverse_sqrt, load, maximum
 
 _TWO_PI = 2 * math.pi
 

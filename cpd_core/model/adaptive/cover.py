@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from cpd_core.model.jit import inlined, keep_loops_rolled, lean
-from cpd_core.model.lanes import WIDTH, if_positive, load, maximum, splat, store, zero_lanes
+from cpd_core.model.kernels.jit import inlined, keep_loops_rolled, lean
+from cpd_core.model.kernels.lanes import WIDTH, if_positive, load, maximum, splat, store, zero_lanes
 
 _REWEIGHTINGS = 3
 _RR, _RD, _DD, _SEEN = range(4)  # rᵀr, rᵀd, dᵀd, and the number of bands

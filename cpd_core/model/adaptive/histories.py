@@ -12,9 +12,9 @@ import numpy as np
 
 from cpd_core.model.adaptive.baseline import Noise, baseline_of, level, split, step
 from cpd_core.model.adaptive.constants import HALF, LARGEST_MIX, LOOSE
-from cpd_core.model.elementary import NEVER_HAPPENS, exp, log, log_add
-from cpd_core.model.jit import inlined, lean
-from cpd_core.model.lanes import (
+from cpd_core.model.kernels.elementary import NEVER_HAPPENS, exp, log, log_add
+from cpd_core.model.kernels.jit import inlined, lean
+from cpd_core.model.kernels.lanes import (
     across_lanes,
     from_lanes,
     if_positive,

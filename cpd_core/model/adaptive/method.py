@@ -21,7 +21,7 @@ from cpd_core.model.adaptive.histories import (
 from cpd_core.model.adaptive.rates import fit_rates, kind_weights
 from cpd_core.model.adaptive.sequences import likeliest_sequences
 from cpd_core.model.adaptive.student import log_student
-from cpd_core.model.elementary import NEVER_HAPPENS
+from cpd_core.model.kernels.elementary import NEVER_HAPPENS
 from cpd_core.model.likelihood import Gaussians, class_blocks
 from cpd_core.model.method import Method, Scores
 from cpd_core.model.results import STATUSES, Detection

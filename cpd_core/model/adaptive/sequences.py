@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cpd_core.model.jit import kernel
+from cpd_core.model.kernels.jit import kernel
 
 
 @kernel

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpd_core.model.jit import inlined, keep_loops_rolled, kernel, prefetch
-from cpd_core.model.lanes import load, splat, store, zero_lanes
+from cpd_core.model.kernels.jit import inlined, keep_loops_rolled, kernel, prefetch
+from cpd_core.model.kernels.lanes import load, splat, store, zero_lanes
 
 _AHEAD = 3  # rows; sorted rows lie all over memory, so they are asked for early
 

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import erfcx
 
-from cpd_core.model.jit import inlined
-from cpd_core.model.lanes import absolute, exponent, floor, if_positive, maximum, two_to_the
+from cpd_core.model.kernels.jit import inlined
+from cpd_core.model.kernels.lanes import absolute, exponent, floor, if_positive, maximum, two_to_the
 
 LOG_2 = math.log(2)
 NEVER_HAPPENS = -1e30  # a log probability that, unlike −inf, survives subtraction

@@ -15,9 +15,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpd_core.model.jit import inlined, keep_loops_rolled, lean
-from cpd_core.model.lanes import WIDTH, inverse_sqrt, load, load_shifted, splat, store, zero_lanes
-from cpd_core.model.rows import Slots, Sorted, direct_is_cheaper, empty_slots, fill_slot, sort_rows
+from cpd_core.model.kernels.jit import inlined, keep_loops_rolled, lean
+from cpd_core.model.kernels.lanes import (
+    WIDTH,
+    inverse_sqrt,
+    load,
+    load_shifted,
+    splat,
+    store,
+    zero_lanes,
+)
+from cpd_core.model.kernels.rows import (
+    Slots,
+    Sorted,
+    direct_is_cheaper,
+    empty_slots,
+    fill_slot,
+    sort_rows,
+)
 
 
 class Tables(NamedTuple):
