@@ -1,156 +1,165 @@
-"""Our methods and the peers on the real sites, then the default's ablation and stress tests."""
+"""Our methods and the peers on the real sites; constants with a site left out; and calibration."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+import csv
+from collections.abc import Iterator, Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.sites import NAMES, Site, load_site
+from benchmarks.measures import Answer, Measure, measure, merit
+from benchmarks.sites import NAMES, Site, data, load_site, spliced, with_labels
 from benchmarks.tables import heading, row
 from cpd_core import Detection, InputError, detect
-from cpd_core.assess.scores import Comparison, calibration_error, scores_of
-from cpd_core.model.adaptive.constants import Ingredients
+from cpd_core.assess.scores import calibration_error
+from cpd_core.model.adaptive.dynamics import Constants
+from cpd_core.model.adaptive.gauge import separation
 from cpd_core.model.adaptive.method import Adaptive
-from cpd_core.model.detection import METHODS, run_steps
+from cpd_core.model.detection import run_steps
 from cpd_core.model.settings import DetectSettings
-from cpd_core.synthetic.series import doubtful_scene, mix_in
+from cpd_core.synthetic.series import doubtful_scene
 
-_COLUMNS = {
-    "Sinop agreement": ("sinop", "agreement"),
-    "found": ("sinop", "found"),
-    "year ±1": ("sinop", "year_within_1"),
-    "false alarms": ("sinop", "false_alarms"),
-    "old clearing dated": ("sinop", "old_clearing_dated"),
-    "stable flagged": ("sinop", "flagged_stable"),
-    "Santa Carmem agreement": ("santa_carmem", "agreement"),
-    "Pará found": ("para", "flagged_cleared"),
-    "Pará false alarms": ("para", "flagged_stable"),
-}
-_ABLATIONS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
-    "the default": ({}, {}),
-    "no own baseline": ({"own_baseline": False}, {}),
-    "no partial clearing": ({"partial": False}, {}),
-    "no regional calibration": ({"calibrate": False}, {}),
-    "no year effects": ({"year_effects": False}, {}),
-    "normal tails": ({"nu": 1e4}, {}),
-    "one new class for all years": ({"switch": 1e-9}, {}),
-    "the paper's fixed rates": ({}, {"pi_0": 1e-10, "pi_r": 0.01, "pi_never": 1e-10}),
-    "with spatial = 0.5": ({}, {"spatial": 0.5}),
-}
+Scores = dict[str, list[Measure]]  # by site
+_FALLS = np.arange(1, 41) / 100  # LandTrendr's thresholds, in NDVI
+_LEVELS = (0.8, 0.95, 0.99, 0.9999)  # COLD's
+_CONSTANTS = [
+    Constants(*c) for c in product((2.5, 3, 4), (8, 16), (0.15, 0.3), (1, 2), (0.07, 0.14))
+]
 
 
-def show(name: str, comparisons: dict[str, Comparison]) -> None:
-    scores = {site: scores_of(comparison.tally()) for site, comparison in comparisons.items()}
-    row(name, *(f"{scores[site][score]:.3f}" for site, score in _COLUMNS.values()))
+def ours(site: Site, labels: bool = True, **settings: Any) -> Detection:
+    places, model = (site.pixels.rows, site.pixels.cols), site.model if labels else None
+    return detect(model, site.x, places=places, bands=site.job.selection.bands, **settings)
 
 
-def compared(site: Site, changed: np.ndarray) -> Comparison:
-    return Comparison(changed, (changed[:, 1:] & ~changed[:, :1]).any(axis=1), site.fractions)
+def with_constants(site: Site, constants: Constants) -> Answer:
+    method = Adaptive(site.model, DetectSettings(), len(site.years), site.job.selection.bands)
+    method.constants = constants
+    return Answer.of(run_steps(method, site.x, (site.pixels.rows, site.pixels.cols)))
 
 
-def landtrendr(name: str, site: Site) -> Comparison:
-    """With the threshold that does best on this site's own reference, which favours it."""
-    losses = peers.landtrendr_losses(
-        peers.yearly_ndvi(site.x, site.job.selection.bands), site.years
+def landtrendr(site: Site) -> Iterator[tuple[float, Answer]]:
+    """A loss is a fitted fall in one year. Land is cleared while it is that far below its best."""
+    fitted = peers.landtrendr(
+        peers.yearly_ndvi(site.x, site.job.selection.bands), site.years.tolist()
     )
-
-    def merit(comparison: Comparison) -> Any:
-        scores: Any = scores_of(comparison.tally())
-        if name == "para":
-            return scores["flagged_stable"] <= 2 / 38, scores["flagged_cleared"]
-        return scores["agreement"]
-
-    return max((compared(site, losses > drop) for drop in np.arange(0.01, 0.4, 0.005)), key=merit)
+    falls, below = -np.diff(fitted, prepend=np.nan), np.fmax.accumulate(fitted, axis=1) - fitted
+    return ((fall, Answer(falls > fall, below > fall)) for fall in _FALLS.tolist())
 
 
-def cold(site: Site) -> Comparison:
-    """A pixel counts as changed from its first break on."""
-    breaks = peers.cold(site.x, peers.calendar(site.job.selection.season, site.years))()
-    first = np.array([days[0].year if days else np.inf for days in breaks])
-    return compared(site, np.array(site.years) >= first[:, None])
+def cold(site: Site) -> Iterator[tuple[float, Answer]]:
+    """A loss is a break toward less NDVI or more red. Land is cleared until a break back."""
+    if site.name == "para":  # the season alone is too short to confirm a break near the end
+        site = load_site("para", first_day=1, last_day=365)
+    bands, dates = (
+        site.job.selection.bands,
+        peers.calendar(site.job.selection.season, site.years.tolist()),
+    )
+    band, sign = (bands.index("ndvi"), -1) if "ndvi" in bands else (bands.index("red"), 1)
+    for level in _LEVELS:
+        loss, cleared = np.zeros((2, *site.x.shape[:2]), bool)
+        for pixel, breaks in enumerate(peers.cold(site.x, dates, level)()):
+            for when, size in breaks:
+                loss[pixel, site.years == when.year] |= sign * size[band] > 0
+                cleared[pixel, site.years >= when.year] = sign * size[band] > 0
+        yield level, Answer(loss, cleared)
 
 
-def ablated(site: Site, ingredients: dict[str, Any], settings: dict[str, Any]) -> Detection:
-    method = Adaptive(site.model, DetectSettings(**settings), len(site.years))
-    method.using = Ingredients(**ingredients)
-    return run_steps(method, site.x, (site.pixels.rows, site.pixels.cols))
+def best(trials: Mapping[Any, Scores], sites: list[str]) -> Any:
+    return max(trials, key=lambda trial: sum(merit(trials[trial][name]) for name in sites))
 
 
-def mixtures(site: Site) -> Iterator[list[str]]:
-    """Real pasture years mixed into the site's real forest, at known years across the record."""
-    rng, forest = np.random.default_rng(0), site.x[~site.fractions.any(axis=1)]
-    forest = forest[rng.integers(len(forest), size=1000)]
-    pasture = rng.choice(site.samples.x[site.samples.labels == "Pasture"], forest.shape[:2])
-    fraction = np.resize([0, 0, 0, 0, 0.1, 0.2, 0.3, 0.4, 0.6, 0.8], len(forest))
-    start = rng.integers(1, len(site.years), len(forest))
-    found = detect(site.model, mix_in(forest, pasture, fraction, start))
-    for value in np.unique(fraction):
-        dated = (fraction == value) & (found.change_year >= 0)
-        shares = [found.has_status("partial"), dated & ~found.has_status("partial")]
-        cells = [f"{share[fraction == value].mean():.2f}" for share in shares]
-        if value:
-            cells.append(f"{(found.change_year == start)[fraction == value].mean():.2f}")
-            cells.append(f"{np.median(found.fraction[dated]):.2f}")
-        yield [f"{value:.1f}", *cells, *[""] * (4 - len(cells))]
+def show(title: str, columns: Mapping[str, Scores]) -> None:
+    heading(title, ["Score", *columns])
+    for name, measures in next(iter(columns.values())).items():
+        for number, first in enumerate(measures):
+            row(first.name, *(c[name][number] if name in c else "" for c in columns.values()))
 
 
-def main() -> None:
-    try:
-        sites = {name: load_site(name) for name in NAMES}
-    except InputError as error:
-        raise SystemExit(f"This needs the real data under CPD_DATA. {error}") from None
-    heading("Methods", ["Method", *_COLUMNS])
-    for method in METHODS:
-        show(method, {n: Comparison.of(s.detect(method), s.fractions) for n, s in sites.items()})
-    show("LandTrendr", {name: landtrendr(name, site) for name, site in sites.items()})
-    every_date = {"para": load_site("para", first_day=1, last_day=365)}
-    show("COLD", {name: cold(site) for name, site in (sites | every_date).items()})
-    ndvi = {
-        name: peers.yearly_ndvi(site.x, site.job.selection.bands) for name, site in sites.items()
+def beside_peers(sites: Mapping[str, Site]) -> None:
+    def scored(**settings: Any) -> Scores:
+        return {n: measure(site, Answer.of(ours(site, **settings))) for n, site in sites.items()}
+
+    columns = {"labels": scored(), "no labels": scored(labels=False)}
+    for title, peer in ("LandTrendr", landtrendr), ("COLD", cold):
+        trials: dict[float, Scores] = {}
+        for name, site in sites.items():
+            for threshold, answer in peer(site):
+                trials.setdefault(threshold, {})[name] = measure(site, answer)
+        one = best(trials, [*NAMES])
+        columns[f"{title} at {one}"] = trials[one]
+        columns[f"{title} at its best"] = {n: trials[best(trials, [n])][n] for n in sites}
+    show("The default beside its peers", columns)
+    show("The paper's model", {method: scored(method=method) for method in ("exact", "paper")})
+
+
+def left_out(sites: Mapping[str, Site]) -> None:
+    trials = {
+        constants: {
+            name: measure(sites[name], with_constants(sites[name], constants)) for name in NAMES
+        }
+        for constants in _CONSTANTS
     }
-    show("NDVI below 0.6", {name: compared(site, ndvi[name] < 0.6) for name, site in sites.items()})
-
-    heading("Ablation", ["Variant", *_COLUMNS])
-    for variant, changes in _ABLATIONS.items():
-        show(
-            variant, {n: Comparison.of(ablated(s, *changes), s.fractions) for n, s in sites.items()}
-        )
-
-    heading("Mixtures", ["Site", "Fraction", "partial", "whole", "Right year", "Median fraction"])
-    for name in "para", "sinop":
-        for cells in mixtures(sites[name]):
-            row(name, *cells)
-
-    para = sites["para"]
-    cleared, year = para.fractions.any(axis=1), para.fractions.argmax(axis=1)
     heading(
-        "Pará's dates", ["Years", "Cleared flagged", "Forest flagged", "Our year less the label's"]
+        "Constants chosen without a site, and that site's scores",
+        ["Score", "Left out", *Constants._fields],
     )
-    records = {
-        "as they are": para,
-        "reversed": replace(para, x=para.x[:, ::-1]),
-        "cut at 2012, before any label": replace(para, x=para.x[:, : para.years.index(2013)]),
-    }
-    for name, site in records.items():
-        start = site.detect().change_year
-        late = (start - year)[cleared & (start >= 0)].clip(-3)
-        spread = ", ".join(
-            f"{e:+}: {n}" for e, n in zip(*np.unique(late, return_counts=True), strict=True)
-        )
-        counts = (f"{(start >= 0)[group].sum()} of {group.sum()}" for group in (cleared, ~cleared))
-        row(name, *counts, spread.replace("-3", "≤-3") if site is para else "")
+    for name in NAMES:
+        chosen = best(trials, [other for other in NAMES if other != name])
+        for each in trials[chosen][name]:
+            row(each.name, each, *chosen)
+    print(f"\nChosen on all sites: {best(trials, [*NAMES])}")
 
+
+def into_what(site: Site) -> None:
+    """Santa Carmem's labels tell pasture from crops."""
+    with open(data(site.name, "labels.csv")) as file:
+        rows = {(r["point_id"], int(r["year"])): r["label"] for r in csv.DictReader(file)}
+    labels = np.array([[rows[p, year] for year in site.years] for p in np.asarray(site.pixels.ids)])
+    crop, pasture, found = np.char.endswith(labels, "cropping"), labels == "Pasture", ours(site)
+    is_crop = np.array([name not in ("Forest", "Cerrado", "Pasture") for name in found.classes])
+    ends_as_crop = crop[:, -5:].sum(axis=1) > pasture[:, -5:].sum(axis=1)
+    changed, years = found.has_status("changed"), found.cleared & (crop | pasture)
+    heading("Santa Carmem: pasture against crop", ["Column", "Against", "Right", "Always crop"])
+    for name, against, classes, truth in [
+        ("class_by_year", "each cleared year", found.class_by_year[years], crop[years]),
+        ("to_class", "the last five years", found.to_class[changed], ends_as_crop[changed]),
+        (
+            "settled_class",
+            "the last five years",
+            found.settled_class[changed],
+            ends_as_crop[changed],
+        ),
+    ]:
+        row(
+            f"`{name}`", against, f"{(is_crop[classes] == truth).mean():.0%}", f"{truth.mean():.0%}"
+        )
+
+
+def calibration(sites: Mapping[str, Site]) -> None:
     heading("Expected calibration error of p_change", ["Data", "Error"])
-    for name, site in sites.items():
-        intact = site.fractions[:, 0] == 0
-        p_change = site.detect().p_change[intact]
-        row(name, f"{calibration_error(p_change, site.fractions[intact].any(axis=1)):.3f}")
     for mixed in False, True:
         model, x, changed = doubtful_scene(20_000, np.random.default_rng(0), mixed)
         name = f"synthetic, {'with' if mixed else 'no'} partial clearing"
         row(name, f"{calibration_error(detect(model, x).p_change, changed):.3f}")
+    for site in map(sites.__getitem__, ("sinop", "santa_carmem", "para")):
+        intact, cleared = site.truth[:, 0] < 0.5, site.truth.max(axis=1) >= 0.5
+        row(site.job.name, f"{calibration_error(ours(site).p_change[intact], cleared[intact]):.3f}")
+
+
+def main() -> None:
+    try:
+        sites = {name: with_labels(load_site(name)) for name in NAMES}
+    except (InputError, FileNotFoundError) as error:
+        raise SystemExit(f"This needs the real data under CPD_DATA. {error}") from None
+    beside_peers(sites | {"spliced": spliced(sites["sinop"])})
+    heading("How far apart the classes are", ["Site", "Standard deviations"])
+    for name, site in sites.items():
+        row(name, site.model and f"{separation(site.model):.1f}")
+    left_out(sites)
+    into_what(sites["santa_carmem"])
+    calibration(sites)
 
 
 if __name__ == "__main__":

@@ -33,20 +33,28 @@ def sccd(x: np.ndarray, dates: Sequence[date]) -> Callable[[], Any]:
     return lambda: zeit.sccd(cube, n_jobs=1)
 
 
-def cold(x: np.ndarray, dates: Sequence[date]) -> Callable[[], list[list[date]]]:
-    """A call that gives each pixel's confirmed breaks, by COLD at its published settings."""
+def cold(
+    x: np.ndarray, dates: Sequence[date], level: float = 0.99
+) -> Callable[[], list[list[tuple[date, np.ndarray]]]]:
+    """A call that gives each pixel's confirmed breaks, and their sizes in each band.
+
+    COLD's settings are the published ones, where `level` is the chi-square threshold.
+    """
     series, days = by_date(x), np.array([day.toordinal() for day in dates])
     flags = np.where(np.isnan(series).any(axis=2), 4, 0)  # Fmask's cloud and clear
     values = np.nan_to_num(series).clip(1, 9999).astype(np.int64)
 
-    def breaks(pixel: int) -> list[date]:
+    def breaks(pixel: int) -> list[tuple[date, np.ndarray]]:
         try:
-            segments = pyxccd.cold_detect_flex(days, values[pixel], flags[pixel], lam=20)
+            segments = pyxccd.cold_detect_flex(
+                days, values[pixel], flags[pixel], lam=20, p_cg=level
+            )
         except Exception as error:  # it raises a bare Exception where it can fit no model
             if "no change records" not in str(error).lower():
                 raise
             return []
-        return [date.fromordinal(s["t_break"]) for s in segments if s["change_prob"] == 100]
+        confirmed = (s for s in segments if s["change_prob"] == 100)
+        return [(date.fromordinal(s["t_break"]), s["magnitude"]) for s in confirmed]
 
     return lambda: [breaks(pixel) for pixel in range(len(x))]
 
@@ -62,9 +70,8 @@ def yearly_ndvi(x: np.ndarray, bands: Sequence[str]) -> np.ndarray:
         return np.nanmedian(ndvi, axis=2)
 
 
-def landtrendr_losses(ndvi: np.ndarray, years: Sequence[int]) -> np.ndarray:
-    """(pixel, year): how far LandTrendr's fitted NDVI lies below its earlier best."""
+def landtrendr(ndvi: np.ndarray, years: Sequence[int]) -> np.ndarray:
+    """Its fitted NDVI (pixel, year)."""
     cube = xarray.DataArray(ndvi.T[:, None] * 10000, dims=("time", "y", "x"))
     result = zeit.landtrendr(cube, years=list(years), direction="loss", fitted=True, n_jobs=1)
-    fitted = result["fitted"].to_numpy()[:, 0].T / 10000
-    return np.nan_to_num(np.fmax.accumulate(fitted, axis=1) - fitted)
+    return result["fitted"].to_numpy()[:, 0].T / 10000

@@ -1,57 +1,154 @@
-"""The real sites, as arrays."""
+"""The real sites: their jobs, their pixels as the product ingests them, and their labels."""
 
+import csv
+import gzip
+import os
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import date, timedelta
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import rasterio
+from pyproj import Transformer
 
-from cpd_core import ClassModel, Detection, detect, train
+from cpd_core import ClassModel, train
 from cpd_core.assess.references import open_reference
 from cpd_core.job.load import load_job
 from cpd_core.job.schema import Job
 from cpd_core.lake.pixel_years import read_years
 from cpd_core.modis.pixels import Pixels
+from cpd_core.pipeline.detect import Detector
 from cpd_core.pipeline.ingest import blocks_of, ingest
-from cpd_core.pipeline.labels import Samples, labelled_series
 from cpd_core.pipeline.plan import make_plan
+from cpd_core.pipeline.train import train as train_in_lake
 
-NAMES = ("sinop", "santa_carmem", "para")
+NAMES = ("mohinora", "british_columbia", "us_fires", "towers", "para", "sinop", "santa_carmem")
+FORESTS = ("ENF", "DBF", "MF", "EBF")  # in IGBP's terms
 _EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
 @dataclass(frozen=True)
 class Site:
+    name: str
     job: Job
-    years: tuple[int, ...]
+    years: np.ndarray
     pixels: Pixels
     x: np.ndarray  # (pixel, year, band, date)
-    fractions: np.ndarray  # (pixel, year), from the reference
-    samples: Samples
-    model: ClassModel
+    model: ClassModel | None
+    truth: np.ndarray  # see `truth_of`
 
-    def detect(self, method: str | None = None) -> Detection:
-        return detect(self.model, self.x, method, places=(self.pixels.rows, self.pixels.cols))
+
+def data(*parts: str) -> str:
+    return os.path.abspath(os.path.join(os.environ.get("CPD_DATA", "-"), *parts))
+
+
+def job_of(name: str, folder: str) -> Job:
+    """With its lake, and any file that it needs, in `folder`."""
+    lake = f"{folder}/lake"
+    if (example := _EXAMPLES / f"{name}.toml").exists():
+        return load_job(str(example), {"lake": lake})
+    settings: dict[str, Any] = {"product": "MOD13Q1", "bands": ["ndvi"], "first_year": 2001}
+    if name == "mohinora":
+        settings |= {
+            "source": {"url": data(name)},
+            "training": {"labels": data(name, "labels.csv")},
+        }
+    elif name == "towers":
+        settings = {"first_year": 2001, "source": {"url": data(name, "series.csv.gz")}}
+    else:
+        url = _on_the_calendar(f"{folder}/fires.csv", unbroken=name == "us_fires")
+        settings |= {"last_year": 2019, "first_day": 129, "last_day": 193, "source": {"url": url}}
+    return Job.model_validate(settings | {"name": name, "lake": lake})
+
+
+def labels_of(name: str) -> dict[str, dict[str, str]]:
+    with open(data(name, "labels.csv")) as file:
+        return {row["point_id"]: row for row in csv.DictReader(file)}
+
+
+def _on_the_calendar(path: str, unbroken: bool) -> str:
+    """The fires' months from May to September, renamed as five dates of MOD13Q1."""
+    labels = labels_of("us_fires")
+    with gzip.open(data("us_fires", "series.csv.gz"), "rt") as source, open(path, "w") as target:
+        rows, writer = csv.reader(source), csv.writer(target)
+        writer.writerow(next(rows))
+        for point, lon, lat, day, ndvi in rows:
+            when = date.fromisoformat(day)
+            if 5 <= when.month <= 9 and (labels[point]["unbroken"] == "True") == unbroken:
+                renamed = date(when.year, 1, 1) + timedelta(128 + 16 * (when.month - 5))
+                writer.writerow([point, lon, lat, renamed, ndvi])
+    return path
+
+
+def truth_of(name: str, job: Job, pixels: Pixels, years: np.ndarray) -> np.ndarray:
+    """A row for each pixel: its yearly shares cleared, a raster's layers, or its label."""
+    if job.reference:
+        return open_reference(job, years.tolist())(pixels)
+    if pixels.ids is None:
+        with rasterio.open(data(name, "truth", "truth.tif")) as raster:
+            to_map = Transformer.from_crs(4326, raster.crs, always_xy=True).transform
+            x, y = to_map(*job.selection.product.grid.centres(pixels.rows, pixels.cols))
+            return np.array([*raster.sample(zip(x, y, strict=True))])
+    if name == "towers":
+        return np.array([labels_of(name)[point]["igbp"] for point in pixels.ids])
+    labels = labels_of("us_fires")
+    return np.array([int(labels[point]["ignition"][:4]) for point in pixels.ids])
 
 
 def load_site(name: str, **changes: object) -> Site:
     """Through the product's own ingest, so that every method sees the same pixels."""
     with tempfile.TemporaryDirectory(prefix="cpd-") as folder:
-        job = load_job(str(_EXAMPLES / f"{name}.toml"), {"lake": folder}).model_copy(update=changes)
+        job = job_of(name, folder).model_copy(update=changes)
         plan = make_plan(job)
-        setup = plan.setup
-        receipts = [ingest(setup, unit) for unit in plan.tile_years]
-        parts = [
-            read_years(setup.lake, block.tile, block.files, job.selection)
-            for block in blocks_of(setup.lake, setup.years, receipts)
-        ]
-    pixels, samples = Pixels.join([part.pixels for part in parts]), labelled_series(job)
-    return Site(
-        job,
-        setup.years,
-        pixels,
-        np.concatenate([part.series() for part in parts]),
-        open_reference(job, setup.years)(pixels),
-        samples,
-        train(samples.x, samples.labels, job.training.background),
+        setup, years = plan.setup, np.array(plan.setup.years)
+        blocks = blocks_of(setup.lake, setup.years, [ingest(setup, u) for u in plan.tile_years])
+        parts = [read_years(setup.lake, b.tile, b.files, job.selection) for b in blocks]
+        model = Detector(setup, train_in_lake(setup, plan.training_key, blocks)).method().model
+    x = np.concatenate([part.series() for part in parts])
+    seen = np.flatnonzero(np.isfinite(x).any(axis=(1, 2, 3)))
+    pixels = Pixels.join([part.pixels for part in parts])[seen]
+    return Site(name, job, years, pixels, x[seen], model, truth_of(name, job, pixels, years))
+
+
+def with_labels(site: Site) -> Site:
+    """Sites that come with no training data get some from their own records."""
+    if site.model:
+        return site
+    source = load_site("us_fires_with_gaps") if site.name == "us_fires" else site
+    truth, years = source.truth, source.years
+    if site.name == "us_fires":
+        since = years - truth[:, None]
+        names = np.select([since < 0, (since > 0) & (since <= 5)], ["Forest", "Burnt"], "")
+    elif site.name == "towers":
+        names = np.where(np.isin(truth, FORESTS), "Forest", truth)[:, None].repeat(len(years), 1)
+    else:
+        kind, since = truth[:, :1], years - truth[:, 1:]
+        names = np.select(
+            [kind + 0 * years == 1, (kind == 2) & (since == 1)], ["Forest", "Cut"], ""
+        )
+    known = (names != "") & np.isfinite(source.x).any(axis=(2, 3))
+    return replace(site, model=train(source.x[known], names[known]))
+
+
+def spliced(sinop: Site, each: int = 300) -> Site:
+    """Real years of one forest pixel and one old clearing, in a random order, over 25 years.
+
+    `each` pixels are cleared twice; as many are old clearing that regrows; as many regrow and are
+    cleared; and twice as many stay forest.
+    """
+    rng, years = np.random.default_rng(0), np.arange(25)
+    early, middle, late = (rng.integers(low, low + 5, (each, 1)) for low in (3, 10, 17))
+    kinds = [(years >= early) & (years < middle) | (years >= late), years < middle]
+    kinds += [(years < early) | (years >= late), np.zeros((2 * each, len(years)), bool)]
+    cleared = np.concatenate(kinds)
+    forest, old = (
+        sinop.x[(sinop.truth < 0.5).all(axis=1)],
+        sinop.x[(sinop.truth >= 0.5).all(axis=1)],
     )
+    when = rng.integers(len(sinop.years), size=cleared.shape)
+    drawn = [pool[rng.integers(len(pool), size=(len(cleared), 1)), when] for pool in (old, forest)]
+    x = np.where(cleared[..., None, None], drawn[0], drawn[1])
+    pixels = Pixels(*np.divmod(np.arange(len(x)), 40))
+    return Site("spliced", sinop.job, 2001 + years, pixels, x, sinop.model, cleared)

@@ -20,11 +20,12 @@ def show_run(lake: Lake, run: Run) -> None:
         _as_text(summary.headline(run)),
         f"Run {run.run_id} has {run.new_changes:,} new changes.",
         "\n".join(f"- `{status}`: {n:,}" for status, n in summary.status_counts(run).items()),
-        *map(_as_text, run.warnings),
+        *map(_as_text, filter(None, [run.sizes, *run.warnings])),
     ]
     create_markdown_artifact("\n\n".join(lines), key="summary")
-    shares = zip(run.classes[1:], run.weights.alpha, strict=True)
-    create_table_artifact([{"class": n, "alpha": round(a, 4)} for n, a in shares], key="alpha")
+    if run.model:
+        shares = zip(run.classes[1:], run.weights.alpha, strict=True)
+        create_table_artifact([{"class": n, "alpha": round(a, 4)} for n, a in shares], key="alpha")
     if scores := summary.known_scores(run):
         rows = [{"score": name, "value": round(value, 4)} for name, value in scores.items()]
         create_table_artifact(rows, key="accuracy")

@@ -10,7 +10,7 @@ from cpd_core.assess.scores import add_up
 from cpd_core.job.load import anchored
 from cpd_core.job.schema import Job
 from cpd_core.lake.runs import heartbeat
-from cpd_core.pipeline.detect import surroundings
+from cpd_core.pipeline.detect import surroundings, weights_for
 from cpd_core.pipeline.gaps import tiles_under_way
 from cpd_core.pipeline.ingest import blocks_of
 from cpd_core.pipeline.plan import Plan, make_plan
@@ -39,7 +39,7 @@ def ingest(job: Job) -> str:
 
 @flow(name="cpd-train")
 def train(job: Job) -> str:
-    """Ingest what is new, and fit the class model."""
+    """Ingest what is new, and fit the class model if the job has labels."""
     return _advance(job, "train")
 
 
@@ -88,16 +88,25 @@ def _run_stages(plan: Plan, workers: Workers, until: Stage) -> None:
     workers.each("score", tasks.score_block, [{"detector": detector, "block": b} for b in blocks])
     weights = workers.one("reduce", tasks.reduce_region, detector=detector, blocks=blocks)
     under_way = tiles_under_way(setup, receipts)
-    shared = {"detector": detector, "weights": weights}
     calls = [
-        shared | {"block": block, "around": around, "under_way": str(block.tile) in under_way}
+        {
+            "detector": detector,
+            "block": block,
+            "around": around,
+            "weights": weights_for(setup, block, weights),
+            "under_way": str(block.tile) in under_way,
+        }
         for block, around in zip(blocks, surroundings(setup, blocks), strict=True)
     ]
     tally = add_up(workers.each("decide", tasks.decide_block, calls))
     if until == "detect":
         return
 
-    shared = {"detector": detector, "previous": plan.previous_id}
+    shared = {
+        "detector": detector,
+        "previous": plan.previous_id,
+        "trajectories": bool(weights.local),
+    }
     calls = [shared | {"blocks": list(part)} for _, part in groupby(blocks, lambda b: b.tile)]
     new_changes = sum(workers.each("map", tasks.publish_tile, calls))
     outcome = Outcome(detector, receipts, blocks, weights, tally)

@@ -5,10 +5,11 @@ import math
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
+from scipy.optimize import brentq
 from scipy.special import logsumexp, softmax
-from scipy.stats import norm
+from scipy.stats import t as student
 
-from cpd_core.model.adaptive.constants import LOOSE, MIXED, MIXED_UP_TO, ROUGH
+from cpd_core.model.kernels import cover, smoother
 
 
 def covariance(model, g, kappa_0, kappa_c):
@@ -120,24 +121,135 @@ def ecm(likelihood, s, prior, pi, printed_start):
         old_q = q
 
 
-def cover_index(x, mean, direction, noise, nu):
-    """Reweighted least squares for one pixel-year (band, date), each date on its own bands."""
-    dates = []
-    for values, centre, toward in zip(x.T, mean.T, direction.T, strict=True):
+def year_index(x, mean, direction, noise):
+    """Reweighted least squares for one pixel-year (band, date): y, precision, misfit, weights."""
+    dates = {}
+    for t, values in enumerate(x.T):
         if (seen := np.isfinite(values)).any():
-            dates.append(
-                ((values - centre)[seen], toward[seen], np.linalg.inv(noise[np.ix_(seen, seen)]))
-            )
+            precision = np.linalg.inv(noise[np.ix_(seen, seen)])
+            dates[t] = (values - mean[:, t])[seen], direction[seen, t], precision
+    weights = np.zeros(x.shape[1])
     if not dates:
-        return 0.0, 0.0
-    guesses = [(r @ p @ d) / (d @ p @ d) for r, d, p in dates]
-    for _ in range(4):
-        total = moment = 0.0
-        for y, (r, d, p) in zip(guesses, dates, strict=True):
-            weight = (nu + len(r)) / (nu + (r - y * d) @ p @ (r - y * d))
-            total, moment = total + weight * (d @ p @ d), moment + weight * (r @ p @ d)
+        return 0.0, 0.0, 0.0, weights
+    guesses = [(r @ p @ d) / (d @ p @ d) for r, d, p in dates.values()]
+    for _ in range(cover.REWEIGHTINGS + 1):
+        total = moment = misfits = 0.0
+        for y, (t, (r, d, p)) in zip(guesses, dates.items(), strict=True):
+            misfit = (r - y * d) @ p @ (r - y * d)
+            weights[t] = (cover.NU + len(r)) / (cover.NU + misfit)
+            total, moment = total + weights[t] * (d @ p @ d), moment + weights[t] * (r @ p @ d)
+            misfits += misfit
         guesses = [moment / total] * len(dates)
-    return guesses[0], total
+    return guesses[0], total, misfits / np.isfinite(x).sum(), weights
+
+
+def cover_index(x, mean, direction, noise):
+    """y, its precision and the misfit for each year of one pixel (year, band, date)."""
+    y, _, misfit, weights = map(
+        np.array, zip(*(year_index(year, mean, direction, noise) for year in x), strict=True)
+    )
+    residuals = x - mean - y[:, None, None] * direction
+    weights = weights[:, None] * np.isfinite(x)
+    own = np.nansum(weights * residuals, axis=0) / (weights.sum(axis=0) + cover.OWN_PRIOR)
+    again = [year_index(year, mean + own, direction, noise)[:2] for year in x]
+    return *np.transpose(again), misfit
+
+
+def year_density(year, fixed, levels):
+    """The density of one year's reading at each level, and the part that an odd year gives."""
+    if not year.noise:
+        return np.ones(len(levels)), np.zeros(len(levels))
+    bare = np.clip(2 * (levels - fixed.intact) / fixed.reach - 1, 0, 1)
+    variance = year.noise * (1 + (fixed.cleared_noise - 1) * bare)
+    sd, above = np.sqrt(variance + (levels[1] - levels[0]) ** 2 / 8), year.reading - levels
+    limit = np.maximum(year.oddest, 4 * sd)
+    taper = np.maximum(1 / (1 + (above.clip(0) / limit) ** 16), 1e-6)
+    usual = (1 - year.odd_rate) * student.pdf(above, 5, scale=sd) * (taper if year.well_seen else 1)
+    odd = year.odd_rate / limit * taper**2 * (above > 0)
+    return usual + odd, odd
+
+
+def year_moves(year, fixed, levels):
+    """Matrices (state before, state after) of each way to move; a state is (regime, level)."""
+    count, step = len(levels), levels[1] - levels[0]
+    rise = np.subtract.outer(np.arange(count), np.arange(count)).T
+    low, high = (np.abs(rise) - 0.5).clip(0) * step, (np.abs(rise) + 0.5) * step
+
+    def loss(survival):
+        lowest = np.where(rise == 1, year.smallest, np.maximum(low, year.smallest))
+        chance = survival(lowest) - survival(np.maximum(high, year.smallest))
+        return chance * (rise > 0) / survival(year.smallest)
+
+    def fall(mean):
+        return (np.exp(-low / mean) - np.exp(-high / mean)) * (rise <= 0)
+
+    partial = loss(
+        lambda d: (
+            (1 + (d - year.smallest) / fixed.loss_scale) ** -2 / (1 + (2 * d / fixed.clearing) ** 4)
+        )
+    )
+    whole = loss(lambda d: 1 / (1 + (d / fixed.clearing) ** 5))
+    wide = fall(max(fixed.clearing, 2 * smoother.SMALL_GAIN))
+    gain = (1 - smoother.WIDE_GAINS) * fall(smoother.SMALL_GAIN) + smoother.WIDE_GAINS * wide
+    ratio = brentq(lambda r: 2 * r / (1 - r) ** 2 - year.drift / step**2, 0, 0.9999, xtol=1e-15)
+    drift = ratio ** np.abs(rise) * (1 - ratio) / (1 + ratio)
+
+    settle = np.array([[1, 0], [smoother.SETTLES, 1 - smoother.SETTLES]])
+    rate, gains = year.loss_rate, np.array([fixed.gain_rate, fixed.recovery_rate])
+    lost = rate * np.array([[0, 1], [0, 1]])
+    moves = {
+        "partial": np.kron(lost, (1 - fixed.whole_share) * partial),
+        "whole": np.kron(lost, fixed.whole_share * whole),
+        "gain": np.kron((1 - rate) * settle * gains * [1, 0], gain),
+        "recovery": np.kron((1 - rate) * settle * gains * [0, 1], gain),
+        "drift": np.kron((1 - rate) * settle * (1 - gains), drift),
+    }
+    if not year.moves:
+        moves = {name: np.eye(2 * count) * (name == "drift") for name in moves}
+    return moves
+
+
+def smooth(years, fixed):
+    """Forward–backward with dense matrices, for one pixel's `Yearly` rows and its `Fixed`."""
+    readings = [year.reading for year in years if year.noise] or [0]
+    margin = smoother.MARGIN
+    levels = np.linspace(min(readings) - margin, max(readings) + margin, smoother.LEVELS)
+    step, both = levels[1] - levels[0], np.tile(levels, 2)
+    spread = max(fixed.start_spread, step / 2)
+    intact = (1 - fixed.old_share) * student.pdf(both, 5, fixed.start, spread) * step
+    old = fixed.old_share / fixed.clearing * (both > fixed.intact + fixed.reach) * step
+    start = (intact + old) * np.repeat([1 - smoother.SETTLES, smoother.SETTLES], len(levels))
+    density, odd = np.tile([year_density(y, fixed, levels) for y in years], 2).transpose(1, 0, 2)
+    moves = [year_moves(year, fixed, levels) for year in years]
+    for ways in moves:
+        ways["any"] = sum(ways.values())
+        ways["rise"] = ways["partial"] + ways["whole"]
+        ways["loss"] = ways["rise"] * (both < fixed.ceiling)[:, None]
+
+    forward, spared, backward = [start * density[0]], start * density[0], [np.ones(len(both))]
+    for j in range(1, len(years)):
+        forward.append(forward[-1] @ moves[j]["any"] * density[j])
+        spared = spared @ (moves[j]["any"] - moves[j]["loss"]) * density[j]
+        backward.insert(0, moves[-j]["any"] @ (density[-j] * backward[0]))
+    total = forward[-1].sum()
+    state = np.array(forward) * backward / total
+    found = {
+        f"p_{way}": [0]
+        + [
+            forward[j - 1] @ moves[j][way] @ (density[j] * backward[j]) / total
+            for j in range(1, len(years))
+        ]
+        for way in ("loss", "rise", "whole", "gain", "recovery")
+    }
+    return found | {
+        "level": state @ both,
+        "variance": state @ both**2 - (state @ both) ** 2 + step**2 / 12,
+        "p_steady": state[:, : len(levels)].sum(axis=1),
+        "p_odd": (state * odd / density).sum(axis=1),
+        "p_old": state[0] @ (old / (intact + old)),
+        "p_no_loss": spared.sum() / total,
+        "log_likelihood": np.log(total),
+    }
 
 
 def class_sequences(ratio, first, later, switch):
@@ -149,49 +261,3 @@ def class_sequences(ratio, first, later, switch):
         * np.exp(sum(ratio[year, g] for year, g in enumerate(path)))
         for path in itertools.product(range(len(later)), repeat=len(ratio))
     }
-
-
-def adaptive_histories(scores, bounds, prior):
-    """One pixel's whole and mixed posteriors, its blip and its Σ p·f, by sums over b and f."""
-    ratio, loose, y, w = scores[:, :-3], *scores[:, -3:].T.astype(float)
-    seen, b = w > 0, np.linspace(-1.5, 1.5, 1201)
-    sd = prior.noise.between_pixels**0.5
-    flat = norm.cdf(b + MIXED_UP_TO, 0, sd) - norm.cdf(b - MIXED_UP_TO, 0, sd)
-    p_b = (1 - MIXED) * norm.pdf(b, 0, sd) + MIXED * flat / (2 * MIXED_UP_TO)
-
-    def index_density(years, shift):
-        years = years & seen
-        residual = (y - shift)[years] - b[:, None]
-        given_b = sum(
-            share * norm.pdf(residual, 0, np.sqrt(factor / w[years])).prod(axis=1)
-            for share, factor in [(1 - ROUGH, 1), (ROUGH, prior.noise.rough)]
-        )
-        return (1 - LOOSE) * np.trapezoid(given_b * p_b, b)
-
-    def background(years):
-        return index_density(years, 0) + LOOSE * np.exp(loose[years].sum())
-
-    def stepped(years, low, high):
-        f = low + (np.arange(60) + 0.5) / 60 * (high - low)
-        density = np.array([index_density(seen, each * years) for each in f])
-        return density.mean(), (density * f).mean()
-
-    whole, mixed, moment = np.zeros(len(bounds)), np.zeros(len(bounds)), 0.0
-    for k, (start, stop) in enumerate(bounds):
-        years = changed_years((start, stop), len(y))
-        if start == stop:
-            whole[k] = background(seen)
-        elif start == 0:
-            whole[k] = sum(class_sequences(ratio, prior.later, prior.later, prior.switch).values())
-        elif seen[:start].any() and seen[years].any():
-            paths = class_sequences(ratio[years], prior.alpha, prior.later, prior.switch)
-            whole[k] = sum(paths.values()) * background(~years)
-            mixed[k], first = np.exp(prior.mixed[k]) * np.array(
-                stepped(years, prior.smallest, 0.75)
-            )
-            moment += first
-    whole *= np.exp(prior.whole)
-    odd = [stepped(year, -0.5, 0.5)[0] for year in np.eye(len(y), dtype=bool)[seen]]
-    blip = np.exp(prior.blip) * sum(odd)
-    total = whole.sum() + mixed.sum() + blip
-    return whole / total, mixed / total, blip / total, moment / total

@@ -7,35 +7,43 @@ import numpy as np
 from cpd_core.assess.scores import Tally
 from cpd_core.model.results import STATUSES, Detection
 
-MEASURES = ("cleared", "partial", "regrown", "expected")
+MEASURES = ("cleared", "settled", "partial", "regrown", "partly_regrown", "expected")
 
 
 def tally_areas(found: Detection, years: Sequence[int], provisional: np.ndarray) -> Tally:
-    """`cleared` and `regrown` count whole pixels, and `partial` the cleared share of the others.
-
-    `expected` sums probabilities in place of verdicts, so it owes nothing to a threshold.
-    """
+    """Sums over every event. `expected` sums probabilities, so it owes nothing to a threshold."""
     tally: Tally = {("provisional", None, None): float(provisional.sum())}
     for name, count in zip(STATUSES, np.bincount(found.status_code, minlength=6), strict=True):
         tally["status", None, name] = float(count)
 
-    partial, n_classes = found.has_status("partial"), len(found.classes)
-    for measure, year, size in [
-        ("cleared", found.change_year, ~partial * 1.0),
-        ("partial", found.change_year, np.where(partial, found.fraction, 0)),
-        ("in_part", found.change_year, partial * 1.0),
-        ("regrown", found.recovery_year, ~partial * 1.0),
+    events, names = found.events, (None, *found.classes)
+    loss, whole, area = ~events.regrowth, events.whole, events.area(found.cleared)
+    for measure, chosen, classes, size in [
+        ("cleared", loss & whole, events.to_class, area),
+        ("settled", loss & whole, events.settled_class, area),
+        ("partial", loss & ~whole, events.to_class, area),
+        ("in_part", loss & ~whole, events.to_class, np.sign(area)),
+        ("regrown", ~loss & whole, _regrown_from(found), area),
+        ("partly_regrown", ~loss & ~whole, events.to_class, area),
     ]:
-        dated = year >= 0
-        sums = np.bincount(year[dated] * n_classes + found.to_class[dated], size[dated])
+        sums = np.bincount((events.year * len(names) + classes + 1)[chosen], size[chosen])
         for place in np.flatnonzero(sums).tolist():
-            key = measure, years[place // n_classes], found.classes[place % n_classes]
-            tally[key] = float(sums[place])
+            tally[measure, years[place // len(names)], names[place % len(names)]] = float(
+                sums[place]
+            )
 
-    possible = found.p_change > 0
-    share = np.divide(found.expected_fraction, found.p_change, where=possible, out=possible * 0.0)
-    expected, observed = share @ found.p_change_year, found.observed.sum(axis=0, dtype=np.int64)
-    for index, year_number in enumerate(years):
-        tally["expected", year_number, None] = float(expected[index])
-        tally["observed_cells", year_number, None] = float(observed[index])
+    by_year = {
+        "expected": found.expected_loss.sum(axis=0, dtype=np.float64),
+        "observed_cells": found.observed.sum(axis=0, dtype=np.int64),
+        "last_observed": np.bincount(found.last_observed_year + 1, minlength=len(years) + 1)[1:],
+    }
+    for measure, sums in by_year.items():
+        tally |= {(measure, year, None): float(n) for year, n in zip(years, sums, strict=True)}
     return tally
+
+
+def _regrown_from(found: Detection) -> np.ndarray:
+    """For each event, the first class of the spell that ended in the year before it."""
+    pixel, year, years = found.events.pixel, found.events.year, np.arange(found.cleared.shape[1])
+    start = np.where(~found.cleared[pixel] & (years < year[:, None]), years + 1, 0).max(axis=1)
+    return np.where(found.to_class[pixel] < 0, -1, found.class_by_year[pixel, start])

@@ -21,7 +21,7 @@ MEANINGS = {
     "false_alarms": "Pixels with a changed year, of those always background",
     "found": "Pixels with a changed year, of those cleared for the last three years",
     "year_within_1": "Dated within a year, of those same cleared pixels",
-    "old_clearing_dated": "Pixels given a change year, of those never background",
+    "old_clearing_dated": "Changed or recovered, of those never background",
     "flagged_cleared": "Changed, recovered or partial, of those cleared by the last year",
     "flagged_stable": "Changed, recovered or partial, of those always background",
 }
@@ -56,9 +56,8 @@ class Comparison:
 
     @classmethod
     def of(cls, found: Detection, fractions: np.ndarray) -> "Comparison":
-        whole = found.changed & ~found.has_status("partial")[:, None]
-        fractions = np.where(found.has_status("no_data")[:, None], np.nan, fractions)
-        return cls(whole, found.change_year >= 0, fractions)
+        fractions = np.where(found.has_data[:, None], fractions, np.nan)
+        return cls(found.cleared, found.change_year >= 0, fractions)
 
     @property
     def covered(self) -> np.ndarray:
@@ -92,6 +91,7 @@ class Comparison:
         long_cleared = starts_intact & ~((truth == 0) & (from_end <= 3)).any(axis=1)
         error = changed.argmax(axis=1) - real.argmax(axis=1)
         concordance = self.concordance[covered]
+        begins = flagged & any_year & (changed[:, 1:] & ~changed[:, :-1]).any(axis=1)
         shares = {
             "concordance": (concordance, np.ones(len(truth), bool)),
             "overall_accuracy": (match, known),
@@ -102,7 +102,7 @@ class Comparison:
             "false_alarms": (any_year, always),
             "found": (any_year, long_cleared),
             "year_within_1": (any_year & (np.abs(error) <= 1), long_cleared),
-            "old_clearing_dated": (flagged & any_year, never),
+            "old_clearing_dated": (begins, never),
             "flagged_cleared": (flagged, cleared),
             "flagged_stable": (flagged, always),
         }
@@ -112,7 +112,7 @@ class Comparison:
             tally["among", None, name] = float(among.sum())
 
         dated = self.reference_year[covered] >= 0
-        mapped = np.select([flagged & any_year, any_year], [1, 2], 0)
+        mapped = np.select([begins, any_year], [1, 2], 0)
         actual = np.select([never, ~always], [2, 1], 0)
         counted = {
             "confusion": 3 * mapped + actual,

@@ -70,7 +70,7 @@ class Area(Section):
 
 
 class Training(TableOptions):
-    """Where the classes come from: one of series, labels, land_cover and model."""
+    """Where the classes come from: one of series, labels, land_cover and model. It is optional."""
 
     background: str = Field("Forest", description="The class that change is measured from.")
     series: Url | None = Field(None, description="A long table of labelled series.")
@@ -90,7 +90,9 @@ class Training(TableOptions):
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         if sum(map(bool, [self.series, self.labels, self.land_cover, self.model])) != 1:
-            raise ValueError("give exactly one of series, labels, land_cover and model")
+            raise ValueError(
+                "give exactly one of series, labels, land_cover and model, or leave [training] out"
+            )
         return self
 
 
@@ -147,7 +149,7 @@ class Job(Section):
     schedule: str | None = Field(None, description="Cron line, in UTC, for `cpd serve`.")
     source: Source
     region: Area = Area()
-    training: Training
+    training: Training | None = None
     detect: DetectSettings = DetectSettings()
     reference: Reference | None = None
     compute: Compute = Compute()
@@ -173,6 +175,8 @@ class Job(Section):
             raise ValueError(f"step_days must be a multiple of {product.step} for {product.name}")
         if self.last_year is not None and self.last_year <= self.first_year:
             raise ValueError("last_year must come after first_year, since a change needs two years")
+        if not self.training and (setting := self.detect.needing_labels()):
+            raise ValueError(f"detect: {setting} needs labels. Add [training], or leave it out")
         selection = self.selection
         if len(set(selection.bands)) < len(selection.bands):
             raise ValueError("bands names one band twice")
@@ -182,6 +186,11 @@ class Job(Section):
                 "1 to 92. Change first_day, last_day or step_days"
             )
         return self
+
+    @property
+    def background(self) -> str:
+        """What a reference's labels call it, unless it says otherwise."""
+        return self.training.background if self.training else "Forest"
 
     @property
     def selection(self) -> Selection:

@@ -15,14 +15,17 @@ _SMALLEST = 1e-6  # posteriors leave out entries below this
 def changes_table(
     places: dict[str, pa.Array], found: Detection, years: Sequence[int], provisional: np.ndarray
 ) -> pa.Table:
-    dated = found.change_year >= 0
-    sequence = _names(found.class_by_year[dated].ravel(), found.classes)
+    events, count = found.events, len(provisional)
+    losses, dated = events.take(~events.regrowth), np.bincount(events.pixel, minlength=count) > 0
+    first_loss, (pixel, first) = np.full(count, -1), np.unique(losses.pixel, return_index=True)
+    first_loss[pixel] = losses.year[first]
+    sequence = name_column(found.class_by_year[dated].ravel(), found.classes)
     offsets = np.append(0, np.cumsum(dated * len(years))).astype(np.int32)
     columns = {
-        "status": _names(found.status_code, STATUSES),
+        "status": name_column(found.status_code, STATUSES),
         "change_year": year_column(found.change_year, years),
         "recovery_year": year_column(found.recovery_year, years),
-        "to_class": _names(found.to_class, found.classes),
+        "to_class": name_column(found.to_class, found.classes),
         "p_change": float_column(found.p_change),
         "p_never": float_column(found.p_never),
         "fraction": float_column(found.fraction),
@@ -31,6 +34,10 @@ def changes_table(
         "provisional": pa.array(provisional),
         "observed_years": pa.array((found.observed > 0).sum(axis=1, dtype=np.int32)),
         "observed_cells": pa.array(found.observed.sum(axis=1, dtype=np.int32)),
+        "last_observed_year": year_column(found.last_observed_year, years),
+        "settled_class": name_column(found.settled_class, found.classes),
+        "losses": pa.array(np.bincount(losses.pixel, minlength=count).astype(np.int32)),
+        "first_loss_year": year_column(first_loss, years),
     }
     return pa.table(places | columns)
 
@@ -38,7 +45,7 @@ def changes_table(
 def posteriors_table(
     places: dict[str, pa.Array], found: Detection, years: Sequence[int]
 ) -> pa.Table:
-    has_data, by_year = ~found.has_status("no_data"), pa.array(years, pa.int32())
+    has_data, by_year = found.has_data, pa.array(years, pa.int32())
     columns = {
         "p_change_year": _sparse_map(by_year, found.p_change_year, has_data),
         "p_recovery_year": _sparse_map(by_year, found.p_recovery_year, has_data),
@@ -50,8 +57,10 @@ def posteriors_table(
 def write_result(
     lake: Lake, name: str, run_id: str, tile: Tile, part: str, table: pa.Table
 ) -> None:
-    # Dictionaries pay for the few distinct names and years, and only cost time on floats.
+    # Dictionaries pay for the few distinct names and years, and only cost time on unrounded floats.
     repetitive = ["row", "col", "lat", "status", "to_class", "change_year", "recovery_year"]
+    repetitive += ["settled_class", "losses", "first_loss_year", "last_observed_year", "kind"]
+    repetitive += ["year", "first_year", "last_year", "point_id", "p_loss", "cover", "cover_sd"]
     nested = ["class_by_year.list.element", "p_class.key_value.key"]
     url = f"{lake.result(name, run_id, tile)}/{part}.parquet"
     lake.write_table(url, table, use_dictionary=repetitive + nested)
@@ -65,7 +74,7 @@ def float_column(values: np.ndarray) -> pa.Array:
     return pa.array(values.astype(np.float32), mask=np.isnan(values))
 
 
-def _names(index: np.ndarray, names: Sequence[str]) -> pa.Array:
+def name_column(index: np.ndarray, names: Sequence[str]) -> pa.Array:
     return pa.DictionaryArray.from_arrays(pa.array(index, mask=index < 0), pa.array(names))
 
 

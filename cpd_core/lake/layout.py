@@ -18,7 +18,8 @@ from cpd_core.errors import InputError
 from cpd_core.files.storage import MissingError, Storage
 from cpd_core.modis.grid import Tile
 
-FORMAT = 1
+FORMAT = 2
+PIXEL_YEARS_FORMAT = 1  # the format in which that table last changed; older ones are read anew
 _FORMAT_KEY = b"cpd_format"
 
 
@@ -77,9 +78,11 @@ class Lake:
         return held
 
     def claim(self, product: str, collection: str | None) -> None:
-        held = self.check(product, collection)
-        if not held or (collection and not held["collection"]):
-            self.write_json(self.url("lake.json"), {"product": product, "collection": collection})
+        """Also raises the lake's format, so that an older cpd stops before it meets a newer run."""
+        url, held = self.url("lake.json"), self.check(product, collection)
+        claimed = {"product": product, "collection": collection or held.get("collection")}
+        if claimed != held or json.loads(self.storage.read(url))["format"] < FORMAT:
+            self.write_json(url, claimed)
 
     def read_json(self, url: str) -> dict[str, Any] | None:
         try:
@@ -113,16 +116,7 @@ class Lake:
         self.storage.write(url, memoryview(sink.getvalue()))
 
     def read_arrays(self, url: str) -> list[np.ndarray]:
-        """Views of the fetched bytes, with no copy and no pickle."""
-        data = self.storage.read(url)
-        stream, arrays = io.BytesIO(data), []
-        while stream.tell() < len(data):
-            np.lib.format.read_magic(stream)
-            shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
-            array = np.frombuffer(data, dtype, int(np.prod(shape)), stream.tell())
-            arrays.append(array.reshape(shape))
-            stream.seek(array.nbytes, io.SEEK_CUR)
-        return arrays
+        return unpack_arrays(self.storage.read(url))
 
     def write_arrays(self, url: str, *arrays: np.ndarray) -> None:
         stream = io.BytesIO()
@@ -132,3 +126,15 @@ class Lake:
             np.lib.format.write_array_header_1_0(stream, header)
             stream.write(contiguous.reshape(-1).view(np.uint8).data)
         self.storage.write(url, stream.getbuffer())
+
+
+def unpack_arrays(data: bytes) -> list[np.ndarray]:
+    """Views of what `write_arrays` wrote, with no copy and no pickle."""
+    stream, arrays = io.BytesIO(data), []
+    while stream.tell() < len(data):
+        np.lib.format.read_magic(stream)
+        shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+        array = np.frombuffer(data, dtype, int(np.prod(shape)), stream.tell())
+        arrays.append(array.reshape(shape))
+        stream.seek(array.nbytes, io.SEEK_CUR)
+    return arrays

@@ -31,7 +31,7 @@ class Run:
     points: bool
     tiles: dict[str, list[int]]  # the window of each that has results
     inputs: list[dict[str, Any]]  # what each tile-year was made from
-    model: str
+    model: str | None  # None if the job has no labels
     calibration: str | None
     classes: list[str]
     validation: dict[str, Any]
@@ -43,10 +43,16 @@ class Run:
     warnings: list[str]
     skipped: dict[str, str]
     versions: dict[str, str]
+    sizes: str | None = None  # what they mean, if not a share of the pixel
 
     @property
     def number(self) -> int:
         return run_number(self.run_id)
+
+    @property
+    def has_trajectories(self) -> bool:
+        """So it may have many events in a pixel. `adaptive` has had them since format 2."""
+        return bool(self.weights.local)
 
     def tally(self, measure: str, year: int | None = None, name: str | None = None) -> float:
         return sum(
@@ -71,7 +77,7 @@ def next_run_id(previous: Run | None, fingerprint: str) -> str:
 def publish(lake: Lake, run: Run) -> None:
     record = run.as_record()
     lake.write_json(lake.report(run.run_id, "run.json"), record)
-    alpha = list(zip(run.classes[1:], run.weights.alpha, strict=True))
+    alpha = list(zip(run.classes[1:], run.weights.alpha, strict=True)) if run.model else []
     row = {
         "run_id": [run.run_id],
         "finished_at": [datetime.fromisoformat(run.finished_at)],

@@ -14,7 +14,7 @@ from cpd_core.lake.runs import Run, finished_runs, read_run, run_marker
 from cpd_core.modis.grid import Tile
 
 RUN_TABLES = (
-    *("changes", "posteriors", "new_changes", "accuracy"),
+    *("changes", "events", "trajectories", "posteriors", "new_changes", "accuracy"),
     *("areas", "scores", "estimates", "inputs"),
 )
 
@@ -55,7 +55,8 @@ def ask(connection: duckdb.DuckDBPyConnection, query: str) -> duckdb.DuckDBPyRel
         tables = ", ".join(["runs", "pixel_years", *RUN_TABLES])
         raise InputError(
             f"{str(error).splitlines()[0]} The views are {tables}; accuracy and scores need a "
-            "reference, and estimates a labelled sample."
+            "reference, estimates a labelled sample, and trajectories the method adaptive. A run "
+            "from before cpd 0.2 has no events or trajectories: run its job again."
         ) from None
 
 

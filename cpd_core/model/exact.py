@@ -1,10 +1,12 @@
 """Method `exact`: the paper's model with its full posterior, and "never background"."""
 
 from collections.abc import Sequence
+from operator import itemgetter
 
 import numpy as np
 
-from cpd_core.model.method import Method, Scores, less_background
+from cpd_core.model.method import Lazily, Method, Scores, Summary, less_background
+from cpd_core.model.places import Places
 from cpd_core.model.results import Detection
 from cpd_core.model.segments import FIRST_CHANGE, NEVER, Posterior, most_accurate, posterior
 from cpd_core.model.weights import Mixture, Weights
@@ -15,22 +17,20 @@ class Exact(Method):
         fit = self.gaussians.measure(x)
         return Scores(less_background(-0.5 * (fit.quadratic + fit.log_det)), fit.observed)
 
-    def summarise(self, scores: Scores) -> np.ndarray:
+    def summarise(self, scores: Scores, places: Places) -> Summary:
         """Evidence (pixel, 1 + change class): for no change, then for a change to each class."""
         flat = self._posterior(scores, np.ones_like(self.prior_alpha))
         unchanged = flat.configuration[:, :FIRST_CHANGE].sum(axis=1)
         evidence = np.column_stack([unchanged, flat.new_class])
-        return evidence[scores.observed.any(axis=1) & (flat.new_class.max(axis=1) > 1e-15)]
+        return [evidence[scores.observed.any(axis=1) & (flat.new_class.max(axis=1) > 1e-15)]]
 
-    def reduce(self, summaries: Sequence[np.ndarray]) -> Weights:
+    def reduce(self, summaries: Sequence[Summary]) -> Weights:
         count = len(self.concentration)
         mixture = Mixture(np.eye(count + 1, count, -1), np.zeros(count, int), self.concentration)
-        history, converged = mixture.fit(summaries)
+        history, converged = mixture.fit(Lazily(itemgetter(0), summaries))
         return Weights(history[-1].tolist(), np.array(history).tolist(), converged, self.rates)
 
-    def decide(
-        self, scores: Scores, weights: Weights, neighbours: np.ndarray | None = None
-    ) -> Detection:
+    def decide(self, scores: Scores, weights: Weights, places: Places | None = None) -> Detection:
         found = self._posterior(scores, np.array(weights.alpha))
         if self.settings.estimator == "accuracy":
             allowed = np.isfinite(self.segments.log_prior(**self.rates))
@@ -43,7 +43,7 @@ class Exact(Method):
             unseen = start <= (scores.observed > 0).argmax(axis=1)
             choice = np.where(unseen & (stop == self.segments.n_years), NEVER, choice)
         return Detection.of_choice(
-            self.model.classes, weights, self.segments, found, choice, scores.observed
+            self.classes, weights, self.segments, found, choice, scores.observed
         )
 
     def _posterior(self, scores: Scores, alpha: np.ndarray) -> Posterior:

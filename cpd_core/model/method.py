@@ -1,21 +1,24 @@
 """The one path that every method takes: learn, score, summarise, reduce, decide."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from cpd_core.errors import InputError
 from cpd_core.model.classes import ClassModel
 from cpd_core.model.likelihood import Gaussians
+from cpd_core.model.places import Places
 from cpd_core.model.results import Detection
 from cpd_core.model.segments import Segments
 from cpd_core.model.settings import DetectSettings
 from cpd_core.model.weights import Weights
 
 RATES = {"pi_0", "pi_r", "pi_never"}
+UNLABELLED = ("Vegetation", "Cleared")  # the classes of a job with no labels
 _CASE_STUDY = {"pi_0": 1e-10, "pi_r": 0.01}
 
 
@@ -38,28 +41,41 @@ class Scores(NamedTuple):
         return cls(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
 
 
+Summary = Sequence[np.ndarray]
+Item = TypeVar("Item")
+
+
+@dataclass(frozen=True)
+class Lazily(Sequence[Item]):
+    """`read` of each source, anew whenever it is asked for, so that one is held at a time."""
+
+    read: Callable[[Any], Item]
+    sources: Sequence[Any]
+
+    def __len__(self) -> int:
+        return len(self.sources)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.read(self.sources[index])
+
+
 class Method(ABC):
     learns_region = False  # if so, `learnt` must hold what `learn` returned before any other step
     learnt: Sequence[np.ndarray] = ()
+    cell = 1  # side of the squares of the global grid whose pixels must be decided together
 
-    def __init__(self, model: ClassModel, settings: DetectSettings, n_years: int) -> None:
-        background, *others = model.classes
-        allowed = list(dict.fromkeys(settings.change_classes or others))
-        if background in allowed:
-            raise InputError(
-                f"detect.change_classes holds the background class '{background}'. Remove it."
-            )
-        if not allowed:
-            raise InputError(f"The model has only the class '{background}'. Train on two or more.")
-        if (settings.components or 0) > model.n_bands:
-            raise InputError(
-                f"detect.components is {settings.components}, but there are only "
-                f"{model.n_bands} bands."
-            )
-        self.model = model.select([background, *allowed])
-        self.settings = settings
+    def __init__(
+        self,
+        model: ClassModel | None,
+        settings: DetectSettings,
+        n_years: int,
+        bands: Sequence[str] = (),
+    ) -> None:
+        self.model = model and _allowed_classes(model, settings)
+        self.classes = self.model.classes if self.model else UNLABELLED
+        self.settings, self.bands = settings, bands
         self.segments = Segments(n_years)
-        self.concentration = settings.concentration(allowed)
+        self.concentration = settings.concentration(self.classes[1:])
         self.prior_alpha = self.concentration / self.concentration.sum()
         self.given_rates = settings.model_dump(include=RATES, exclude_none=True)
         self.rates = _CASE_STUDY | self.given_rates
@@ -69,6 +85,7 @@ class Method(ABC):
     @cached_property
     def gaussians(self) -> Gaussians:
         settings = self.settings
+        assert self.model, "only adaptive runs without classes"
         return Gaussians.of_classes(
             self.model, settings.kappa_0, settings.kappa_c, settings.components
         )
@@ -82,22 +99,32 @@ class Method(ABC):
         """The one pass over x (pixel, year, band, date). It depends on no prior."""
 
     @abstractmethod
-    def summarise(self, scores: Scores) -> np.ndarray:
+    def summarise(self, scores: Scores, places: Places) -> Summary:
         """What the global step needs of a block. Pixels that cannot sway it are left out."""
 
     @abstractmethod
-    def reduce(self, summaries: Sequence[np.ndarray]) -> Weights:
+    def reduce(self, summaries: Sequence[Summary]) -> Weights:
         """The global step. It holds one summary at a time."""
 
     @abstractmethod
-    def decide(
-        self, scores: Scores, weights: Weights, neighbours: np.ndarray | None = None
-    ) -> Detection:
-        """The verdict on each pixel. `neighbours` (pixel, 8) are given for a spatial prior."""
+    def decide(self, scores: Scores, weights: Weights, places: Places | None = None) -> Detection:
+        """The verdict on each pixel."""
 
-    def background_profile(self, x: np.ndarray, intact: np.ndarray) -> np.ndarray:
-        """What one pixel's x (year, band, date) would be as background, given its intact years."""
-        return np.broadcast_to(self.model.means[0], x.shape)
+
+def _allowed_classes(model: ClassModel, settings: DetectSettings) -> ClassModel:
+    background, *others = model.classes
+    allowed = list(dict.fromkeys(settings.change_classes or others))
+    if background in allowed:
+        raise InputError(
+            f"detect.change_classes holds the background class '{background}'. Remove it."
+        )
+    if not allowed:
+        raise InputError(f"The model has only the class '{background}'. Train on two or more.")
+    if (settings.components or 0) > model.n_bands:
+        raise InputError(
+            f"detect.components is {settings.components}, but there are only {model.n_bands} bands."
+        )
+    return model.select([background, *allowed])
 
 
 def less_background(values: np.ndarray) -> np.ndarray:

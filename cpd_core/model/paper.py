@@ -9,7 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from cpd_core.model.kernels.jit import kernel
-from cpd_core.model.method import Method, Scores, less_background
+from cpd_core.model.method import Method, Scores, Summary, less_background
+from cpd_core.model.places import Places
 from cpd_core.model.results import Detection
 from cpd_core.model.segments import FIRST_CHANGE, STABLE, most_accurate, posterior
 from cpd_core.model.weights import Weights
@@ -33,16 +34,16 @@ class Paper(Method):
         score = less_background(-0.5 * (fit.quadratic + self.gaussians.log_det))
         return Scores(np.concatenate([likelihood, score], axis=-1), fit.observed)
 
-    def summarise(self, scores: Scores) -> np.ndarray:
-        return scores.values[self._may_change(scores)]
+    def summarise(self, scores: Scores, places: Places) -> Summary:
+        return [scores.values[self._may_change(scores)]]
 
-    def reduce(self, summaries: Sequence[np.ndarray]) -> Weights:
+    def reduce(self, summaries: Sequence[Summary]) -> Weights:
         history = [self.prior_alpha]
         previous_q, converged = np.inf, False
         # ρ is state for each pixel. It waits in an anonymous file, so that memory stays flat.
         with tempfile.TemporaryFile() as states:
             counts = np.zeros(len(self.concentration))
-            for values in summaries:
+            for (values,) in summaries:
                 rho = self._start(values)
                 counts += self._class_shares(values, rho, history[0])[rho != STABLE].sum(axis=0)
                 states.write(rho.tobytes())
@@ -51,7 +52,7 @@ class Paper(Method):
                 q = float(np.maximum(self.concentration - 1, 0) @ np.log(history[-1]))
                 counts = np.zeros_like(counts)
                 states.seek(0)
-                for values in summaries:
+                for (values,) in summaries:
                     rho = np.frombuffer(states.read(4 * len(values)), np.int32)
                     rho, gain = self._update_rho(values, rho, history[-2], history[-1])
                     shares = self._class_shares(values, rho, history[-1])
@@ -63,9 +64,7 @@ class Paper(Method):
         rates = self.rates | {"pi_never": 0.0}
         return Weights(history[-1].tolist(), np.array(history).tolist(), bool(converged), rates)
 
-    def decide(
-        self, scores: Scores, weights: Weights, neighbours: np.ndarray | None = None
-    ) -> Detection:
+    def decide(self, scores: Scores, weights: Weights, places: Places | None = None) -> Detection:
         """Replay the ECM under the region's α, which gives each pixel the ρ that it ended on."""
         history = np.array(weights.history)
         open_question = self._may_change(scores)
@@ -82,7 +81,7 @@ class Paper(Method):
         if self.settings.estimator == "accuracy":
             choice = most_accurate(self.segments, found.configuration, np.isfinite(self.log_prior))
         detection = Detection.of_choice(
-            self.model.classes, weights, self.segments, found, choice, scores.observed
+            self.classes, weights, self.segments, found, choice, scores.observed
         )
         # The paper's modal class is conditional on ρ.
         modal = self._class_shares(scores.values, choice.astype(np.int32), history[-1])

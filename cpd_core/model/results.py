@@ -6,16 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from cpd_core.model.events import Events, year_range
 from cpd_core.model.segments import FIRST_CHANGE, NEVER, STABLE, Posterior, Segments
 from cpd_core.model.weights import Weights
 
 STATUSES = ("stable", "changed", "recovered", "partial", "never_background", "no_data")
-_CODE = {name: code for code, name in enumerate(STATUSES)}
+CODE = {name: code for code, name in enumerate(STATUSES)}
 
 
 @dataclass(frozen=True)
 class Detection:
-    """Arrays over pixels. Years and classes are indices; −1 means "does not apply"."""
+    """Arrays over pixels. Years and classes are indices; −1 means "does not apply".
+
+    A pixel with several losses is described by its main one, and `events` has them all.
+    """
 
     classes: tuple[str, ...]  # the background, then the change classes
     weights: Weights
@@ -33,6 +37,22 @@ class Detection:
     p_class: np.ndarray  # (pixel, class): jointly with a change, so summing to p_change
     expected_fraction: np.ndarray  # (pixel,): posterior mean of the share changed, 0 included
     observed: np.ndarray  # (pixel, year): number of observed cells
+    settled_class: np.ndarray  # (pixel,): the class of the last years after the change
+    p_loss: np.ndarray  # (pixel, year)
+    cover: np.ndarray  # (pixel, year): share that is background; NaN outside the years seen
+    cover_sd: np.ndarray  # (pixel, year)
+    cleared: np.ndarray  # (pixel, year): off the background as a whole
+    expected_loss: np.ndarray  # (pixel, year): posterior mean of the share lost
+    events: Events
+
+    @property
+    def has_data(self) -> np.ndarray:
+        return self.last_observed_year >= 0
+
+    @property
+    def last_observed_year(self) -> np.ndarray:
+        seen = self.observed > 0
+        return np.where(seen.any(axis=1), seen.shape[1] - 1 - seen[:, ::-1].argmax(axis=1), -1)
 
     @property
     def changed(self) -> np.ndarray:
@@ -44,7 +64,7 @@ class Detection:
         return np.array(STATUSES)[self.status_code]
 
     def has_status(self, name: str) -> np.ndarray:
-        return self.status_code == _CODE[name]
+        return self.status_code == CODE[name]
 
     @classmethod
     def of_choice(
@@ -71,8 +91,8 @@ class Detection:
         recovers = is_change & (stop < segments.n_years)
         status = np.select(
             [~has_data, choice == NEVER, recovers, is_change],
-            [_CODE["no_data"], _CODE["never_background"], _CODE["recovered"], _CODE["changed"]],
-            _CODE["stable"],
+            [CODE["no_data"], CODE["never_background"], CODE["recovered"], CODE["changed"]],
+            CODE["stable"],
         )
         likeliest = np.where(
             is_change, posterior.new_class.argmax(axis=1), posterior.old_class.argmax(axis=1)
@@ -83,11 +103,27 @@ class Detection:
         starts[NEVER] = False
         p_change_year = posterior.configuration @ starts.astype(np.float32)
         p_change = np.where(has_data, np.minimum(p_change_year.sum(axis=1), 1), np.nan)
+        p_recovery_year = posterior.configuration @ stops.astype(np.float32)
+        cleared = (years >= start[:, None]) & (years < stop[:, None])
+        p_cleared = (posterior.configuration @ segments.changed.astype(np.float32)).clip(0, 1)
+        p_cleared[~has_data] = np.nan
+
+        def events(which: np.ndarray, year: np.ndarray, chance: np.ndarray, **more: Any) -> Events:
+            pixel = np.flatnonzero(which)
+            earlier = (observed[pixel] > 0) & (years < year[pixel, None])
+            unseen_from = np.where(earlier, years + 1, 1).max(axis=1)
+            first, last = year_range(chance[pixel], year[pixel], unseen_from)
+            probability = np.minimum(chance[pixel].sum(axis=1), 1)
+            more |= {"first_year": first, "last_year": last, "probability": probability}
+            return Events.of(pixel, year[pixel], whole=True, size=1, size_sd=np.nan, **more)
+
+        new = dict.fromkeys(["to_class", "settled_class"], to_class[is_change])
+        losses = events(is_change, start, p_change_year, regrowth=False, **new)
         return cls(
             classes=classes,
             weights=weights,
             status_code=status.astype(np.int8),
-            class_by_year=((years >= start[:, None]) & (years < stop[:, None])) * to_class[:, None],
+            class_by_year=cleared * to_class[:, None],
             change_year=np.where(is_change, start, -1),
             recovery_year=np.where(recovers, stop, -1),
             to_class=to_class,
@@ -96,15 +132,26 @@ class Detection:
             p_change=p_change,
             p_never=np.where(has_data, posterior.configuration[:, NEVER], np.nan),
             p_change_year=p_change_year,
-            p_recovery_year=posterior.configuration @ stops.astype(np.float32),
+            p_recovery_year=p_recovery_year,
             p_class=np.pad(posterior.new_class, ((0, 0), (1, 0))),
             expected_fraction=p_change,
             observed=observed,
+            settled_class=to_class,
+            p_loss=p_change_year,
+            cover=1 - p_cleared,
+            cover_sd=np.sqrt(p_cleared * (1 - p_cleared)),
+            cleared=cleared,
+            expected_loss=p_change_year * observed.any(axis=1, keepdims=True),
+            events=Events.join([losses, events(recovers, stop, p_recovery_year, regrowth=True)]),
         )
 
     def __getitem__(self, pixels: slice) -> "Detection":
         taken: dict[str, Any] = {name: getattr(self, name)[pixels] for name in self._arrays()}
-        return replace(self, **taken)
+        kept = np.arange(len(self.status_code))[pixels]
+        place = np.full(len(self.status_code), -1)
+        place[kept] = np.arange(len(kept))
+        events = self.events._replace(pixel=place[self.events.pixel])
+        return replace(self, events=Events.join([events.take(events.pixel >= 0)]), **taken)
 
     def _arrays(self) -> list[str]:
         return [f.name for f in fields(self) if isinstance(getattr(self, f.name), np.ndarray)]
@@ -115,4 +162,9 @@ class Detection:
         joined: dict[str, Any] = {
             name: np.concatenate([getattr(part, name) for part in parts]) for name in names
         }
-        return replace(parts[0], **joined)
+        offsets = np.cumsum([0, *(len(part.status_code) for part in parts)])
+        events = [
+            part.events._replace(pixel=part.events.pixel + offset)
+            for part, offset in zip(parts, offsets, strict=False)
+        ]
+        return replace(parts[0], events=Events.join(events), **joined)

@@ -69,6 +69,14 @@ class DetectSettings(BaseModel):
             raise ValueError(f"spatial needs method adaptive, not {self.method}")
         return self
 
+    def needing_labels(self) -> str | None:
+        """The first setting that means nothing without trained classes."""
+        if self.method != "adaptive":
+            return f"method {self.method}"
+        named = {"change_classes": self.change_classes, "components": self.components}
+        named["dirichlet by class"] = isinstance(self.dirichlet, dict)
+        return next((name for name, value in named.items() if value), None)
+
     def limited_to(self, classes: Sequence[str]) -> "DetectSettings":
         """These settings without any mention of other classes."""
         update: dict[str, object] = {}

@@ -1,9 +1,12 @@
 """The global step: mixture weights from the evidence of every pixel in the region."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
+
+from cpd_core.model.places import REGION, SQUARES, square_name
 
 _TOLERANCE = 1e-9
 _MAX_PASSES = 500
@@ -17,6 +20,17 @@ class Weights:
     history: list[list[float]]  # α at the start and after each iteration
     converged: bool
     rates: dict[str, float] = field(default_factory=dict)  # π₀ and its kin, as used
+    local: dict[str, dict[str, Any]] = field(default_factory=dict)  # by the name of a square
+
+    def within(self, rows: range, cols: range) -> "Weights":
+        """Without what belongs to squares elsewhere."""
+        names = [REGION] + [
+            square_name(side, down, across)
+            for side in SQUARES
+            for down in {row // side for row in rows}
+            for across in {col // side for col in cols}
+        ]
+        return replace(self, local={name: self.local[name] for name in names if name in self.local})
 
     @property
     def iterations(self) -> int:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,16 +13,17 @@ from cpd_core.assess.areas import tally_areas
 from cpd_core.assess.references import Fractions, open_reference
 from cpd_core.assess.scores import Comparison, Tally, paper_accuracies
 from cpd_core.job.schema import Job
-from cpd_core.lake import changes
-from cpd_core.lake.layout import digest
+from cpd_core.lake import changes, events
+from cpd_core.lake.layout import digest, unpack_arrays
 from cpd_core.lake.models import ModelFile
 from cpd_core.lake.pixel_years import Block, place_columns, read_years
 from cpd_core.model.detection import BATCH, METHODS
-from cpd_core.model.method import Method, Scores
-from cpd_core.model.places import neighbours_of, sample_of
+from cpd_core.model.events import Events
+from cpd_core.model.method import Lazily, Method, Scores
+from cpd_core.model.places import sample_of
 from cpd_core.model.results import Detection
 from cpd_core.model.weights import Weights
-from cpd_core.modis.grid import Tile
+from cpd_core.modis.grid import Tile, Window
 from cpd_core.modis.pixels import Pixels
 from cpd_core.pipeline.ingest import Ingested
 from cpd_core.pipeline.plan import Setup
@@ -36,16 +36,19 @@ class Detector:
     """A run's method, by the addresses of its parts."""
 
     setup: Setup
-    model_key: str
+    model_key: str | None
     calibration_key: str | None = None
 
     def method(self) -> Method:
         job, lake = self.setup.job, self.setup.lake
-        model = ModelFile.read(lake.storage, lake.model(self.model_key)).model
-        settings = job.detect
-        if job.training.land_cover:  # the region need not hold every IGBP class that is named
-            settings = settings.limited_to(model.classes)
-        method = METHODS[settings.method](model, settings, len(self.setup.years))
+        settings, model = job.detect, None
+        if job.training and self.model_key:
+            model = ModelFile.read(lake.storage, lake.model(self.model_key)).model
+            if job.training.land_cover:  # the region need not hold every IGBP class that is named
+                settings = settings.limited_to(model.classes)
+        method = METHODS[settings.method](
+            model, settings, len(self.setup.years), job.selection.bands
+        )
         if self.calibration_key:
             method.learnt = lake.read_arrays(self.calibration_url())
         return method
@@ -83,7 +86,7 @@ class Detector:
         return Pixels(rows, cols, ids if len(ids) else None), Scores(*map(np.array, scores))
 
 
-def calibrate(setup: Setup, model_key: str, receipts: Sequence[Ingested]) -> Detector:
+def calibrate(setup: Setup, model_key: str | None, receipts: Sequence[Ingested]) -> Detector:
     """Let the method learn the region, from the samples that ingest put aside."""
     lake, selection, detector = setup.lake, setup.job.selection, Detector(setup, model_key)
     if not METHODS[setup.job.detect.method].learns_region:
@@ -117,7 +120,7 @@ def score(detector: Detector, block: Block) -> None:
         return
     method = detector.method()
     if scored:
-        _, scores = detector.read_scores(block)
+        pixels, scores = detector.read_scores(block)
     else:
         read = read_years(lake, block.tile, block.files, detector.setup.job.selection)
         pixels, scores = read.pixels, Scores.join([*map(method.score, read.batches(BATCH))])
@@ -126,7 +129,9 @@ def score(detector: Detector, block: Block) -> None:
         scores.values[:, [url is None for url in block.files]] = 0
         ids = np.array([], str) if pixels.ids is None else pixels.ids
         lake.write_arrays(detector.scores_url(block), pixels.rows, pixels.cols, ids, *scores)
-    lake.write_arrays(detector.summary_url(block), method.summarise(scores))
+    lake.write_arrays(
+        detector.summary_url(block), *method.summarise(scores, (pixels.rows, pixels.cols))
+    )
 
 
 def reduce(detector: Detector, blocks: Sequence[Block]) -> Weights:
@@ -138,33 +143,31 @@ def reduce(detector: Detector, blocks: Sequence[Block]) -> Weights:
         paths = [Path(folder, f"{number}.npy") for number in range(len(blocks))]
         for path, block in zip(paths, blocks, strict=True):
             path.write_bytes(lake.storage.read(detector.summary_url(block)))
-        weights = detector.method().reduce(_OnDisk(paths))
+        weights = detector.method().reduce(
+            Lazily(lambda path: unpack_arrays(path.read_bytes()), paths)
+        )
     lake.write_json(url, asdict(weights))
     return weights
 
 
-@dataclass(frozen=True)
-class _OnDisk(Sequence[np.ndarray]):
-    paths: list[Path]
-
-    def __len__(self) -> int:
-        return len(self.paths)
-
-    def __getitem__(self, index: Any) -> Any:
-        return np.load(self.paths[index])
+def reach_of(setup: Setup, block: Block) -> Window:
+    """The pixels that have a say in this block's verdicts."""
+    settings = setup.job.detect
+    cell = METHODS[settings.method].cell
+    top, left, bottom, right = block.window.grown(int(settings.spatial > 0))
+    return Window(
+        top - top % cell, left - left % cell, bottom + -bottom % cell, right + -right % cell
+    )
 
 
 def surroundings(setup: Setup, blocks: Sequence[Block]) -> list[list[Block]]:
-    """For each block, the others that its spatial prior must hear."""
-    if not setup.job.detect.spatial:
+    """For each block, the others within its reach. At the default block size there are none."""
+    if METHODS[setup.job.detect.method].cell == 1:
         return [[] for _ in blocks]
     top, left, bottom, right = np.array([block.window for block in blocks]).T
+    reaches = (reach_of(setup, block) for block in blocks)
     touching = (
-        (top <= b.window.bottom)
-        & (bottom >= b.window.top)
-        & (left <= b.window.right)
-        & (right >= b.window.left)
-        for b in blocks
+        (top < r.bottom) & (bottom > r.top) & (left < r.right) & (right > r.left) for r in reaches
     )
     return [
         [blocks[j] for j in np.flatnonzero(near).tolist() if j != i]
@@ -172,19 +175,24 @@ def surroundings(setup: Setup, blocks: Sequence[Block]) -> list[list[Block]]:
     ]
 
 
-def with_margin(
+def weights_for(setup: Setup, block: Block, weights: Weights) -> Weights:
+    """All that one task needs of them, which stays small however large the region is."""
+    top, left, bottom, right = reach_of(setup, block)
+    return weights.within(range(top, bottom), range(left, right))
+
+
+def _with_margin(
     detector: Detector, block: Block, around: Sequence[Block]
-) -> tuple[Pixels, Scores, np.ndarray | None]:
-    """The block's pixels; its scores, then those of pixels that touch it; and who touches whom."""
-    pixels, scores = detector.read_scores(block)
-    if not detector.setup.job.detect.spatial:
-        return pixels, scores, None
-    parts = [(pixels, scores)]
+) -> tuple[Pixels, Pixels, Scores]:
+    """The block's pixels; those and the others within its reach; and the scores of them all."""
+    parts, reach = [detector.read_scores(block)], reach_of(detector.setup, block)
     for others, theirs in map(detector.read_scores, around):
-        near = block.window.grown(1).holds(others.rows, others.cols)
+        near = reach.holds(others.rows, others.cols)
         parts.append((others[near], theirs.take(near)))
-    every = Pixels.join([part for part, _ in parts])
-    return pixels, Scores.join([part for _, part in parts]), neighbours_of(every.rows, every.cols)
+    if not around:
+        return parts[0][0], *parts[0]
+    pixels, scores = zip(*parts, strict=True)
+    return pixels[0], Pixels.join(pixels), Scores.join(scores)
 
 
 def decide(
@@ -197,17 +205,25 @@ def decide(
         return {tuple(row[:3]): row[3] for row in done["tally"]}
 
     method = detector.method()
-    pixels, scores, neighbours = with_margin(detector, block, around)
-    found = method.decide(scores, weights, neighbours)[: len(pixels)]
-    provisional = np.zeros(len(pixels), bool)
-    if under_way:
-        without = method.decide(scores.without_last_year(), weights, neighbours)
-        provisional = _rests_on_last_year(found, without[: len(pixels)])
+    pixels, every, scores = _with_margin(detector, block, around)
+
+    def verdict(scores: Scores) -> Detection:
+        found = method.decide(scores, weights, (every.rows, every.cols))
+        return found[: len(pixels)] if around else found
+
+    found = verdict(scores)
+    without = verdict(scores.without_last_year()) if under_way else found
+    unsettled = ~np.isin(_event_keys(found.events), _event_keys(without.events))
+    provisional = _rests_on_last_year(found, without)
+    provisional[found.events.pixel[unsettled]] = True
     places = place_columns(pixels, setup.region.grid)
     tables = {
         "changes": changes.changes_table(places, found, setup.years, provisional),
+        "events": events.events_table(places, found, setup.years, unsettled),
         "posteriors": changes.posteriors_table(places, found, setup.years),
     }
+    if weights.local:
+        tables["trajectories"] = events.trajectories_table(places, found, setup.years)
     tally = tally_areas(found, setup.years, provisional)
     if setup.reference_key:
         comparison = Comparison.of(found, reference_of(setup)(pixels))
@@ -226,6 +242,10 @@ def reference_of(setup: Setup) -> Fractions:
 @lru_cache(maxsize=1)
 def _open_reference(job: str, years: tuple[int, ...], _version: str | None) -> Fractions:
     return open_reference(Job.model_validate_json(job), years)
+
+
+def _event_keys(found: Events) -> np.ndarray:
+    return (found.pixel << 10) + (found.year << 2) + 2 * found.regrowth + found.whole
 
 
 def _rests_on_last_year(found: Detection, without: Detection) -> np.ndarray:

@@ -16,7 +16,7 @@ from cpd_core.files.storage import Storage
 from cpd_core.files.urls import protocol_of, public
 from cpd_core.lake.layout import Lake
 from cpd_core.lake.pixel_years import Block, write_year
-from cpd_core.model.places import SAMPLE_SIZE, lottery, sample_of
+from cpd_core.model.places import SAMPLE_SIZE, hash_ranks, sample_of
 from cpd_core.modis.granules import read_granule
 from cpd_core.modis.grid import Tile, Window
 from cpd_core.modis.pixels import Pixels
@@ -71,7 +71,7 @@ def ingest(setup: Setup, unit: TileYear) -> Ingested:
     for name, pixels, cells in read(setup, unit, receipt):
         write_year(lake, f"{receipt.folder(lake)}/{name}.parquet", pixels, cells, selection)
         receipt.blocks[name] = pixels.window
-        sample = _keep_lowest_tickets(sample, pixels, cells)
+        sample = _keep_lowest_ranks(sample, pixels, cells)
     if sample:
         receipt.zeros = float((sample[1] == 0).all(axis=0).mean())
         write_year(lake, receipt.sample_url(lake), *sample, selection)
@@ -108,12 +108,14 @@ def blocks_of(lake: Lake, years: Sequence[int], receipts: Sequence[Ingested]) ->
     ]
 
 
-def _keep_lowest_tickets(
+def _keep_lowest_ranks(
     sample: tuple[Pixels, np.ndarray] | None, pixels: Pixels, cells: np.ndarray
 ) -> tuple[Pixels, np.ndarray]:
     if sample:
         if len(sample[0]) == SAMPLE_SIZE:
-            hopeful = np.flatnonzero(lottery(pixels.places) <= lottery(sample[0].places).max())
+            hopeful = np.flatnonzero(
+                hash_ranks(pixels.places) <= hash_ranks(sample[0].places).max()
+            )
             pixels, cells = pixels[hopeful], cells[..., hopeful]
         pixels, cells = Pixels.join([sample[0], pixels]), np.concatenate([sample[1], cells], -1)
     kept = sample_of(pixels.places)

@@ -10,7 +10,7 @@ from cpd_core.errors import InputError, did_you_mean
 from cpd_core.files import vectors
 from cpd_core.files.storage import Storage
 from cpd_core.files.table import Table
-from cpd_core.job.schema import Job
+from cpd_core.job.schema import Job, Training
 from cpd_core.lake.layout import FORMAT, digest
 from cpd_core.lake.models import ModelFile, purpose
 from cpd_core.model.classes import ClassModel
@@ -43,13 +43,18 @@ class Site:
     place: int | None  # None: the pixels are scattered, and each patch of the map is a place
 
 
+def training_of(job: Job) -> Training:
+    assert job.training, "a job with no labels trains nothing"
+    return job.training
+
+
 def storage_of(job: Job) -> Storage:
-    return Storage(job.training.access or job.source.access)
+    return Storage(training_of(job).access or job.source.access)
 
 
 def training_key(job: Job, region: Region) -> str:
     """Changes with whatever training reads, other than the lake."""
-    training, storage = job.training, storage_of(job)
+    training, storage = training_of(job), storage_of(job)
     if training.land_cover:
         maps = land_cover.find_maps(storage, training.land_cover, region.tiles, possible_years(job))
         files = [each.file for each in maps]
@@ -62,7 +67,7 @@ def training_key(job: Job, region: Region) -> str:
 
 def check(job: Job, n_years: int) -> None:
     """Read the labels, and try the job's class names and priors on them."""
-    training, selection = job.training, job.selection
+    training, selection = training_of(job), job.selection
     background, settings = training.background, job.detect
     if training.model:
         file = ModelFile.read(storage_of(job), training.model)
@@ -93,11 +98,11 @@ def check(job: Job, n_years: int) -> None:
 
 def named_classes(job: Job) -> list[str]:
     """Those of the user's labelled places, if the job has any."""
-    return sorted(set(_read_places(job)[1].tolist())) if job.training.labels else []
+    return sorted(set(_read_places(job)[1].tolist())) if training_of(job).labels else []
 
 
 def labelled_series(job: Job) -> Samples:
-    training = job.training
+    training = training_of(job)
     table = Table.read(storage_of(job), str(training.series), training)
     # The job's quality rule applies wherever the table has the columns for it.
     selection = replace(job.selection, units=training.units, insist=False)
@@ -119,13 +124,13 @@ def labelled_series(job: Job) -> Samples:
 
 
 def _as_the_job_spells(labels: np.ndarray, job: Job) -> np.ndarray:
-    background = job.training.background
+    background = job.background
     return np.where(np.char.lower(labels) == background.lower(), background, labels)
 
 
 def sites(job: Job, extents: dict[Tile, Window], years: Sequence[int]) -> Iterator[Site]:
     """The labelled pixels within the ingested part of each tile."""
-    if job.training.land_cover:
+    if training_of(job).land_cover:
         yield from _stable_sites(job, extents, years)
         return
     grid = job.selection.product.grid
@@ -145,7 +150,7 @@ def sites(job: Job, extents: dict[Tile, Window], years: Sequence[int]) -> Iterat
 
 def _stable_sites(job: Job, extents: dict[Tile, Window], years: Sequence[int]) -> Iterator[Site]:
     storage, side = storage_of(job), job.selection.product.grid.side
-    maps = land_cover.find_maps(storage, str(job.training.land_cover), list(extents), years)
+    maps = land_cover.find_maps(storage, str(training_of(job).land_cover), list(extents), years)
     ratio = land_cover.GRID.side / side
     for tile, extent in extents.items():
         window, here = land_cover.GRID.window(tile), [m for m in maps if m.tile in (tile, None)]
@@ -164,7 +169,7 @@ def _stable_sites(job: Job, extents: dict[Tile, Window], years: Sequence[int]) -
 
 def _read_places(job: Job) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Shapes in degrees, labels, first years and last years."""
-    training, url = job.training, str(job.training.labels)
+    training, url = training_of(job), str(training_of(job).labels)
     if url.lower().endswith(vectors.SUFFIXES):
         features = vectors.read_features(storage_of(job), url, training)
         shapes, table = features.shapes, features.attributes

@@ -50,7 +50,8 @@ def lake_of(job: Job) -> Lake:
 def make_plan(job: Job) -> Plan:
     region = sources.read_region(job)
     found = sources.survey(job, region)
-    training_key, reference_key = labels.training_key(job, region), _reference_key(job)
+    training_key = labels.training_key(job, region) if job.training else ""
+    reference_key = _reference_key(job)
     files = [file for granule in found.granules for file in granule.files] + found.tables
     layers = [(g.date, index) for g in found.granules for _, index in g.tiffs.values()]
     settings = job.model_dump(exclude={"lake", "lake_access", "schedule", "compute"})
@@ -76,7 +77,8 @@ def make_plan(job: Job) -> Plan:
             f"{job.source.url} has data for {with_data.pop()} alone. A change needs two years."
         )
     years = tuple(range(job.first_year, max(with_data) + 1))
-    labels.check(job, len(years))
+    if job.training:
+        labels.check(job, len(years))
     if job.reference:
         open_reference(job, years)
     setup = Setup(job, region, years, next_run_id(previous, fingerprint), reference_key)
@@ -107,4 +109,4 @@ def _reference_key(job: Job) -> str | None:
         files = parts_of(storage, reference.url)
     if reference.kind == "prodes" and storage.exists(legend := legend_url(reference)):
         files.append(storage.entry(legend))
-    return digest(reference.model_dump(), job.training.background, [f.identity for f in files])
+    return digest(reference.model_dump(), job.background, [f.identity for f in files])

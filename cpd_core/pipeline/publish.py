@@ -14,15 +14,18 @@ import pyarrow.compute as pc
 
 from cpd_core.assess.areas import MEASURES
 from cpd_core.assess.scores import MEANINGS, Tally, scores_of
+from cpd_core.files.storage import MissingError
 from cpd_core.lake import runs
 from cpd_core.lake.changes import write_result
+from cpd_core.lake.events import CHANGE, SPELL, every_change, key_of
 from cpd_core.lake.layout import Lake
 from cpd_core.lake.maps import write_map
 from cpd_core.lake.models import ModelFile
 from cpd_core.lake.pixel_years import Block, pixels_of
-from cpd_core.model.results import STATUSES
 from cpd_core.model.weights import Weights
+from cpd_core.modis.grid import Tile
 from cpd_core.pipeline.detect import Detector
+from cpd_core.pipeline.doubts import doubts, meaning_of_sizes
 from cpd_core.pipeline.gaps import gap_warnings
 from cpd_core.pipeline.ingest import Ingested
 from cpd_core.pipeline.plan import Plan
@@ -30,8 +33,7 @@ from cpd_core.report import layers
 from cpd_core.report.page import render_report
 
 _LIBRARIES = ("cpd", "numpy", "scipy", "numba", "pyarrow", "rasterio", "prefect")
-_EVENT = ["row", "col", "lon", "lat", "point_id", "status", "change_year", "recovery_year"]
-_NEW_COLUMNS = [*_EVENT, "to_class", "p_change", "fraction", "provisional"]
+_SAME_CHANGE = ["row", "col", "point_id", *SPELL]
 
 
 @dataclass(frozen=True)
@@ -45,55 +47,55 @@ class Outcome:
     tally: Tally
 
 
-def publish_tile(detector: Detector, blocks: Sequence[Block], previous: str | None) -> int:
+def publish_tile(
+    detector: Detector, blocks: Sequence[Block], previous: str | None, trajectories: bool
+) -> int:
     """Write one tile's maps and its new changes. Returns how many changes are new."""
+    if blocks[0].name.startswith("r"):
+        _write_maps(detector, blocks, trajectories)
+    setup, lake, tile = detector.setup, detector.setup.lake, blocks[0].tile
+    keys = [pa.array([], pa.string())]
+    for file in lake.storage.children(lake.result("changes", previous, tile)) if previous else []:
+        if previous and file.name.endswith(".parquet"):
+            keys += key_of(_changes_in(lake, previous, tile, file.name), _SAME_CHANGE).chunks
+    known, count = pa.concat_arrays(keys), 0
+    for block in blocks:
+        new = _changes_in(lake, setup.run_id, tile, f"{block.name}.parquet")
+        if len(known):
+            new = new.filter(pc.invert(pc.is_in(key_of(new, _SAME_CHANGE), known)))
+        if len(new) or block is blocks[0]:  # one file at least, so the table can be read
+            write_result(lake, "new_changes", setup.run_id, tile, block.name, new)
+        count += len(new)
+    return count
+
+
+def _changes_in(lake: Lake, run_id: str, tile: Tile, file: str) -> pa.Table:
+    changes = lake.read_table(f"{lake.result('changes', run_id, tile)}/{file}", CHANGE)
+    try:
+        return every_change(
+            changes, lake.read_table(f"{lake.result('events', run_id, tile)}/{file}")
+        )
+    except MissingError:  # a run of format 1
+        return every_change(changes, None)
+
+
+def _write_maps(detector: Detector, blocks: Sequence[Block], trajectories: bool) -> None:
     setup, lake, tile = detector.setup, detector.setup.lake, blocks[0].tile
     grid, extent = setup.region.grid, reduce(or_, (block.window for block in blocks))
-    classes = detector.method().model.classes
-    legends = layers.legends(setup.years, classes, with_reference=bool(setup.reference_key))
-    is_map = blocks[0].name.startswith("r")
-    maps = {
-        name: np.full(extent.shape, legend.nodata, legend.dtype)
-        for name, legend in legends.items()
-        if is_map
-    }
-    known = _dated(lake, lake.result("changes", previous, tile)) if previous else None
-    count = 0
+    classes, scored = detector.method().classes, bool(setup.reference_key)
+    legends = layers.legends(setup.years, classes, scored, bool(detector.model_key), trajectories)
+    maps = {name: np.full(extent.shape, key.nodata, key.dtype) for name, key in legends.items()}
     for block in blocks:
-        for name in ["changes", "accuracy"] if setup.reference_key else ["changes"]:
+        for name in ["changes", "accuracy"] if scored else ["changes"]:
             url = f"{lake.result(name, setup.run_id, tile)}/{block.name}.parquet"
-            columns = _NEW_COLUMNS if name == "changes" else None
-            table = lake.read_table(url, columns)
-            if is_map and len(table):
+            table = lake.read_table(url, layers.COLUMNS if name == "changes" else None)
+            if len(table):
                 pixels = pixels_of(table, tile, grid)
                 at = pixels.rows - extent.top, pixels.cols - extent.left
                 for layer, codes in layers.encode(table, legends, classes).items():
                     maps[layer][at] = codes
-            if name == "changes":
-                new = table.filter(pc.is_valid(table["change_year"]))
-                if known is not None:
-                    new = new.filter(pc.invert(pc.is_in(_event_keys(new), known)))
-                if len(new) or block is blocks[0]:  # one file at least, so the table can be read
-                    write_result(lake, "new_changes", setup.run_id, tile, block.name, new)
-                count += len(new)
     for name, values in maps.items():
         write_map(lake, lake.map(setup.run_id, tile, name), values, legends[name], grid, extent)
-    return count
-
-
-def _dated(lake: Lake, folder: str) -> pa.Array:
-    keys = [pa.array([], pa.string())]
-    for file in lake.storage.children(folder):
-        if file.name.endswith(".parquet"):
-            table = lake.read_table(file.url, _EVENT)
-            keys += _event_keys(table.filter(pc.is_valid(table["change_year"]))).chunks
-    return pa.concat_arrays(keys)
-
-
-def _event_keys(table: pa.Table) -> pa.ChunkedArray:
-    """A change is the same if its place, status and years are."""
-    parts = [table[name].cast(pa.string()) for name in _EVENT if name not in ("lon", "lat")]
-    return pc.binary_join_element_wise(*parts, "|", null_handling="replace")
 
 
 def publish_run(plan: Plan, outcome: Outcome, new_changes: int) -> runs.Run:
@@ -108,11 +110,14 @@ def publish_run(plan: Plan, outcome: Outcome, new_changes: int) -> runs.Run:
 
 def _describe(plan: Plan, outcome: Outcome, new_changes: int) -> runs.Run:
     setup, lake, detector, blocks = plan.setup, plan.setup.lake, outcome.detector, outcome.blocks
-    trained = ModelFile.read(lake.storage, lake.model(detector.model_key))
-    classes = detector.method().model.classes
+    method, validation = detector.method(), {}
+    if detector.model_key:
+        trained = ModelFile.read(lake.storage, lake.model(detector.model_key))
+        validation = trained.validation | {"classes": list(trained.model.classes)}
     scores = scores_of(outcome.tally) if setup.reference_key else {}
-    warnings = gap_warnings(setup, outcome.receipts) + trained.validation["warnings"]
-    warnings += _doubts(plan, outcome, classes)
+    warnings = gap_warnings(setup, outcome.receipts) + validation.get("warnings", [])
+    warnings += doubts(setup.job, setup.years, method, outcome.weights, outcome.tally)
+    warnings += _settings_differ(plan)
     work = detector.work(blocks)
     work += [url for r in outcome.receipts for url in (r.receipt_url(lake), r.sample_url(lake))]
     return runs.Run(
@@ -133,9 +138,9 @@ def _describe(plan: Plan, outcome: Outcome, new_changes: int) -> runs.Run:
         ],
         model=detector.model_key,
         calibration=detector.calibration_key,
-        classes=list(classes),
-        validation=trained.validation | {"classes": list(trained.model.classes)},
-        weights=outcome.weights,
+        classes=list(method.classes),
+        validation=validation,
+        weights=outcome.weights.within(range(0), range(0)),
         work=[url.removeprefix(f"{lake.root}/") for url in work],
         tallies=[[*key, value] for key, value in outcome.tally.items()],
         scores=scores,
@@ -143,26 +148,21 @@ def _describe(plan: Plan, outcome: Outcome, new_changes: int) -> runs.Run:
         warnings=warnings,
         skipped=plan.skipped | {k: v for r in outcome.receipts for k, v in r.skipped.items()},
         versions={"python": platform.python_version()} | {n: version(n) for n in _LIBRARIES},
+        sizes=meaning_of_sizes(method),
     )
 
 
-def _doubts(plan: Plan, outcome: Outcome, classes: Sequence[str]) -> Iterator[str]:
-    job, tally = plan.setup.job, outcome.tally
-    if absent := sorted(set(job.detect.change_classes or []) - set(classes)):
-        yield f"The region has no stable pixels of {', '.join(absent)} to train on."
-    if not outcome.weights.converged:
-        yield f"α had not settled after {outcome.weights.iterations} iterations."
-    counts = {status: tally["status", None, status] for status in STATUSES}
-    if counts["never_background"] + counts["no_data"] > 0.98 * sum(counts.values()):
-        yield f"Hardly any pixel was ever {classes[0]}. Check the region, bands and training data."
-    if job.reference and not tally["among", None, "concordance"]:
-        yield "The reference covers none of the pixels, so nothing was scored."
-    elif job.reference and not tally["hits", None, "no_change_accuracy"]:
-        yield "The reference has no background in any year. Check reference.background."
+def _settings_differ(plan: Plan) -> Iterator[str]:
     if plan.previous_id:
-        before = runs.read_run(plan.setup.lake, plan.previous_id).job
-        if (before.selection, before.detect) != (job.selection, job.detect):
+        before, job = runs.read_run(plan.setup.lake, plan.previous_id), plan.setup.job
+        ours = job.selection, job.detect, bool(job.training)
+        if (before.job.selection, before.job.detect, bool(before.model)) != ours:
             yield "The settings differ from the last run's, so some new changes may be their doing."
+        elif before.versions["cpd"] != plan.setup.release:
+            yield (
+                f"The last run was made by cpd {before.versions['cpd']}, so some new changes may "
+                "be the upgrade's doing."
+            )
 
 
 def _summary_tables(run: runs.Run, tally: Tally) -> dict[str, pa.Table]:

@@ -17,7 +17,7 @@ from cpd_core.files.table import Table
 from cpd_core.files.urls import public
 from cpd_core.files.vectors import read_features
 from cpd_core.job.schema import Job
-from cpd_core.lake.layout import FORMAT, digest
+from cpd_core.lake.layout import PIXEL_YEARS_FORMAT, digest
 from cpd_core.modis.catalogue import Catalogue, Granule, catalogue
 from cpd_core.modis.granules import header
 from cpd_core.modis.grid import Tile, Window
@@ -109,7 +109,13 @@ def nothing_found(job: Job, found: Catalogue) -> InputError:
 def cut_up(job: Job, region: Region, found: Catalogue) -> list[TileYear]:
     """Tile-years with data. Opens tables, and the headers of files that name no tile."""
     selection = job.selection
-    recipe = FORMAT, job.product, selection.bands, selection.season.days, job.compute.block_size
+    recipe = (
+        PIXEL_YEARS_FORMAT,
+        job.product,
+        selection.bands,
+        selection.season.days,
+        job.compute.block_size,
+    )
     units = list(_cut_tables(job, region, found, recipe) if found.tables else [])
     if found.granules:
         units = _cut_rasters(job, region, found, recipe)

@@ -13,7 +13,7 @@ from cpd_core.lake.layout import digest
 from cpd_core.lake.models import ModelFile, purpose
 from cpd_core.lake.pixel_years import Block, read_years
 from cpd_core.model import training
-from cpd_core.model.places import look_up, lottery
+from cpd_core.model.places import hash_ranks, look_up
 from cpd_core.modis.grid import Tile, Window
 from cpd_core.modis.pixels import Pixels
 from cpd_core.pipeline import labels
@@ -22,9 +22,11 @@ from cpd_core.pipeline.plan import Setup
 _PATCH = 10  # pixels along the side of a "place", where labels are scattered over a map
 
 
-def train(setup: Setup, training_key: str, blocks: Sequence[Block]) -> str:
-    """Returns the model's key."""
+def train(setup: Setup, training_key: str, blocks: Sequence[Block]) -> str | None:
+    """Returns the model's key, or None if the job has no labels."""
     job, lake = setup.job, setup.lake
+    if not job.training:
+        return None
     from_lake = job.training.labels or job.training.land_cover
     key = digest(training_key, [block.key(lake) for block in blocks]) if from_lake else training_key
     if lake.storage.exists(lake.model(key)):
@@ -72,11 +74,11 @@ def _choose(
     extents: dict[Tile, Window] = {}
     for block in blocks:
         extents[block.tile] = extents.get(block.tile, block.window) | block.window
-    limit = setup.job.training.per_class
+    limit = labels.training_of(setup.job).per_class
     by_class: dict[str, list[np.ndarray]] = defaultdict(list)
     for site in labels.sites(setup.job, extents, setup.years):
         pixels = site.pixels[setup.region.holds(site.pixels.rows, site.pixels.cols)]
-        pixels = pixels[np.argsort(lottery(pixels.places, salt=4000))[:limit]]
+        pixels = pixels[np.argsort(hash_ranks(pixels.places, salt=4000))[:limit]]
         patches = Pixels(pixels.rows // _PATCH, pixels.cols // _PATCH).places
         place = patches if site.place is None else site.place
         for index, year in enumerate(setup.years):
@@ -94,7 +96,7 @@ def _choose(
     # A pixel-year with two labels is a mix, and would blur both classes.
     _, same, count = np.unique(table[:, :3], axis=0, return_inverse=True, return_counts=True)
     table = table[count[same] == 1]
-    table = table[np.argsort(lottery(Pixels(*table.T[:2]).places, table[:, 2]))]
+    table = table[np.argsort(hash_ranks(Pixels(*table.T[:2]).places, table[:, 2]))]
     drawn = np.concatenate([table[table[:, 3] == g][:limit] for g in range(len(classes))])
     rows, cols, years, codes, places = drawn.T
     return Pixels(rows, cols), years, np.array(classes)[codes], places
@@ -108,7 +110,8 @@ def _join_places(pixels: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 def _nothing_labelled(setup: Setup) -> InputError:
+    training = labels.training_of(setup.job)
     return InputError(
-        f"No label of {setup.job.training.labels or setup.job.training.land_cover} falls on "
+        f"No label of {training.labels or training.land_cover} falls on "
         "imagery in the job's region and years. Widen the region, or check the labels' places."
     )

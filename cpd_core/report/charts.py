@@ -9,41 +9,48 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from cpd_core.lake.runs import Run
 from cpd_core.report.canvas import figure, png, short
 from cpd_core.report.layers import class_colours
+from cpd_core.report.summary import new_classes, settled
 
-_INK = "#40607a"
+_INK, _REGROWN = "#40607a", "#a9c5a0"
 
 
 def by_year(run: Run, size: float, unit: str) -> bytes:
-    """Cleared above the axis and regrown below it, stacked by the new class."""
+    """Cleared above the axis by the class that it settled into, and regrown below it."""
     years = run.years[1:]
     with figure(10, 3.6) as drawn:
         axes = drawn.subplots()
         handles, labels = [], []
-        stacks = {"cleared": np.zeros(len(years)), "regrown": np.zeros(len(years))}
-        for name, colour in list(zip(run.classes, class_colours(run.classes), strict=True))[1:]:
-            for measure, sign in ("cleared", 1), ("regrown", -1):
-                heights = sign * size * np.array([run.tally(measure, y, name) for y in years])
-                axes.bar(years, heights, bottom=stacks[measure], color=colour)
-                stacks[measure] += heights
-            if run.tally("cleared", name=name):
+        stack = np.zeros(len(years))
+        for (name, label), colour in zip(
+            new_classes(run), class_colours(run.classes)[1:], strict=True
+        ):
+            heights = size * np.array([settled(run, year, name) for year in years])
+            axes.bar(years, heights, bottom=stack, color=colour)
+            stack += heights
+            if heights.any():
                 handles.append(Patch(color=colour))
-                labels.append(short(name))
+                labels.append(short(label))
         if run.tally("partial"):
             measure = "in_part" if run.points else "partial"
             heights = size * np.array([run.tally(measure, year) for year in years])
             style: Any = {"facecolor": "white", "edgecolor": "#777777", "hatch": "////", "lw": 0.5}
-            axes.bar(years, heights, bottom=stacks["cleared"], **style)
-            stacks["cleared"] += heights
+            axes.bar(years, heights, bottom=stack, **style)
+            stack += heights
             handles.append(Patch(**style))
             labels.append("cleared in part")
+        regrown = size * np.array([run.tally("regrown", year) for year in years])
+        if regrown.any():
+            axes.bar(years, -regrown, color=_REGROWN)
+            handles.append(Patch(color=_REGROWN))
+            labels.append("regrown")
         axes.axhline(0, color="#444444", linewidth=0.8)
-        top = max(stacks["cleared"].max(), size)
-        axes.set_ylim(stacks["regrown"].min() - 0.04 * top, 1.06 * top)
+        top = max(stack.max(), size)
+        axes.set_ylim(-regrown.max() - 0.04 * top, 1.06 * top)
         axes.set_ylabel(f"{unit} regrown (below 0) and cleared")
         axes.yaxis.set_major_formatter(lambda value, _: f"{abs(value):,.0f}")
         _count_axes(axes)
         axes.set_xticks(years[:: len(years) // 16 + 1])
-        drawn.legend(handles, labels, loc="outside right upper", title="New class")
+        drawn.legend(handles, labels, loc="outside right upper")
         return png(drawn)
 
 

@@ -1,6 +1,6 @@
 """The map layers: their codes and colours, shared by the GeoTIFFs and the report."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +13,11 @@ from cpd_core.model.results import STATUSES
 
 QUIET, OLD = "#e4e7e1", "#a8a29a"
 NEVER = 1  # in a layer of years, where 0 is no change
+MANY = 3  # losses
+COLUMNS = [  # of `changes`, that the layers need
+    *("row", "col", "point_id", "status", "change_year", "to_class", "p_change"),
+    *("losses", "first_loss_year", "recovery_year", "settled_class"),
+]
 
 # Okabe and Ito's palette, then Paul Tol's: both are made for colour-blind readers.
 _DISTINCT = (
@@ -27,7 +32,11 @@ def class_colours(classes: Sequence[str]) -> list[str]:
 
 
 def legends(
-    years: Sequence[int], classes: Sequence[str], with_reference: bool
+    years: Sequence[int],
+    classes: Sequence[str],
+    with_reference: bool,
+    labelled: bool,
+    trajectories: bool,
 ) -> dict[str, Legend]:
     by_year = {0: QUIET} | _ramp("viridis", years[1:], 0, 0.95)
     percent = range(101)
@@ -42,6 +51,16 @@ def legends(
         ),
         "p_change": Legend("uint8", {}, _ramp("magma_r", percent, 0.02, 0.9), 0.01),
     }
+    if trajectories:
+        counts = {0: "none", 1: "one", 2: "two", MANY: "three or more"}
+        result["losses"] = Legend(
+            "uint8", counts, {0: QUIET} | _ramp("magma_r", [1, 2, 3], 0.2, 0.9)
+        )
+        result["first_loss_year"] = Legend("uint16", {0: "no loss"}, by_year)
+        result["recovery_year"] = Legend("uint16", {0: "no regrowth"}, by_year)
+        result["settled_class"] = result["to_class"]
+    if not labelled:
+        del result["to_class"], result["settled_class"]
     if with_reference:
         result["reference_year"] = result["change_year"]
         result["concordance"] = Legend("uint8", {}, _ramp("magma", percent, 0.1, 0.98), 0.01)
@@ -66,13 +85,19 @@ def encode(
         return {"reference_year": year, "concordance": numbers("concordance", 100)}
     status = index("status", STATUSES)
     old, blank = status == STATUSES.index("never_background"), status == STATUSES.index("no_data")
-    codes = {
-        "change_year": np.where(old, NEVER, numbers("change_year")),
-        "status": status,
-        "to_class": index("to_class", classes),
-        "p_change": numbers("p_change", 100),
+    readers: dict[str, Callable[[str], np.ndarray]] = {
+        "change_year": lambda name: np.where(old, NEVER, numbers(name)),
+        "status": lambda _: status,
+        "p_change": lambda name: numbers(name, 100),
+        "losses": lambda name: np.minimum(numbers(name), MANY),
+        **dict.fromkeys(["to_class", "settled_class"], lambda name: index(name, classes)),
+        **dict.fromkeys(["first_loss_year", "recovery_year"], numbers),
     }
-    return {name: np.where(blank, legends[name].nodata, code) for name, code in codes.items()}
+    return {
+        name: np.where(blank, legends[name].nodata, read(name))
+        for name, read in readers.items()
+        if name in legends
+    }
 
 
 def _ramp(name: str, codes: Sequence[int], low: float, high: float) -> dict[int, str]:

@@ -34,7 +34,11 @@ class View:
 
 
 def draw_maps(lake: Lake, run: Run) -> dict[str, bytes]:
-    legends = layers.legends(run.years, run.classes, run.scores.get("concordance") is not None)
+    scored = run.scores.get("concordance") is not None
+    legends = layers.legends(run.years, run.classes, scored, bool(run.model), run.has_trajectories)
+    legends.pop("first_loss_year", None)
+    if "settled_class" in legends:
+        del legends["to_class"]
     views = _dots(lake, run, legends) if run.points else _images(lake, run, legends)
     return {name: _draw(view, legends[name]) for name, view in views.items()}
 

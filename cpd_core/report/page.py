@@ -34,9 +34,10 @@ def render_report(lake: Lake, run: Run) -> str:
     scored = run.scores.get("concordance") is not None
     images = draw_maps(lake, run) | {
         "by_year": charts.by_year(run, size, unit.replace("ha", "hectares")),
-        "alpha": charts.alpha(run),
         "gaps": charts.gaps(run),
     }
+    if run.model:
+        images["alpha"] = charts.alpha(run)
     if scored:
         images["spread"] = charts.histogram(run, "concordance_percent", "concordance, %", 5, False)
         images["year_error"] = charts.histogram(run, "year_error", "our year less the reference's")
@@ -48,6 +49,7 @@ def render_report(lake: Lake, run: Run) -> str:
         selection=run.job.selection,
         headline=summary.headline(run),
         statuses=summary.status_counts(run),
+        settled={name: summary.settled(run, name=name) for name in run.classes[1:]},
         images=images,
         scored=scored,
         meanings=MEANINGS,

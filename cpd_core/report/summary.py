@@ -9,6 +9,16 @@ def unit_of(run: Run) -> tuple[float, str]:
     return (1.0, "points") if run.points else (run.job.selection.product.grid.pixel_hectares, "ha")
 
 
+def new_classes(run: Run) -> list[tuple[str | None, str]]:
+    """Each one's name in the tallies, and for a reader."""
+    return [(name, name) for name in run.classes[1:]] if run.model else [(None, "cleared")]
+
+
+def settled(run: Run, year: int | None = None, name: str | None = None) -> float:
+    """Pixels cleared, by the class that they settled into; in format 1, by their first."""
+    return run.tally("settled" if run.tally("settled") else "cleared", year, name)
+
+
 def headline(run: Run) -> str:
     size, _ = unit_of(run)
     cleared, regrown = run.tally("cleared") * size, run.tally("regrown") * size
@@ -17,16 +27,17 @@ def headline(run: Run) -> str:
     text = f"No {thing} of {background} was wholly cleared {span}."
     if cleared:
         peak = max(run.years, key=lambda year: run.tally("cleared", year))
-        usual = max(run.classes, key=lambda name: run.tally("cleared", name=name))
+        usual = max(run.classes, key=lambda name: settled(run, name=name))
         text = (
             f"{cleared:,.0f} ha of {background} were cleared {span}, and {regrown:,.0f} ha regrew."
         )
         if run.points:
-            where = _count(cleared, thing)
-            text = f"{background} was cleared at {where} {span}, and regrew at {regrown:,.0f}."
-        text += f" The peak year was {peak}, and the commonest new class {usual}."
-    if partial := run.tally("status", name="partial"):
-        text += f" Partial clearing touched {_count(partial, thing)}"
+            times = [_count(number, "time") for number in (cleared, regrown)]
+            text = f"{background} was cleared {times[0]} {span}, and regrew {times[1]}."
+        text += f" The peak year was {peak}"
+        text += f", and the land most often settled into {usual}." if run.model else "."
+    if partial := run.tally("in_part"):
+        text += f" Partial losses numbered {partial:,.0f}"
         text += "." if run.points else f", and took {run.tally('partial') * size:,.0f} ha."
     return text
 

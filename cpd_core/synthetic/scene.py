@@ -24,7 +24,7 @@ class Scene:
     window: Window
     years: range
     season: Season
-    classes: np.ndarray  # (row, col, year): the truth, 0 for forest
+    classes: np.ndarray  # (row, col, year): the truth, 0 for forest and for partial clearing
     x: np.ndarray  # (row, col, year, band, date), NaN under cloud
 
     def write(self, storage: Storage, folder: str) -> None:
@@ -58,12 +58,18 @@ def make_scene(
     years: range = range(2001, 2011),
     season: Season | None = None,
     seed: int = 0,
+    hard: bool = False,
 ) -> Scene:
+    """A `hard` scene has more than single clearings, and things that only look like them."""
     rng, season = np.random.default_rng(seed), season or Season.between(121, 265, 8, 121)
     top, left = 10 * 2400 + 450, 13 * 2400 - shape[1] // 2
     classes = _frontier(shape, len(years), rng)
     model = synthetic_classes(5, 7, len(season.days))
+    if hard:
+        _add_later_events(classes, rng)
     x = draw_land(model, classes, rng)
+    if hard:
+        x = _with_greening_and_drought(_with_partial_clearing(x, classes, rng), rng)
     x = np.where(clouds((len(years), len(season.days)), shape, rng)[..., None, :], np.nan, x)
     window = Window(top, left, top + shape[0], left + shape[1])
     return Scene(window, years, season, classes, hide(x, rng, 0, 0.005))
@@ -97,6 +103,41 @@ def _frontier(shape: tuple[int, int], n_years: int, rng: np.random.Generator) ->
     rows, cols = np.indices(shape)
     classes[(cols < width * (0.14 + 0.04 * np.sin(rows / 4))) & (rows > height / 4)] = PASTURE
     return classes
+
+
+def _add_later_events(classes: np.ndarray, rng: np.random.Generator) -> None:
+    """Some regrown fields are cleared again, and the south of the old pasture regrows."""
+    height, _, n_years = classes.shape
+    years, intact = np.arange(n_years), classes == FOREST
+    regrown = ~intact.all(axis=2) & intact[..., -4:].all(axis=2)
+    fields, count = ndimage.label(regrown)
+    again = np.append(n_years, rng.integers(n_years - 2, n_years, count))[fields]
+    classes[years >= again[..., None]] = CROPLAND
+    south = np.arange(height)[:, None] > 0.7 * height
+    classes[(~intact.any(axis=2) & south)[..., None] & (years >= n_years // 2)] = FOREST
+
+
+def _with_partial_clearing(
+    x: np.ndarray, classes: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Half the pixels along a field's edge lose 15–30% of their forest with it."""
+    edge = ndimage.binary_dilation(classes > 0, axes=(0, 1)) & ~classes.any(axis=2, keepdims=True)
+    share = rng.uniform(0.15, 0.3, edge.shape[:2]) * (rng.random(edge.shape[:2]) < 0.5)
+    share = (edge * share[..., None])[..., None, None].astype(np.float32)
+    pasture = synthetic_classes(5, *x.shape[-2:]).means[PASTURE].astype(np.float32)
+    return x + share * (pasture - x)
+
+
+def _with_greening_and_drought(x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A thin forest in the north-east fills in slowly, and one late year is dry in patches."""
+    height, width, n_years = x.shape[:3]
+    rows, cols = np.indices((height, width))
+    thin = np.exp(-((rows / height * 3) ** 2) - ((1 - cols / width) * 3) ** 2)
+    browning = 0.2 * thin[..., None] * np.linspace(1, 0, n_years)
+    patches = ndimage.gaussian_filter(rng.standard_normal((height, width)), 7)
+    browning[..., n_years - 4] += 0.1 * np.clip(patches / patches.std() + 0.5, 0, 2.5)
+    means = synthetic_classes(5, *x.shape[-2:]).means
+    return x + (browning[..., None, None] * (means[PASTURE] - means[FOREST])).astype(np.float32)
 
 
 def training_table(season: Season, n_classes: int = 5, each: int = 60) -> str:

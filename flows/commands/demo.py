@@ -41,6 +41,6 @@ def write_demo(storage: Storage, scene: str, lake: str) -> str:
     job_file = f"{scene}/demo.toml"
     if not storage.exists(job_file):  # written last, so the scene is whole
         print(f"Writing a synthetic scene to {scene}…", file=sys.stderr)
-        make_scene().write(storage, scene)
+        make_scene(hard=True).write(storage, scene)
         storage.write(job_file, _JOB.format(lake=json.dumps(lake, ensure_ascii=False)).encode())
     return job_file

@@ -19,6 +19,8 @@ def main(options: Namespace) -> None:
     run = read_run(lake, options.run)
     story, axes = explain(lake, run, locate(lake, run, place)), None
     if options.components is not None:
+        if not run.model:
+            raise InputError("--components needs trained classes, and this run had no labels.")
         model = ModelFile.read(lake.storage, lake.model(run.model)).model
         if not 1 <= options.components <= model.n_bands:
             raise InputError(
@@ -26,4 +28,5 @@ def main(options: Namespace) -> None:
             )
         axes = model.principal_axes()[1][:, : options.components]
     Storage().write(here(options.out), draw_story(story, axes))
-    print(f"{story.verdict()}\nFigure: {here(options.out)}")
+    listed = "".join(f"  {line}\n" for line in story.events())
+    print(f"{story.verdict()}\n{listed}Figure: {here(options.out)}")

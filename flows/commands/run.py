@@ -41,7 +41,7 @@ def run_job(job: Job) -> None:
 
 def _describe(run: Run) -> str:
     counts = summary.status_counts(run)
-    lines = ["", run.job.name, summary.headline(run), ""]
+    lines = ["", run.job.name, *filter(None, [summary.headline(run), run.sizes]), ""]
     lines += [f"  {status:<20}{count:>10,}" for status, count in counts.items() if count]
     if run.previous:
         lines.append(f"  {'new since last run':<20}{run.new_changes:>10,}")

@@ -55,7 +55,7 @@ def _samples(job_file: str | None, seed: int) -> tuple[Samples, str, str]:
         labels = np.array(model.classes)[classes]
         return Samples(x, labels, np.arange(len(x))), model.classes[0], "synthetic classes"
     job = load_job(job_file)
-    if not job.training.series:
+    if not (job.training and job.training.series):
         raise InputError(f"{job_file}: the study needs labelled series. Set training.series.")
     return (
         labelled_series(job),

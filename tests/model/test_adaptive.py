@@ -1,20 +1,10 @@
+"""What the default method says of synthetic land."""
+
 import numpy as np
 import pytest
-from scipy.stats import multivariate_t, norm
 
 from cpd_core import InputError, detect
 from cpd_core.assess.scores import calibration_error
-from cpd_core.model.adaptive.baseline import Noise
-from cpd_core.model.adaptive.cover import cover_index
-from cpd_core.model.adaptive.histories import Prior, sum_histories
-from cpd_core.model.adaptive.method import Adaptive
-from cpd_core.model.adaptive.sequences import likeliest_sequences
-from cpd_core.model.detection import run_steps
-from cpd_core.model.kernels import elementary
-from cpd_core.model.kernels.jit import kernel
-from cpd_core.model.kernels.lanes import across_lanes, load, store
-from cpd_core.model.segments import Segments
-from cpd_core.model.settings import DetectSettings
 from cpd_core.synthetic.series import (
     doubtful_scene,
     draw_histories,
@@ -24,7 +14,6 @@ from cpd_core.synthetic.series import (
     mix_in,
     synthetic_classes,
 )
-from tests import naive
 
 close = np.testing.assert_allclose
 MODEL = synthetic_classes(5, 4, 8)
@@ -38,82 +27,6 @@ def land(classes, rng):
 
 def forest(rng, pixels=400):
     return land(np.zeros((pixels, 10), int), rng)
-
-
-@kernel
-def elementary_functions(x, out):
-    for i in range(len(x)):
-        store(out, (0, i), elementary.exp(load(x, i)))
-        store(out, (1, i), elementary.log(load(out, (0, i))))
-        store(out, (2, i), elementary.normal_tail(load(x, i) * 0.22)[0])
-
-
-def test_elementary_functions():
-    x = across_lanes(np.linspace(-39, 39, 6400))
-    out = np.empty((3, *x.shape), np.float32)
-    elementary_functions(x, out)
-    close(out[0], np.exp(x.astype(float)), rtol=1e-5)
-    close(out[1], x, atol=1e-5)
-    close(out[2], norm.sf(x * 0.22), rtol=5e-5)
-
-
-@pytest.mark.parametrize(("dates", "cells"), [(0, 0), (0.3, 0.2), (0.8, 0.5)])
-def test_cover_index_matches_its_twin(rng, dates, cells):
-    x = hide(draw_years(MODEL, rng.integers(5, size=70), rng, 5e4), rng, dates, cells)
-    region = MODEL.means[0], DIRECTION, 1e4 * (MODEL.spectral + np.eye(4))
-    expected = np.array([naive.cover_index(year, *region, 5) for year in x]).T
-    close(cover_index(x, *region, 5), expected, rtol=1e-3, atol=1e-4)
-
-
-def test_scores_are_student_densities_over_the_remainder(rng):
-    x = hide(land(draw_histories(60, 4, 5, rng), rng), rng, 0, 0.1)
-    method = Adaptive(MODEL, DetectSettings(), 4)
-    method.learnt = method.learn(x)
-    region, values, seen = method.region, x[0, 2].ravel(), np.isfinite(x[0, 2].ravel())
-
-    def density(mean, g):
-        scale = naive.covariance(MODEL, g, 5e4, 5e4)[np.ix_(seen, seen)]
-        return multivariate_t(shape=scale, df=5).logpdf(
-            values[seen] - mean.reshape(-1, 32)[:, seen]
-        )
-
-    y = np.linspace(-3, 4, 3000)
-    remainder = np.trapezoid(
-        np.exp(density(region.mean + y[:, None, None] * region.direction, 0)), y
-    )
-    expected = [density(MODEL.means[g], g) for g in range(1, 5)]
-    expected.append(density(region.mean + region.year_effect[2] * region.direction, 0))
-    close(method.score(x).values[0, 2, :5], expected - np.log(remainder), atol=5e-3)
-
-
-# The kernel takes a mixture of normals as one, which tells most for rough pixels.
-@pytest.mark.parametrize(("rough", "tolerance"), [(1.0, 1e-3), (2.5, 0.03)])
-def test_histories_match_quadrature_and_enumeration(rng, rough, tolerance):
-    bounds = Segments(4).bounds
-    scores = rng.normal(0, 1.5, (12, 4, 6)).astype(np.float32)
-    scores[..., -2] = rng.normal(0, 0.08, (12, 4)) + np.outer(rng.random(12) / 2, [0, 0, 1, 1])
-    scores[..., -1] = rng.uniform(60, 300, (12, 4))
-    scores[0, 0] = scores[1, 2] = scores[2, 3] = 0
-    whole, mixed = np.log(rng.random((2, len(bounds))))
-    alpha, later = rng.dirichlet(np.ones(3), 2)
-    prior = Prior(whole, mixed, -2.0, alpha, later, 0.25, 0.05, Noise(0.01, rough, np.log(rough)))
-    sums = sum_histories(scores, bounds, prior, np.zeros((12, 5)))
-    for pixel, values in enumerate(scores):
-        found = sums.whole, sums.mixed, sums.blip, sums.fraction[:, 0]
-        for ours, expected in zip(
-            found, naive.adaptive_histories(values, bounds, prior), strict=True
-        ):
-            close(ours[pixel], expected, atol=tolerance)
-    close(sums.first_class.sum(axis=(1, 2)), sums.whole[:, 1:].sum(axis=1), atol=1e-5)
-
-
-def test_likeliest_sequence_matches_enumeration(rng):
-    scores, later = rng.normal(0, 2, (30, 6, 3)).astype(np.float32), np.array([0.5, 0.3, 0.2])
-    first = rng.integers(3, size=30).astype(np.int16)
-    found = likeliest_sequences(scores, np.tile([1, 5], (30, 1)), first, later, 0.25)
-    for values, g, sequence in zip(scores, first, found, strict=True):
-        paths = naive.class_sequences(values[1:5], np.eye(3)[g], later, 0.25)
-        assert sequence.tolist() == [0, *np.add(max(paths, key=paths.get), 1), 0]
 
 
 @pytest.mark.parametrize("share", [0.2, 0.85])
@@ -168,15 +81,6 @@ def test_a_drought_is_read_off_the_few_pixels_left_standing(rng):
     x = land(np.outer(np.arange(600) >= 40, CROPLAND * (np.arange(10) >= 7)), rng)
     x[:, 8:] += 0.25 * DIRECTION
     assert (detect(MODEL, x).status[:40] == "stable").mean() > 0.9
-
-
-@pytest.mark.parametrize("n_years", [2, 3, 4])
-def test_the_prior_of_a_short_record_sums_to_one(rng, n_years):
-    x = land(draw_histories(100, n_years, 5, rng), rng)
-    method = Adaptive(MODEL, DetectSettings(pi_r=0.3), n_years)
-    weights = run_steps(method, x).weights
-    prior = method._prior(weights.rates, np.array(weights.alpha))
-    close(np.exp([prior.whole, prior.mixed]).sum() + n_years * np.exp(prior.blip), 1)
 
 
 @pytest.mark.parametrize("year", [1, 5, 9])

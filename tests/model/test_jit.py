@@ -32,7 +32,7 @@ def test_a_cached_kernel_is_renewed_when_a_piece_in_another_file_changes(tmp_pat
     variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
 
     def run(value):
-        (tmp_path / "cpd_core.model.kernels.piece.py").write_text(PIECE.format(value))
+        (tmp_path / "cpd_core/model/kernels/piece.py").write_text(PIECE.format(value))
         command = [sys.executable, "-B", "-c", "import cpd_core.model.kernels.whole"]
         return subprocess.check_output(command, cwd=tmp_path, env=variables, text=True).strip()
 

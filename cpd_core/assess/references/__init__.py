@@ -21,7 +21,7 @@ def open_reference(job: Job, years: Sequence[int]) -> Fractions:
     storage, selection = Storage(reference.access or job.source.access), job.selection
     is_raster = reference.url.lower().endswith(rasters.SUFFIXES)
     if reference.kind == "points":
-        background = [str(name) for name in reference.background or [job.training.background]]
+        background = [str(name) for name in reference.background or [job.background]]
         return labelled.points(storage, reference, selection, years, background)
     if reference.kind == "prodes":
         read = prodes.class_raster if is_raster else prodes.polygons

@@ -1,150 +1,152 @@
-"""What the background looks like in this region, learnt from a sample of it without labels."""
+"""Learning the dynamics of a stretch of land from a sample of its pixels, with no labels."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, TypeVar
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from cpd_core.model.adaptive.constants import HALF, Ingredients
-from cpd_core.model.adaptive.cover import cover_index
-from cpd_core.model.adaptive.student import log_student
-from cpd_core.model.classes import ClassModel
-from cpd_core.model.likelihood import Gaussians
+from cpd_core.model.adaptive.dynamics import (
+    HALF,
+    MOST_RATE,
+    OFF,
+    Dynamics,
+    Readings,
+    Rules,
+    evidence,
+    plain_events,
+)
+from cpd_core.model.adaptive.gauge import INTACT, TO_BARE
+from cpd_core.model.adaptive.noise import Noise, fit_noise
+from cpd_core.model.adaptive.robust import MAD, median, running_median
+from cpd_core.model.adaptive.weather import year_effects
+from cpd_core.model.kernels.smoother import Fixed, Smoothed, Yearly, smooth
 
-_TRUST = 10  # the trained model counts as this many of the region's pixels
-_MAD = 1.4826  # a normal's standard deviation over its median absolute deviation
-_LARGEST_DRIFT = 0.1  # from one year to the next
-_MAX_DATES = 8000  # enough for a covariance over the bands
+_DRIFTS = (0.3, 0.45, 0.6, 0.8)  # the standard deviations that are tried, in units of noise
+_LEAST_DRIFT, _MOST_DRIFT = 0.005, 0.04  # and their limits, as levels
+_TRUST = 20  # a belief that events are rare counts as this many pixel-years
+_QUIETEST = 0.3  # no year's rate is under this share of the mean
+_MOST_PASSES, _TOLERANCE = 60, 0.002
 
-
-class Calibration(NamedTuple):
-    mean: np.ndarray  # (band, date): the region's background
-    direction: np.ndarray  # (band, date): from there to cleared land
-    noise: np.ndarray  # (band, band): of one date within one pixel
-    year_effect: np.ndarray  # (year,): what weather did to the cover index of all pixels
-    year_variance: np.ndarray  # (year,): of the index, beyond what its dates' noise explains
-    variances: np.ndarray  # (2,): of the index, between background pixels and in a usual year
-
-    @property
-    def between_pixels(self) -> float:
-        return float(self.variances[0])
-
-    @property
-    def usual_variance(self) -> float:
-        return float(self.variances[1])
-
-    @property
-    def smallest_fraction(self) -> float:
-        """A step under twice the yearly noise is taken for drift, however long it lasts."""
-        return float(np.clip(2 * self.usual_variance**0.5, 0.02, 0.15))
+Inputs = TypeVar("Inputs", Yearly, Fixed)
 
 
-def calibrate(
-    model: ClassModel, gaussians: Gaussians, kappa: float, x: np.ndarray, using: Ingredients
-) -> Calibration:
-    """From x (pixel, year, band, date). With little background, the trained model prevails."""
-    fit = gaussians.measure(x)
-    nearest = log_student(*fit, using.nu).argmax(axis=-1)
-    intact = (nearest == 0) & (fit.observed > 0)
-    # A pixel that looks like background in a lone year is more likely something else.
-    padded = np.pad(intact, ((0, 0), (1, 1)))
-    intact &= (padded[:, :-2] | padded[:, 2:]) & using.calibrate
-
-    share = intact.any(axis=1).sum() / (intact.any(axis=1).sum() + _TRUST)
-    mean = model.means[0] + share * _median(x[intact] - model.means[0].astype(np.float32))
-    direction = np.median(model.means[1:], axis=0) - mean
-    trained = np.kron(model.spectral, model.temporal[0]) + kappa * np.eye(mean.size)
-    noise = np.einsum("atbt->ab", trained.reshape(mean.shape * 2)) / model.n_dates
-    pairs = intact[:, 1:] & intact[:, :-1]
-    noise = _date_noise((x[:, 1:][pairs] - x[:, :-1][pairs]) / np.sqrt(2), noise, using.nu)
-
-    index, precision = cover_index(x, mean, direction, noise, using.nu)
-    index = np.where(precision > 0, index, np.nan)
-    variance = 1 / np.where(precision > 0, precision, np.nan)
-    baseline = _median(np.where(intact, index, np.nan).T)
-    effect = np.zeros(x.shape[1])
-    if using.year_effects:
-        years_seen = (precision > 0).sum(axis=1)
-        effect = _year_effects(index[intact.sum(axis=1) > np.maximum(years_seen / 2, 1)])
-    steps = np.diff(index - effect)[pairs]
-    step_variance = (variance[:, 1:] + variance[:, :-1])[pairs]
-
-    weights = (np.linalg.solve(noise, direction)).ravel()
-    trained_variance = weights @ trained @ weights / max(weights @ direction.ravel(), 1e-9) ** 2
-    wander = _blend(_excess_variance(steps, step_variance), trained_variance, share)
-    spread = (_MAD * _median(np.abs(baseline[intact.any(axis=1), None]))) ** 2
-    # Pixels do not all answer a drought alike.
-    year_variance = wander + (effect / 3) ** 2
-    between_pixels = _blend(spread[0], trained_variance, share)
-    usual = wander + _median(variance[intact if intact.any() else precision > 0][:, None])[0]
-    return Calibration(
-        mean, direction, noise, effect, year_variance, np.array([between_pixels, usual])
-    )
+def fit_dynamics(readings: Readings, rules: Rules) -> Dynamics:
+    n_years, seen = readings.value.shape[1], np.isfinite(readings.value)
+    weather = year_effects(readings.value, OFF)
+    usual = running_median(readings.value - weather, 2, 2)
+    background, span = _intact_land(usual[seen], rules.by_class)
+    level, usual = (readings.value - weather - background) / span, (usual - background) / span
+    dates = readings.variance / span**2
+    noise = fit_noise(level, usual, dates, plain_events(level, dates), rules.constants.most_growth)
+    noise = noise.with_cleared(level, dates, usual > HALF)
+    dynamics = Dynamics(
+        background,
+        span,
+        weather / span,
+        noise,
+        *_start(level[seen & (seen.cumsum(axis=1) == 1)], noise),
+        drift=_DRIFTS[0],
+        loss_rate=np.full(n_years, 0.02),
+        odd_rate=np.full(n_years, 0.02),
+        whole_share=0.5,
+        gain_rate=0.01,
+        recovery_rate=0.2,
+        old_share=0.2,
+    )._replace(**_given(rules.given, n_years))
+    if not seen.any():
+        return dynamics
+    dynamics = _fit_rates(readings, dynamics, rules, 2)
+    dynamics = dynamics._replace(drift=_likeliest_drift(readings.take(slice(320)), dynamics, rules))
+    return _fit_rates(readings, dynamics, rules, _MOST_PASSES)
 
 
-def _blend(regional: float, trained: float, share: float) -> float:
-    """Geometrically, since the two may differ by orders of magnitude."""
-    return max(regional, 1e-5) ** share * max(trained, 1e-5) ** (1 - share)
+def _intact_land(levels: np.ndarray, by_class: bool) -> tuple[float, float]:
+    """Its index here, and the step from it to cleared land."""
+    if by_class:
+        intact = levels[levels < INTACT]
+        background = float(median(intact, empty=0)) * len(intact) / (len(intact) + 50)
+        return background, 1 - background
+    greenest = np.quantile(levels, 0.03) if len(levels) else 0
+    background = float(median(levels[levels < greenest + INTACT], empty=0))
+    return background, max(1 - background / TO_BARE, 0.4)
 
 
-def _median(values: np.ndarray) -> np.ndarray:
-    """Over the first axis, ignoring NaN, and 0 where there is nothing else."""
-    if not len(values):
-        return np.zeros(values.shape[1:])
-    ordered, count = np.sort(np.moveaxis(values, 0, -1)), np.isfinite(values).sum(axis=0)[..., None]
-    middle = [np.take_along_axis(ordered, at, -1) for at in ((count - 1) // 2, count // 2)]
-    return np.nan_to_num(middle[0] + middle[1])[..., 0] / 2
+def _start(first: np.ndarray, noise: Noise) -> tuple[float, float]:
+    """The centre and spread of intact land's first level, less the part that is noise."""
+    z, intact = noise.standardise(first), float(noise.standardise(0.0))
+    z = z[z < max(noise.standardise(HALF), intact + 3)]
+    centre = float(median(z, empty=intact))
+    variance = (len(z) * (MAD * median(np.abs(z - centre), empty=0)) ** 2 + 50) / (len(z) + 2)
+    return centre, max(float(variance) - 1.5, 0.25) ** 0.5
 
 
-def _date_noise(differences: np.ndarray, trained: np.ndarray, nu: float) -> np.ndarray:
-    """EM for the scale of a Student-t. Year-to-year differences cancel each pixel's own look."""
-    dates = np.moveaxis(differences, 1, 2).reshape(-1, len(trained))
-    dates = dates[np.isfinite(dates).all(axis=1)]
-    dates = dates[:: len(dates) // _MAX_DATES + 1].astype(np.float64)
-    noise = trained
-    for _ in range(8):
-        distance = np.einsum("na,na->n", dates @ np.linalg.inv(noise), dates)
-        weight = (nu + len(noise)) / (nu + distance)
-        noise = ((dates.T * weight) @ dates + _TRUST * trained) / (weight.sum() + _TRUST)
-    return noise
+def _likeliest_drift(readings: Readings, dynamics: Dynamics, rules: Rules) -> float:
+    def likelihood(drift: float) -> float:
+        inputs = evidence(readings, dynamics._replace(drift=drift), rules)
+        return _total(smooth(*inputs, fitting=True).log_likelihood)
+
+    usual = dynamics.noise.usual
+    slow = [drift for drift in _DRIFTS if drift * usual < _MOST_DRIFT]
+    return max({min(_DRIFTS[0], _LEAST_DRIFT / usual), *slow}, key=likelihood)
 
 
-def _year_effects(index: np.ndarray) -> np.ndarray:
-    """The shift that intact pixels share in each year, from weather or an ageing sensor.
-
-    Most of the pixels (pixel, year) may have changed, but each in its own way. So the shift is
-    read off the steadiest tenth, and those nearly as steady.
-    """
-    effect = np.zeros(index.shape[1])
-    if len(index) < _TRUST:
-        return effect
-    cleared = index - _median(index.T)[:, None] >= HALF
-    standing = ~cleared.any(axis=1)
-    index = index[standing] if standing.sum() >= _TRUST else np.where(cleared, np.nan, index)
-    for _ in range(3):
-        baseline = np.nanmean(index - effect, axis=1, keepdims=True)
-        unrest = np.sqrt(np.nanmean((index - effect - baseline) ** 2, axis=1))
-        steady = unrest <= 1.3 * np.sort(unrest)[max(len(unrest) // 10, _TRUST // 2)]
-        effect = _median((index - baseline)[steady])
-    effect -= np.median(effect)
-    # Shifts that the steady pixels could show by chance are dropped. Picking them for their
-    # steadiness hides some of their noise, hence the wide margin of three standard errors.
-    chance = np.pi / 2 * np.median(unrest[steady]) ** 2 / steady.sum()
-    if np.mean(effect**2) < 9 * chance:
-        return 0 * effect
-    effect -= _lasting_steps(effect)
-    return effect - np.median(effect)
+def _fit_rates(readings: Readings, dynamics: Dynamics, rules: Rules, passes: int) -> Dynamics:
+    """EM. It takes few passes unless most losses are in doubt."""
+    yearly, fixed = evidence(readings, dynamics, rules)
+    given = _given(rules.given, readings.value.shape[1])
+    for _ in range(passes):
+        rates = _expected_rates(yearly, smooth(yearly, fixed, fitting=True)) | given
+        before, dynamics = dynamics, dynamics._replace(**rates)
+        yearly, fixed = _with(yearly, rates), _with(fixed, rates)
+        moved = np.abs(dynamics.loss_rate - before.loss_rate).sum() / dynamics.loss_rate.sum()
+        if max(moved / 4, abs(dynamics.whole_share - before.whole_share)) < _TOLERANCE:
+            break
+    return dynamics
 
 
-def _lasting_steps(effect: np.ndarray) -> np.ndarray:
-    """Sudden shifts that hold for three years. They are no weather: every pixel has changed."""
-    width = min(5, len(effect))
-    level = np.median(sliding_window_view(effect, width), axis=1)
-    jumps = np.diff(np.pad(level, (width // 2, (width - 1) // 2), "edge"), prepend=level[0])
-    return np.cumsum(np.where(np.abs(jumps) > _LARGEST_DRIFT, jumps, 0))
+def _with(inputs: Inputs, rates: Mapping[str, Any]) -> Inputs:
+    names = rates.keys() & inputs._fields
+    return inputs._replace(**{n: np.broadcast_to(rates[n], inputs[0].shape) for n in names})
 
 
-def _excess_variance(steps: np.ndarray, explained: np.ndarray) -> float:
-    """The variance to add to each year, so that the median step is as large as a normal's."""
-    excess = (_MAD * steps) ** 2 - explained
-    return float(_median(excess[:, None])[0] / 2)
+def _total(chances: np.ndarray) -> float:
+    return float(chances.sum(dtype=np.float64))
+
+
+def _expected_rates(yearly: Yearly, found: Smoothed) -> dict[str, Any]:
+    seen = yearly.noise > 0
+    stepped, pixels = seen & yearly.moves, seen.any(axis=1)
+
+    def rate(events: float, chances: float, belief: float) -> float:
+        return (events + _TRUST * belief) / (chances + _TRUST)
+
+    def by_year(chance: np.ndarray, among: np.ndarray) -> np.ndarray:
+        events, count = (chance * among).sum(axis=0, dtype=np.float64), among.sum(axis=0)
+        mean = rate(events.sum(), count.sum(), 0.01)
+        return np.clip((events + _TRUST * mean) / (count + _TRUST), _QUIETEST * mean, MOST_RATE)
+
+    rises, steady = _total(found.p_rise * stepped), _total(found.p_steady * stepped)
+    recovering = max(stepped.sum() - rises - steady, 0)
+    return {
+        "loss_rate": by_year(found.p_rise, stepped),
+        # In the last year an odd one cannot be told from a loss, so it gets the others' rate.
+        "odd_rate": by_year(found.p_odd, seen & (np.arange(seen.shape[1]) < seen.shape[1] - 1)),
+        "whole_share": (_total(found.p_whole * stepped) + 2) / (rises + 4),
+        "gain_rate": min(rate(_total(found.p_gain * stepped), steady, 0.01), 0.2),
+        "recovery_rate": min(rate(_total(found.p_recovery * stepped), recovering, 0.2), 0.6),
+        "old_share": (_total(found.p_old[pixels]) + 1) / (pixels.sum() + 5),
+    }
+
+
+def _given(given: Mapping[str, float], n_years: int) -> dict[str, Any]:
+    """The job's chances are over the record: half of it, on average, for a recovery."""
+    fixed: dict[str, Any] = {}
+    if "pi_0" in given:
+        fixed["loss_rate"] = np.full(n_years, -np.expm1(np.log1p(-given["pi_0"]) / (n_years - 1)))
+    if "pi_r" in given:
+        fixed["gain_rate"] = fixed["recovery_rate"] = -np.expm1(
+            np.log1p(-given["pi_r"]) * 2 / n_years
+        )
+    if "pi_never" in given:
+        fixed["old_share"] = given["pi_never"]
+    return fixed

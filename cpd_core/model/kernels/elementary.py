@@ -1,17 +1,16 @@
-"""exp, log and erfc on float32 lanes, good to a few units in the last place."""
+"""exp and log on float32 lanes, good to a few units in the last place."""
 
 import math
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
-from scipy.special import erfcx
 
 from cpd_core.model.kernels.jit import inlined
-from cpd_core.model.kernels.lanes import absolute, exponent, floor, if_positive, maximum, two_to_the
+from cpd_core.model.kernels.lanes import exponent, floor, if_positive, maximum, two_to_the
 
 LOG_2 = math.log(2)
-NEVER_HAPPENS = -1e30  # a log probability that, unlike −inf, survives subtraction
+_LOG_0 = -1e30  # unlike −inf, it survives subtraction
 
 
 def _fit(function: Any, low: float, high: float, degree: int) -> tuple[float, ...]:
@@ -22,7 +21,6 @@ def _fit(function: Any, low: float, high: float, degree: int) -> tuple[float, ..
 
 _TWO_TO_A_FRACTION = _fit(np.exp2, -0.5, 0.5, 6)
 _LOG_OVER_X = _fit(lambda x: np.log1p(x) / x, 0.5**0.5 - 1, 2**0.5 - 1, 8)
-_SCALED_ERFC = _fit(lambda u: erfcx(4 / (u + 1) - 2) * 2 / (u + 1), -0.9, 1, 9)
 
 
 @inlined
@@ -47,20 +45,4 @@ def exp(x: Any) -> Any:
 def log(x: Any) -> Any:
     whole = exponent(x * 2**0.5)
     rest = x * two_to_the(0 - whole) - 1
-    return if_positive(
-        x - 1e-37, whole * LOG_2 + rest * _polynomial(rest, _LOG_OVER_X), NEVER_HAPPENS
-    )
-
-
-@inlined
-def log_add(x: Any, y: Any) -> Any:
-    return maximum(x, y) + log(1 + exp(0 - absolute(x - y)))
-
-
-@inlined
-def normal_tail(z: Any) -> tuple[Any, Any]:
-    """P(Z > z) for a standard normal, and its density at z."""
-    t = 1 / (1 + absolute(z) * 8**-0.5)
-    bell = exp(-0.5 * z * z)
-    tail = 0.5 * bell * t * _polynomial(2 * t - 1, _SCALED_ERFC)
-    return if_positive(z, tail, 1 - tail), bell * (2 * math.pi) ** -0.5
+    return if_positive(x - 1e-37, whole * LOG_2 + rest * _polynomial(rest, _LOG_OVER_X), _LOG_0)

@@ -54,11 +54,15 @@ def aligned(array: np.ndarray, dtype: type) -> np.ndarray:
 
 
 def across_lanes(values: np.ndarray) -> np.ndarray:
-    """(row, ...) becomes float32 (group, ..., lane), padded with rows of zeros."""
+    """(row, ...) becomes float32 (group, ..., lane), padded with copies of the last row."""
     count, *rest = values.shape
-    rows = np.zeros((-(-count // WIDTH), WIDTH, *rest), np.float32)
-    rows.reshape(len(rows) * WIDTH, *rest)[:count] = values
-    return aligned(np.moveaxis(rows, 1, -1), np.float32)
+    whole, spare = divmod(count, WIDTH)
+    lanes = zero_lanes((whole + bool(spare), *rest))
+    rows = np.moveaxis(lanes, -1, 1)
+    rows[:whole] = values[: whole * WIDTH].reshape(whole, WIDTH, *rest)
+    if spare:
+        rows[whole] = values[np.minimum(np.arange(whole * WIDTH, (whole + 1) * WIDTH), count - 1)]
+    return lanes
 
 
 def from_lanes(values: np.ndarray, count: int) -> np.ndarray:
@@ -199,7 +203,7 @@ def _exponent(builder: Any, x: Any) -> Any:
     return builder.sitofp(builder.sub(biased, _integers(127)), x.type)
 
 
-inverse_sqrt, absolute, floor = _unary(_inverse_sqrt), _unary(_llvm("fabs")), _unary(_llvm("floor"))
+inverse_sqrt, floor = _unary(_inverse_sqrt), _unary(_llvm("floor"))
 two_to_the, exponent = _unary(_two_to_the), _unary(_exponent)  # of float32 alone
 maximum = _binary(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
 

@@ -1,0 +1,131 @@
+"""The line from intact to cleared land, along which the cover index is read."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cpd_core.errors import InputError, did_you_mean
+from cpd_core.model.adaptive.robust import median
+from cpd_core.model.classes import ClassModel
+from cpd_core.model.kernels.cover import NU
+
+# Typical values of a closed canopy and of bare ground, × 10000.
+CANOPY_AND_GROUND = {
+    "violet": (130, 550),
+    "deep_blue": (140, 650),
+    "blue": (160, 750),
+    "green": (420, 1200),
+    "red": (250, 1700),
+    "nir": (3200, 2600),
+    "swir12": (3100, 3500),
+    "swir16": (1450, 3700),
+    "mir": (520, 2600),
+    "ndvi": (8500, 1500),
+    "evi": (5000, 1000),
+}
+TO_BARE = 2.0  # cleared land keeps grass and slash, so bare ground lies this far along the line
+INTACT = 0.3  # the highest index of land that shows what the background is like
+APART = 5.0  # background standard deviations; with less, "half cleared" is ordinary background
+_TRUST = 10  # what is known beforehand counts as this many pixels, or dates
+_MAX_DATES = 8000  # enough for a covariance over the bands
+
+
+class Gauge(NamedTuple):
+    mean: np.ndarray  # (band, date): the region's intact land, where the index is 0
+    direction: np.ndarray  # (band, date): from there to cleared land, where it is 1
+    noise: np.ndarray  # (band, band): scale of one date within one pixel
+
+    @property
+    def weights(self) -> np.ndarray:
+        """(band, date): of each cell in the index, if no date is an outlier."""
+        weights = np.linalg.solve(self.noise, self.direction)
+        return weights / max(np.vdot(weights, self.direction), 1e-9)
+
+    def levels(self, model: ClassModel) -> np.ndarray:
+        """The mean index of each class."""
+        return np.tensordot(model.means - self.mean, self.weights)
+
+    def spreads(self, model: ClassModel) -> np.ndarray:
+        """Its variance."""
+        return np.tensordot(model.temporal, self.weights.T @ model.spectral @ self.weights)
+
+
+def class_direction(model: ClassModel, background: np.ndarray) -> np.ndarray:
+    """Toward the median change class, and alike on all dates unless that loses most of it.
+
+    Classes differ most at the season's edges, but so does one forest from year to year.
+    """
+    direction = np.median(model.means[1:], axis=0) - background
+    flat = np.broadcast_to(direction.mean(axis=1, keepdims=True), direction.shape)
+    return flat if 3 * np.vdot(flat, flat) > np.vdot(direction, direction) else direction
+
+
+def separation(model: ClassModel) -> float:
+    """How many of the background's standard deviations lie between it and cleared land."""
+    direction = class_direction(model, model.means[0]).ravel()
+    background = np.kron(model.spectral, model.temporal[0])
+    spread = background + np.trace(background) / len(background) * np.eye(len(background))
+    weights = np.linalg.lstsq(spread, direction)[0]
+    return float(weights @ direction / np.sqrt(max(weights @ background @ weights, 1e-30)))
+
+
+def gauge_of_classes(model: ClassModel, x: np.ndarray) -> Gauge:
+    """From a sample x (pixel, year, band, date). With little background, the model prevails."""
+    trained = model.means[0]
+    intact = _rough_index(x, trained, class_direction(model, trained)) < INTACT
+    count = intact.any(axis=1).sum()
+    mean = trained + count / (count + _TRUST) * median(x[intact] - trained, axis=0, empty=0)
+    direction = class_direction(model, mean)
+    return Gauge(mean, direction, _date_noise(x, intact, direction))
+
+
+def gauge_of_vegetation(bands: Sequence[str], x: np.ndarray) -> Gauge:
+    """With no labels: from the sample's greenest land, part of the way to bare ground."""
+    canopy, ground = np.array([CANOPY_AND_GROUND[band] for band in bands], float).T[..., None]
+    typical = np.broadcast_to(ground - canopy, x.shape[2:])
+
+    def usual(years: np.ndarray) -> np.ndarray:
+        profile = median(years, axis=0)
+        return np.where(np.isnan(profile), median(profile, empty=0)[:, None], profile)
+
+    rough = _rough_index(x, usual(x.reshape(-1, *x.shape[2:])), typical / TO_BARE)
+    seen = rough[np.isfinite(rough)]
+    intact = rough < (np.quantile(seen, 0.1) if len(seen) else 0) + INTACT
+    mean = usual(x[intact])
+    # Sparse vegetation has less to lose. The limits keep each band's sign.
+    way = ((ground - mean) / typical).mean(axis=1, keepdims=True).clip(0.3, 1.2)
+    direction = typical * way / TO_BARE
+    return Gauge(mean, direction, _date_noise(x, intact, direction))
+
+
+def require_known(bands: Sequence[str]) -> None:
+    for band in bands:
+        if band not in CANOPY_AND_GROUND:
+            raise InputError(f"There is no band '{band}'. {did_you_mean(band, CANOPY_AND_GROUND)}")
+
+
+def _rough_index(x: np.ndarray, mean: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    """By plain least squares, (pixel, year); NaN where nothing was observed."""
+    cells, toward = x.reshape(*x.shape[:2], mean.size), direction.ravel().astype(np.float32)
+    seen = np.isfinite(cells)
+    moment = np.where(seen, cells - mean.ravel().astype(np.float32), 0) @ toward
+    weight = seen.astype(np.float32) @ toward**2
+    return moment / np.where(weight > 0, weight, np.nan)
+
+
+def _date_noise(x: np.ndarray, intact: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    """EM for the scale of a Student-t. Year-to-year differences cancel each pixel's own look."""
+    pairs = intact[:, 1:] & intact[:, :-1]
+    pixel, year = np.nonzero(pairs if pairs.sum() >= _TRUST else ~pairs | pairs)
+    thinned = slice(None, None, len(pixel) * x.shape[3] // (4 * _MAX_DATES) + 1)
+    pixel, year = pixel[thinned], year[thinned]
+    dates = np.moveaxis(x[pixel, year + 1] - x[pixel, year], 1, 2).reshape(-1, len(direction))
+    dates = dates[np.isfinite(dates).all(axis=1)]
+    dates = dates[:: len(dates) // _MAX_DATES + 1].astype(np.float64) / np.sqrt(2)
+    noise = vague = max(0.1**2 * np.mean(direction**2), 1.0) * np.eye(len(direction))
+    for _ in range(10):
+        distance = np.einsum("na,na->n", dates @ np.linalg.inv(noise), dates)
+        weight = (NU + len(noise)) / (NU + distance)
+        noise = ((dates.T * weight) @ dates + _TRUST * vague) / (weight.sum() + _TRUST)
+    return noise

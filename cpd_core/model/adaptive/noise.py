@@ -1,0 +1,97 @@
+"""How much the cover index varies from year to year with no event behind it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from cpd_core.model.adaptive.robust import MAD, median
+
+_NU = 3  # degrees of freedom of a step from one year to the next
+_OWN_TRUST = 20  # the region's noise counts as this many of a pixel's own years
+
+
+class Noise(NamedTuple):
+    """A year's variance is floor² + (growth · how far its level is above the knee)² + share · v.
+
+    v is the variance that the scatter of its dates gives. Fields are numbers, or (pixel, 1).
+    """
+
+    floor: Any
+    growth: Any
+    knee: Any
+    share: Any
+    usual: Any  # the standard deviation of intact land in a year with the usual dates
+    cleared: Any = 1.0  # a further factor on the variance of cleared land, as crops come and go
+
+    def standardise(self, level: Any) -> Any:
+        """Onto the scale on which the usual noise is 1 at every level."""
+        above = (level - self.knee) / self.usual
+        return np.where(above > 0, np.arcsinh(self.growth * above) / self.growth, above)
+
+    def restore(self, z: Any) -> Any:
+        above = np.where(z > 0, np.sinh(np.minimum(self.growth * z, 20)) / self.growth, z)
+        return self.knee + self.usual * above
+
+    def variance(self, level: np.ndarray, dates: np.ndarray) -> np.ndarray:
+        """Of years on that scale."""
+        grown = (self.growth * np.maximum(level - self.knee, 0)) ** 2
+        return (self.floor**2 + grown + self.share * dates) / (self.usual**2 + grown)
+
+    def with_cleared(self, level: np.ndarray, dates: np.ndarray, cleared: np.ndarray) -> "Noise":
+        squares = step_squares(self.standardise(level), self.variance(level, dates))
+        squares = squares[cleared[:, 1:] & cleared[:, :-1] & np.isfinite(squares)]
+        excess = max(MAD**2 * float(median(squares, empty=0)) - 1, 0)
+        return self._replace(cleared=1 + excess * len(squares) / (len(squares) + _OWN_TRUST))
+
+
+def fit_noise(
+    index: np.ndarray, level: np.ndarray, dates: np.ndarray, event: np.ndarray, most_growth: float
+) -> Noise:
+    """By the likelihood of the steps in `index` that are not plainly an `event`.
+
+    `level` is the index smoothed over some years, and `dates` is v.
+    """
+    seen = np.isfinite(index)
+    knee = min(float(np.quantile(level[seen], 0.25)), 0) if seen.any() else 0.0
+    quiet = seen & (level <= 0)
+    typical = float(median(dates[quiet if quiet.any() else seen], empty=1e-3))
+    used = seen[:, 1:] & seen[:, :-1] & ~event
+    squares = np.diff(index)[used] ** 2 / 2
+    height = np.maximum(np.minimum(level[:, 1:], level[:, :-1])[used] - knee, 0)
+    terms = np.array([np.ones(len(squares)), height**2, (dates[:, 1:] + dates[:, :-1])[used] / 2])
+    vague = np.log([typical, 0.05**2, 1])
+
+    def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:
+        parts = np.exp(logs)[:, None] * terms
+        variance = parts.sum(axis=0)
+        ratio = squares / (_NU * variance)
+        misfit = ((_NU + 1) * np.log1p(ratio) + np.log(variance)).sum()
+        slope = parts @ ((1 - (_NU + 1) * ratio / (1 + ratio)) / variance)
+        prior = logs - vague
+        return (misfit + prior @ prior / 2) / (len(squares) + 1), (slope + prior) / (
+            len(squares) + 1
+        )
+
+    bounds = [(low - 12, low + 12) for low in vague]
+    floor, growth, share = np.exp(
+        minimize(cost, vague, jac=True, bounds=bounds, tol=1e-9).x
+    ).tolist()
+    usual = max((floor + share * typical) ** 0.5, 1e-3)
+    return Noise(floor**0.5, float(np.clip(growth**0.5, 1e-3, most_growth)), knee, share, usual)
+
+
+def step_squares(z: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    return np.diff(z) ** 2 / (variance[:, 1:] + variance[:, :-1])
+
+
+def own_variance(squares: np.ndarray, event: np.ndarray) -> np.ndarray:
+    """The factor (pixel, 1) by which each pixel is noisier than the region, by Student-t EM."""
+    used = np.isfinite(squares) & ~event
+    squares, count = np.where(used, squares, 0), used.sum(axis=1, keepdims=True, dtype=np.float32)
+    factor = np.ones_like(count)
+    for _ in range(4):
+        weighted = (_NU + 1) * squares / (_NU + squares / factor)
+        # With 1.15, normal noise of the region's size gets a factor of about 1.
+        factor = (1.15 * weighted.sum(axis=1, keepdims=True) + _OWN_TRUST) / (count + _OWN_TRUST)
+    return factor

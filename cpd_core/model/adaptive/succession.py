@@ -1,0 +1,104 @@
+"""The classes of cleared land: how well each fits a year, and how one follows another."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cpd_core.model.adaptive.gauge import Gauge
+from cpd_core.model.adaptive.robust import shifted
+from cpd_core.model.adaptive.student import log_student
+from cpd_core.model.classes import ClassModel
+from cpd_core.model.kernels.cover import NU, Index
+from cpd_core.model.likelihood import Gaussians, class_blocks
+from cpd_core.model.settings import DetectSettings
+
+SWITCH = 0.25  # chance that the class is drawn afresh in a year
+SETTLED_YEARS = 5  # the last of a spell, which say what the land settled into
+_WORTH_SCORING = 0.2  # index below which a year that lies on the line is plain background
+_OFF_LINE = 5.0  # standard deviations from the line, and nats in a year's favour
+
+
+@dataclass(frozen=True)
+class Classifier:
+    gaussians: Gaussians  # the change classes, then three mixes of background and median class
+    hidden: np.ndarray  # (change class,): low on the index, yet unlike any such mix
+
+    @classmethod
+    def of(cls, model: ClassModel, gauge: Gauge, settings: DetectSettings) -> "Classifier":
+        axes, means, blocks = class_blocks(
+            model, settings.kappa_0, settings.kappa_c, settings.components
+        )
+        toward = np.median(model.means[1:], axis=0) - gauge.mean
+        line = axes.T @ np.array([gauge.mean + share * toward for share in (-1, 0, 1)])
+        if settings.components:
+            line[:, settings.components :] = means[0, settings.components :]
+        gaussians = Gaussians.of_blocks(
+            axes,
+            np.concatenate([means[1:], line]),
+            blocks[[*range(1, len(blocks)), 0, 0, 0]],
+            min(settings.kappa_0, settings.kappa_c),
+        )
+        apart = _from_line(gaussians.measure(model.means[1:]).quadratic)
+        return cls(gaussians, (gauge.levels(model)[1:] < 0.75) & (apart > _OFF_LINE**2))
+
+    def score(self, x: np.ndarray, index: Index) -> tuple[np.ndarray, np.ndarray]:
+        """Log likelihoods (pixel, year, change class), and the years that a hidden class wins.
+
+        The likelihoods are less the best of them, and all 0 in years of plain background.
+        """
+        wanted = index.value > _WORTH_SCORING
+        if self.hidden.any():
+            wanted |= index.misfit > 3
+        quadratic, log_det, observed = self.gaussians.measure(x[wanted])
+        quadratic[:, -3] = _from_line(quadratic)
+        density = log_student(quadratic[:, :-2], log_det[:, :-2], observed, NU)
+        classes, best = density[:, :-1], density[:, :-1].max(axis=1, initial=-np.inf)
+        values = np.zeros((*wanted.shape, len(self.hidden)), np.float32)
+        values[wanted] = classes - best[:, None]
+        won = np.zeros_like(wanted)
+        won[wanted] = self.hidden[classes.argmax(axis=1)] & (best > density[:, -1] + _OFF_LINE)
+        return values, won
+
+
+def _from_line(quadratic: np.ndarray) -> np.ndarray:
+    """The background's quadratic is a parabola in the mix. This is its lowest value."""
+    below, at, above = quadratic[:, -3:].T
+    slope, curvature = (above - below) / 2, np.maximum((above + below) / 2 - at, 1e-9)
+    return np.maximum(at - slope**2 / (4 * curvature), 0)
+
+
+def class_posteriors(
+    scores: np.ndarray, spell: np.ndarray, alpha: np.ndarray, later: np.ndarray
+) -> np.ndarray:
+    """(pixel, year, change class) in the years of each `spell`, by forward–backward.
+
+    A spell that opens within the record draws its class from α. After that, and on land cleared
+    before the record, the class stays or is drawn afresh from `later`.
+    """
+    likelihood = np.moveaxis(np.exp(np.maximum(scores, -40)), 1, 0)
+    goes_on = (spell & shifted(spell, 1)).T[..., None]
+    alpha, later = alpha.astype(np.float32) + np.float32(1e-12), later.astype(np.float32)
+    posterior, ones = np.empty(likelihood.shape, np.float32), np.ones((len(later), 1), np.float32)
+    for year, fit in enumerate(likelihood):
+        kept = (1 - SWITCH) * posterior[year - 1] + SWITCH * later if year else later
+        joint = fit * np.where(goes_on[year], kept, alpha if year else later)
+        posterior[year] = joint / (joint @ ones)
+    ahead = np.ones_like(posterior[0])
+    for year in range(len(likelihood) - 1, 0, -1):
+        ahead = ahead * likelihood[year]
+        ahead = (1 - SWITCH) * ahead / (ahead @ later[:, None]) + SWITCH
+        ahead = np.where(goes_on[year], ahead, np.float32(1))
+        joint = posterior[year - 1] * ahead
+        posterior[year - 1] = joint / (joint @ ones)
+    return np.moveaxis(posterior, 0, 1)
+
+
+def settled_classes(
+    posterior: np.ndarray, start: np.ndarray, stop: np.ndarray, seen: np.ndarray
+) -> np.ndarray:
+    """The commonest class of each spell's last years, leaving out its first if there are more."""
+    years = np.arange(posterior.shape[1])
+    inside = (years >= start[:, None]) & (years < stop[:, None]) & seen
+    from_end = inside[:, ::-1].cumsum(axis=1)[:, ::-1]
+    weight = inside * (from_end <= SETTLED_YEARS) * np.where(years == start[:, None], 1e-3, 1)
+    return np.einsum("ny,nyg->ng", weight.astype(np.float32), posterior).argmax(axis=1)

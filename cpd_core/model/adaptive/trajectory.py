@@ -1,0 +1,35 @@
+"""A pixel's level and chance of loss in every year, seen or not."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from cpd_core.model.adaptive.dynamics import OFF, Dynamics
+from cpd_core.model.adaptive.robust import earliest, latest
+from cpd_core.model.adaptive.spells import Trajectory
+from cpd_core.model.kernels.smoother import Fixed, Yearly, smooth
+
+
+def trajectory_of(
+    reading: np.ndarray, dynamics: Dynamics, yearly: Yearly, fixed: Fixed
+) -> tuple[Trajectory, np.ndarray]:
+    """Also the chance (pixel,) of any loss."""
+    smoothed, noise, seen = smooth(yearly, fixed), dynamics.noise, yearly.noise > 0
+    z, spread = smoothed.level, np.sqrt(smoothed.variance)
+    level = noise.restore(z)
+    slope = np.hypot(noise.usual, noise.growth * np.maximum(level - noise.knee, 0))
+
+    # Nothing bears on the years after the last one seen, so they keep their prior.
+    after = (earliest(seen) == seen.shape[1]) & seen.any(axis=1, keepdims=True)
+    unseen = after * yearly.loss_rate * ndtr((fixed.ceiling - z[:, -1]) / spread[:, -1])[:, None]
+    # Land that is cleared when first seen was cleared before the record, or in the years between.
+    between = (latest(seen) < 0) | (seen & ~yearly.moves)
+    prior = between * (np.arange(seen.shape[1]) > 0) * yearly.loss_rate
+    odds = prior / (prior.sum(axis=1, keepdims=True) + fixed.old_share[:, None] + 1e-30)
+    early = odds * ndtr((level[:, :1] - OFF) / (spread * slope)[:, :1])
+
+    spared = smoothed.p_no_loss * (1 - unseen).prod(axis=1) * (1 - early.sum(axis=1))
+    p_loss = (smoothed.p_loss + unseen + early).astype(np.float32)
+    path = Trajectory(
+        seen, reading, level, spread * slope, yearly.smallest * slope, p_loss, smoothed.p_gain
+    )
+    return path, np.maximum(1 - spared, p_loss.max(axis=1)).clip(0, 1).astype(np.float32)

@@ -1,0 +1,80 @@
+"""What a year does to many pixels at once: weather, or an ageing sensor."""
+
+import numpy as np
+
+from cpd_core.model.adaptive.robust import MAD, median, running_median, shifted
+
+FEWEST = 20  # pixels that must be seen for a shift to be called shared
+
+
+def year_effects(index: np.ndarray, largest: float) -> np.ndarray:
+    """The shift (year,) that pixels share, from an index (pixel, year) with NaN in its gaps.
+
+    Most pixels may change in one year, so each step is read off those that hold their level across
+    it. A step of more than `largest`, or a sudden one that lasts, is change and is left in.
+    """
+    steps, noise = _shared_steps(index, _steadiness(index))
+    shared, usual = np.cumsum(steps), np.hypot(MAD * np.median(np.abs(steps[1:])), noise)
+    lasting = running_median(shared, 0, 2) - np.roll(running_median(shared, 2, 0), 1)
+    lasting[-2:] = 0  # too soon to tell
+    change = (np.abs(lasting) > 3 * usual) & (3 * steps * np.sign(lasting) > np.abs(lasting))
+    change |= np.abs(steps) > max(largest, 4 * usual)
+    effect = np.cumsum(np.where(change, 0, steps))
+    # If greening were taken out, land that merely keeps its cover would seem to lose it.
+    early, late = np.triu_indices(len(effect), 1)
+    trend = np.median((effect[late] - effect[early]) / (late - early))
+    effect -= min(trend, 0) * np.arange(len(effect))
+    return effect - np.median(effect)
+
+
+def _steadiness(index: np.ndarray) -> np.ndarray:
+    """Weights (pixel, step): high for quiet, green pixels whose level is alike on both sides.
+
+    The step's own two years have no say, or the weights would pick pixels for their noise.
+    """
+    own = MAD**2 * median(np.diff(index) ** 2, empty=0)[:, None]
+    variance = own + (np.quantile(own[own > 0], 0.25) if own.any() else 1)
+    before = shifted(running_median(index, 2, 0), 2, np.nan)[:, 1:]
+    after = shifted(running_median(index, 0, 2), -1, np.nan)[:, 1:]
+    level = np.where(np.isnan(before), median(index, empty=0)[:, None], before)
+    bare = np.maximum(level - np.quantile(level, 0.1), 0) if len(level) else level
+    moved = np.nan_to_num(after - before)
+    return variance / ((variance + 2 * moved**2) * (1 + bare**2 / 2)) ** 2
+
+
+def _core(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """Centre and spread. Events make one tail the heavier, and its excess is left out."""
+    order = np.argsort(values)
+    values, weights = values[order], weights[order] / weights.sum()
+    below = np.cumsum(weights) - weights / 2
+    share = 0.5
+    for _ in range(3):
+        low, centre, high = np.interp([share - 0.25, share, share + 0.25], below, values)
+        spread = MAD * min(centre - low, high - centre)
+        under, over = np.interp([centre - 1.5 * spread, centre + 1.5 * spread], values, below)
+        share = np.clip((under + over) / 2, 0.3, 0.7)
+    return centre, spread
+
+
+def _shared_steps(index: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Each year's step, shrunk by its standard error, and the usual spread of pixels about it."""
+    n_years = index.shape[1]
+    steps, spreads, errors = np.zeros(n_years), [], np.full(n_years, np.inf)
+    known = index[:, 0]  # each pixel's last index, less the shift so far
+    for year in range(1, n_years):
+        rise = index[:, year] - known - steps.sum()
+        seen = np.isfinite(rise)
+        if seen.sum() >= FEWEST:
+            rise, weight = rise[seen], weights[seen, year - 1]
+            steps[year], spread = _core(rise, weight)
+            spreads.append(spread)
+            errors[year] = np.pi / 2 * (weight @ weight) / weight.sum() ** 2
+        known = np.where(np.isnan(index[:, year]), known, index[:, year] - steps.sum())
+    if not spreads:
+        return steps, 0.0
+    noise, read = float(np.median(spreads)), np.isfinite(errors)
+    errors[read] *= noise**2
+    # A lone drought among quiet years is as real as its own size says.
+    signal = np.maximum(np.median((MAD * steps[read]) ** 2), steps**2 / 4) - np.median(errors[read])
+    signal = np.maximum(signal, 0)
+    return steps * signal / (signal + errors + 1e-30), noise

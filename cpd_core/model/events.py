@@ -1,0 +1,91 @@
+"""Losses and regrowths, as arrays with a row for each."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+KINDS = ("loss", "regrowth")
+_TYPES: dict[str, type] = {
+    **dict.fromkeys(["regrowth", "whole"], bool),
+    **dict.fromkeys(["probability", "size", "size_sd"], np.float32),
+    **dict.fromkeys(["to_class", "settled_class"], np.int16),
+}
+
+
+class Events(NamedTuple):
+    """In the order of pixel and year. Years and classes are indices; −1 means "does not apply"."""
+
+    pixel: np.ndarray
+    year: np.ndarray  # in which it was first seen
+    regrowth: np.ndarray  # else it is a loss
+    whole: np.ndarray  # it takes the pixel off the background, or back onto it
+    first_year: np.ndarray  # of those in which it may have happened
+    last_year: np.ndarray
+    probability: np.ndarray
+    size: np.ndarray  # share of the pixel
+    size_sd: np.ndarray
+    to_class: np.ndarray
+    settled_class: np.ndarray
+
+    @classmethod
+    def of(cls, pixel: np.ndarray, year: np.ndarray, **columns: Any) -> "Events":
+        """A single value stands for every row."""
+        columns = {"pixel": pixel, "year": year, "to_class": -1, "settled_class": -1, **columns}
+        return cls(
+            *(
+                np.broadcast_to(columns[name], len(pixel)).astype(_TYPES.get(name, np.int64))
+                for name in cls._fields
+            )
+        )
+
+    @classmethod
+    def join(cls, parts: Sequence["Events"]) -> "Events":
+        every = cls(*map(np.concatenate, zip(*parts, strict=True)))
+        return every.take(np.lexsort((every.year, every.pixel)))
+
+    @property
+    def kind(self) -> np.ndarray:
+        return np.array(KINDS)[self.regrowth.astype(int)]
+
+    @property
+    def undone_in(self) -> np.ndarray:
+        """For a loss, the year of the pixel's next regrowth."""
+        count = len(self.pixel)
+        later = np.where(self.regrowth, np.arange(count), count)
+        later = np.minimum.accumulate(later[::-1])[::-1]
+        same = np.append(self.pixel, -1)[later] == self.pixel
+        return np.where(same & ~self.regrowth, np.append(self.year, -1)[later], -1)
+
+    @property
+    def main(self) -> np.ndarray:
+        """Each pixel's latest whole loss or, if it has none, its largest."""
+        merit = np.where(self.regrowth, -1, np.where(self.whole, 2 + self.year, self.size))
+        order = np.lexsort((merit, self.pixel))
+        best = np.zeros(len(order), bool)
+        best[order] = np.diff(self.pixel[order], append=-1) != 0
+        return best & ~self.regrowth
+
+    def area(self, cleared: np.ndarray) -> np.ndarray:
+        """In pixels. A whole event counts as 1, so a further loss within its spell adds nothing."""
+        counted = within_a_loss(cleared)[self.pixel, self.year]
+        return np.where(self.whole, 1, self.size * ~counted)
+
+    def take(self, rows: np.ndarray) -> "Events":
+        return Events(*(column[rows] for column in self))
+
+
+def within_a_loss(cleared: np.ndarray) -> np.ndarray:
+    """Cleared years (pixel, year), but for those of land that was cleared before the record."""
+    return cleared & ~np.logical_and.accumulate(cleared, axis=1)
+
+
+def year_range(
+    chance: np.ndarray, year: np.ndarray, unseen_from: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The central nine tenths of chance (event, year), with the event's year and the gap before."""
+    running = chance.cumsum(axis=1)
+    total = running[:, -1:]
+    first, last = ((running >= share * total).argmax(axis=1) for share in (0.05, 0.95))
+    first = np.where(total[:, 0] > 0, first, year)
+    return np.minimum(first, unseen_from), np.maximum(last, year)

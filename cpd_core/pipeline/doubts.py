@@ -1,0 +1,77 @@
+"""What a reader should know before trusting a run's answer."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from cpd_core.assess.scores import Tally
+from cpd_core.job.schema import Job
+from cpd_core.model.adaptive.gauge import APART, separation
+from cpd_core.model.adaptive.method import Adaptive
+from cpd_core.model.method import Method
+from cpd_core.model.results import STATUSES
+from cpd_core.model.weights import Weights
+
+_LARGE_WEATHER = 0.2  # of a clearing
+
+
+def doubts(
+    job: Job, years: Sequence[int], method: Method, weights: Weights, tally: Tally
+) -> Iterator[str]:
+    classes = method.classes
+    yield from _unseen(years, tally, isinstance(method, Adaptive))
+    if method.model and (apart := separation(method.model)) < APART:
+        follows = " Losses were found from greenness instead, as without labels."
+        yield (
+            f"The classes are too close for “cleared” to mean much: the others lie {apart:.1f} "
+            f"standard deviations from {classes[0]}, and {APART:.0f} are needed."
+            f"{follows * isinstance(method, Adaptive)} Try more bands or another season."
+        )
+    yield from _shared_browning(years, weights)
+    if absent := sorted(set(job.detect.change_classes or []) - set(classes)):
+        yield f"The region has no stable pixels of {', '.join(absent)} to train on."
+    if not weights.converged:
+        yield f"α had not settled after {weights.iterations} iterations."
+    counts = {status: tally["status", None, status] for status in STATUSES}
+    if counts["never_background"] + counts["no_data"] > 0.98 * sum(counts.values()):
+        yield f"Hardly any pixel was ever {classes[0]}. Check the region, bands and training data."
+    if job.reference and not tally["among", None, "concordance"]:
+        yield "The reference covers none of the pixels, so nothing was scored."
+    elif job.reference and not tally["hits", None, "no_change_accuracy"]:
+        yield "The reference has no background in any year. Check reference.background."
+
+
+def _unseen(years: Sequence[int], tally: Tally, keeps_prior: bool) -> Iterator[str]:
+    """Cloud hides the last season of a few pixels in most runs, so that alone is not said."""
+    *early, last = (tally.get(("last_observed", year, None), 0) for year in years)
+    if sum(early[:-1]) or sum(early) > 0.05 * (sum(early) + last):
+        first = years[int(np.flatnonzero(early)[0])]
+        then = "keep their prior chance of a loss" if keeps_prior else "count as unchanged"
+        yield (
+            f"{sum(early):,.0f} of {sum(early) + last:,.0f} places were not observed in "
+            f"{years[-1]}, and some not since {first}. Unobserved years {then}; see "
+            "last_observed_year."
+        )
+
+
+def _shared_browning(years: Sequence[int], weights: Weights) -> Iterator[str]:
+    """Weather cannot be told from a fire that covers everything and heals, or is too recent."""
+    steps = np.diff([record["weather"] for record in weights.local.values()] or [[0]]).max(axis=0)
+    if large := [str(years[j + 1]) for j in np.flatnonzero(steps > _LARGE_WEATHER).tolist()]:
+        yield (
+            f"In {', '.join(large)}, nearly all of a district browned at once, by up to "
+            f"{steps.max():.0%} of a clearing. That was taken for weather. If it was fire, widen "
+            "the region to take in land that did not burn."
+        )
+
+
+def meaning_of_sizes(method: Method) -> str | None:
+    """None where a size is simply the share of a pixel that changed class."""
+    if not isinstance(method, Adaptive) or method.rules.by_class:
+        return None
+    steps = zip(method.bands, method.gauge.direction.mean(axis=1) / 10000, strict=True)
+    return (
+        "Sizes measure vegetation lost, not area. A size of 1 is half the way from the greenest "
+        f"land nearby to bare ground (about {', '.join(f'{b} {s:+.2f}' for b, s in steps)}), "
+        "and land counts as cleared from 0.5."
+    )
