@@ -1,14 +1,14 @@
 """Our methods and the peers on the real sites; constants with a site left out; and calibration."""
 
 import csv
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.measures import Answer, Measure, measure, merit
+from benchmarks.measures import Answer, Measure, measure, merit, shortfall
 from benchmarks.sites import NAMES, Site, data, load_site, spliced, with_labels
 from benchmarks.tables import heading, row
 from cpd_core import Detection, InputError, detect
@@ -24,7 +24,7 @@ Scores = dict[str, list[Measure]]  # by site
 _FALLS = np.arange(1, 41) / 100  # LandTrendr's thresholds, in NDVI
 _LEVELS = (0.8, 0.95, 0.99, 0.9999)  # COLD's
 _CONSTANTS = [
-    Constants(*c) for c in product((2.5, 3, 4), (8, 16), (0.15, 0.3), (1, 2), (0.07, 0.14))
+    Constants(*c) for c in product((2.5, 3), (8, 12), (0.15, 0.25), (1, 1.5, 2), (0.05, 0.1))
 ]
 
 
@@ -39,12 +39,18 @@ def with_constants(site: Site, constants: Constants) -> Answer:
     return Answer.of(run_steps(method, site.x, (site.pixels.rows, site.pixels.cols)))
 
 
+def old_clearing(ndvi: np.ndarray) -> np.ndarray:
+    """The peers know no classes, so they are told what starts a fifth below the greenest land."""
+    return ndvi[:, 0] < 0.8 * np.nanquantile(ndvi[:, 0], 0.9)
+
+
 def landtrendr(site: Site) -> Iterator[tuple[float, Answer]]:
     """A loss is a fitted fall in one year. Land is cleared while it is that far below its best."""
-    fitted = peers.landtrendr(
-        peers.yearly_ndvi(site.x, site.job.selection.bands), site.years.tolist()
-    )
-    falls, below = -np.diff(fitted, prepend=np.nan), np.fmax.accumulate(fitted, axis=1) - fitted
+    ndvi = peers.yearly_ndvi(site.x, site.job.selection.bands)
+    fitted = peers.landtrendr(ndvi, site.years.tolist())
+    green = np.where(old_clearing(ndvi), np.nanquantile(ndvi[:, 0], 0.9), np.nan)[:, None]
+    below = np.fmax(np.fmax.accumulate(fitted, axis=1), green) - fitted
+    falls = -np.diff(fitted, prepend=np.nan)
     return ((fall, Answer(falls > fall, below > fall)) for fall in _FALLS.tolist())
 
 
@@ -59,6 +65,7 @@ def cold(site: Site) -> Iterator[tuple[float, Answer]]:
     band, sign = (bands.index("ndvi"), -1) if "ndvi" in bands else (bands.index("red"), 1)
     for level in _LEVELS:
         loss, cleared = np.zeros((2, *site.x.shape[:2]), bool)
+        cleared[old_clearing(peers.yearly_ndvi(site.x, bands))] = True
         for pixel, breaks in enumerate(peers.cold(site.x, dates, level)()):
             for when, size in breaks:
                 loss[pixel, site.years == when.year] |= sign * size[band] > 0
@@ -101,15 +108,20 @@ def left_out(sites: Mapping[str, Site]) -> None:
         }
         for constants in _CONSTANTS
     }
+
+    def choose(names: Iterable[str]) -> Constants:
+        among = [*names]
+        return min(trials, key=lambda c: shortfall([m for name in among for m in trials[c][name]]))
+
     heading(
         "Constants chosen without a site, and that site's scores",
         ["Score", "Left out", *Constants._fields],
     )
     for name in NAMES:
-        chosen = best(trials, [other for other in NAMES if other != name])
+        chosen = choose(other for other in NAMES if other != name)
         for each in trials[chosen][name]:
             row(each.name, each, *chosen)
-    print(f"\nChosen on all sites: {best(trials, [*NAMES])}")
+    print(f"\nChosen on all sites: {choose(NAMES)}")
 
 
 def into_what(site: Site) -> None:

@@ -11,6 +11,28 @@ from cpd_core.assess.scores import Comparison
 
 FALSE_LOSS = 5  # what one costs, against a real one that is found
 
+TARGETS = {
+    "Mohinora: forest flagged": 0.03,
+    "Mohinora: patch of 2021": 0.5,
+    "British Columbia: cuts": 0.85,
+    "British Columbia: fire": 0.75,
+    "British Columbia: no record, flagged": 0.025,
+    "US fires: dated": 0.8,
+    "US fires: early": 0.02,
+    "Towers: US-Me2": 1,
+    "Towers: other forest flagged": 2 / 17,
+    "Pará: cleared, with a loss in 2014–15": 0.55,
+    "Pará: forest, with one": 1 / 38,
+    "Sinop: agreement": 0.955,
+    "Sinop: year ±1": 0.93,
+    "Sinop: false alarms": 0.01,
+    "Sinop: old clearing dated": 0.02,
+    "Santa Carmem: agreement": 0.9,
+    "Spliced: cleared twice": 0.85,
+    "Spliced: old clearing regrows": 0.85,
+    "Spliced: regrows, is cleared": 0.85,
+}
+
 
 class Answer(NamedTuple):
     """Arrays (pixel, year)."""
@@ -35,6 +57,10 @@ class Measure(NamedTuple):
     def share(self) -> float:
         return self.hits / self.among
 
+    @property
+    def missed(self) -> bool:
+        return self.share > TARGETS[self.name] if self.false else self.share < TARGETS[self.name]
+
     def __str__(self) -> str:
         return f"{self.hits:.0f} of {self.among:.0f}" if self.among < 50 else f"{self.share:.1%}"
 
@@ -44,9 +70,15 @@ def measure(site: Site, answer: Answer) -> list[Measure]:
 
 
 def merit(measures: list[Measure]) -> float:
-    """One number for a site, by which thresholds and constants are chosen."""
+    """One number for a site, by which the peers' thresholds are chosen."""
     found, false = ([m.share for m in measures if m.false == kind] for kind in (False, True))
     return float(np.mean(found)) - FALSE_LOSS * sum(false) / max(len(false), 1)
+
+
+def shortfall(measures: list[Measure]) -> tuple[int, int, float]:
+    """Our constants are chosen by this: targets missed, those on false losses first; then merit."""
+    missed = [each.false for each in measures if each.missed]
+    return sum(missed), len(missed), -merit(measures)
 
 
 def _count(name: str, loss: np.ndarray, among: np.ndarray, false: bool = False) -> Measure:
@@ -87,7 +119,7 @@ def _para(site: Site, answer: Answer) -> Iterator[Measure]:
 
 
 def _against_maps(site: Site, answer: Answer) -> Iterator[Measure]:
-    tally = Comparison(answer.cleared, answer.cleared.any(axis=1), site.truth).tally()
+    tally = Comparison(answer.cleared, np.ones(len(site.x), bool), site.truth).tally()
     names = {"agreement": False}
     if site.name == "sinop":
         names |= {"year_within_1": False, "false_alarms": True, "old_clearing_dated": True}

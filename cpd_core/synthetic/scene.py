@@ -66,7 +66,7 @@ def make_scene(
     classes = _frontier(shape, len(years), rng)
     model = synthetic_classes(5, 7, len(season.days))
     if hard:
-        _add_later_events(classes, rng)
+        _add_later_events(classes)
     x = draw_land(model, classes, rng)
     if hard:
         x = _with_greening_and_drought(_with_partial_clearing(x, classes, rng), rng)
@@ -105,16 +105,15 @@ def _frontier(shape: tuple[int, int], n_years: int, rng: np.random.Generator) ->
     return classes
 
 
-def _add_later_events(classes: np.ndarray, rng: np.random.Generator) -> None:
-    """Some regrown fields are cleared again, and the south of the old pasture regrows."""
+def _add_later_events(classes: np.ndarray) -> None:
+    """Crops open with a bare year, early fields are cleared twice, and old pasture regrows."""
     height, _, n_years = classes.shape
-    years, intact = np.arange(n_years), classes == FOREST
-    regrown = ~intact.all(axis=2) & intact[..., -4:].all(axis=2)
-    fields, count = ndimage.label(regrown)
-    again = np.append(n_years, rng.integers(n_years - 2, n_years, count))[fields]
-    classes[years >= again[..., None]] = CROPLAND
-    south = np.arange(height)[:, None] > 0.7 * height
-    classes[(~intact.any(axis=2) & south)[..., None] & (years >= n_years // 2)] = FOREST
+    years, rows, cleared = np.arange(n_years), np.arange(height)[:, None, None], classes != FOREST
+    classes[(classes == CROPLAND) & (cleared.cumsum(axis=2) == 1)] = BARE
+    early = cleared[..., 2:3] & ~cleared[..., :1] & (rows < height / 2)
+    later = np.where(years < n_years - 2, FOREST, PASTURE)
+    np.copyto(classes, later, where=early & (years >= n_years // 2))
+    classes[cleared[..., :1] & (rows > 0.7 * height) & (years >= n_years // 2)] = FOREST
 
 
 def _with_partial_clearing(

@@ -59,7 +59,7 @@ def test_explain_agrees_with_the_tables(scene, scene_lake, tmp_path, capsys):
     at = story.pixel.rows[0] - scene.window.top, story.pixel.cols[0] - scene.window.left
     np.testing.assert_array_equal(story.observed, np.rint(scene.x[at]))
     np.testing.assert_array_equal(story.reference, scene.classes[at] > 0)
-    np.testing.assert_allclose(story.joint.sum(axis=1), story.found.p_change_year[0], atol=1e-4)
+    np.testing.assert_allclose(story.joint.sum(axis=1), story.found.p_loss[0], atol=1e-4)
     assert ((story.spread > 0) == np.isnan(story.observed)).all()
 
     command = ["explain", "--lake", scene_lake.root, "--out", str(tmp_path / "pixel.png")]

@@ -10,7 +10,7 @@ from cpd_core.model.adaptive.calibration import fit_dynamics
 from cpd_core.model.adaptive.dynamics import Dynamics, Readings, Rules
 from cpd_core.model.places import REGION, SQUARES, Places, hash_ranks, place_keys, square_names
 
-SAMPLE_SIZE = 1000
+_SIZE = 4000  # of a sample; with fewer, the rates of noisy land vary from one sample to the next
 # A small square must be well filled, or one large fire could pass for its weather.
 _FEWEST = dict(zip(SQUARES, (1000, 50), strict=True))
 
@@ -39,7 +39,7 @@ class Sample(NamedTuple):
 
     def joined(self, other: "Sample") -> "Sample":
         both = Sample(*map(np.concatenate, zip(self, other, strict=True)))
-        return both.ordered().take(slice(SAMPLE_SIZE))
+        return both.ordered().take(slice(_SIZE))
 
 
 def sample_block(pixels: Sample) -> Sample:
@@ -50,11 +50,11 @@ def sample_block(pixels: Sample) -> Sample:
     rank = (
         np.arange(len(order)) - np.searchsorted(which[order], np.arange(len(names)))[which[order]]
     )
-    return pixels.take(np.sort(order[rank < SAMPLE_SIZE]))
+    return pixels.take(np.sort(order[rank < _SIZE]))
 
 
 def fit_districts(samples: Sequence[Sample], rules: Rules) -> tuple[dict[str, Any], Sample]:
-    """Records by the name of their square, and the region's sample. Few samples are held at once."""
+    """Records by their square's name, and the region's sample. Few samples are held at once."""
     holders: dict[tuple[int, str], list[int]] = defaultdict(list)
     counts: dict[tuple[int, str], int] = defaultdict(int)
     region = samples[0].take(slice(0))

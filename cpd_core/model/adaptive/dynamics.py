@@ -16,17 +16,18 @@ SPENT = 2 / 3  # above this, land of a known class has no background left to los
 ODDEST = 0.3  # the most that one year may rise by itself, and be no event
 ALWAYS_A_LOSS = 0.15  # however noisy the land, a lasting step of this size counts
 MOST_RATE = 0.7
+_NOISE_IN_STEPS = 0.85  # the rest of their variance is drift, and events too small to set aside
 
 
 class Constants(NamedTuple):
     """What `make accuracy` chooses with a site left out. Sizes are in units of the yearly noise."""
 
-    smallest: float = 3.0  # loss
-    loss_scale: float = 8.0
-    response: float = 0.3  # how much pixels differ in their answer to a year's weather
+    smallest: float = 2.5  # loss
+    loss_scale: float = 12.0
+    response: float = 0.25  # how much pixels differ in their answer to a year's weather
     local_caution: float = 1.5  # see `neighbourhood.with_local_weather`
     # Noise grows with the level. With more growth, a second loss would hide in the first's noise.
-    most_growth: float = 0.07
+    most_growth: float = 0.05
 
 
 class Rules(NamedTuple):
@@ -108,7 +109,7 @@ def evidence(readings: Readings, dynamics: Dynamics, rules: Rules) -> tuple[Year
     sure, reach, clearing = (noise.standardise(top) - intact for top in (ALWAYS_A_LOSS, OFF, 1.0))
     yearly = Yearly(
         reading=np.where(seen, z, 0),
-        noise=np.where(seen, own * variance, 0),
+        noise=np.where(seen, _NOISE_IN_STEPS * own * variance, 0),
         well_seen=readings.well_seen,
         odd_rate=dynamics.odd_rate,
         oddest=np.where(seen, z - noise.standardise(level - ODDEST), 1),

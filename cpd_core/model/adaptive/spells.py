@@ -9,7 +9,7 @@ from cpd_core.model.adaptive.dynamics import HALF, OFF
 from cpd_core.model.adaptive.robust import at_years, earliest, latest, shifted
 from cpd_core.model.events import Events, year_range
 
-_LIKELY = 0.5
+_LIKELY, _POSSIBLE = 0.5, 0.1
 _UNDONE = 0.25  # a partial loss has regrown when no more than this share of it is left
 
 
@@ -36,7 +36,7 @@ def find_spells(path: Trajectory, by_year: bool, regrows: bool) -> Spells:
     # A loss in a gap is dated to the year in which it was first seen.
     running = path.p_loss.cumsum(axis=1)
     due = np.where(seen & (previous >= 0), running - at_years(running, previous), 0)
-    loss = _peaks(due, previous, following)
+    loss = _when_seen(path, _peaks(due, previous, following), due, previous, following)
     cleared, loss = _cleared_years(path, loss, due, by_year, regrows)
     onset = cleared & ~shifted(cleared, 1, True)
     losses = _losses(path, loss, onset, previous, following)
@@ -54,6 +54,16 @@ def _peaks(due: np.ndarray, previous: np.ndarray, following: np.ndarray) -> np.n
     # Two such years must not both lean on the one between them.
     shared = at_years(pair, at_years(previous, previous, -1)) & (weak + after <= _LIKELY)
     return (due > _LIKELY) | (pair & ~shared)
+
+
+def _when_seen(
+    path: Trajectory, loss: np.ndarray, due: np.ndarray, previous: np.ndarray, following: np.ndarray
+) -> np.ndarray:
+    """A loss of which its year shows less than half goes to the next, if it may lie there."""
+    halfway = (at_years(path.level, previous) + at_years(path.level, following)) / 2
+    may_wait = at_years(~loss & (due > _POSSIBLE), following)
+    late = loss & may_wait & (path.reading < halfway)
+    return (loss & ~late) | (path.seen & at_years(late, previous))
 
 
 def _cleared_years(

@@ -75,6 +75,7 @@ def _shared_steps(index: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, f
     noise, read = float(np.median(spreads)), np.isfinite(errors)
     errors[read] *= noise**2
     # A lone drought among quiet years is as real as its own size says.
-    signal = np.maximum(np.median((MAD * steps[read]) ** 2), steps**2 / 4) - np.median(errors[read])
-    signal = np.maximum(signal, 0)
+    signal = np.maximum(np.median((MAD * steps[read]) ** 2), steps**2 / 4)
+    # Errors add up along the years, so steps that chance or small losses could give are dropped.
+    signal = np.maximum(signal - 4 * np.median(errors[read]) - (noise / 6) ** 2, 0)
     return steps * signal / (signal + errors + 1e-30), noise
