@@ -17,7 +17,7 @@ QUERIES = re.findall(r"```sql\n(.*?)```", TABLES, re.DOTALL)
 
 
 def test_the_queries_give_answers(scene_lake):
-    assert len(QUERIES) == 6
+    assert len(QUERIES) == 7
     for sql in QUERIES:
         assert query(scene_lake, sql).num_rows, sql
 

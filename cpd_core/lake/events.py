@@ -28,7 +28,7 @@ def events_table(
         "size": float_column(events.size),
         "size_sd": float_column(events.size_sd),
         "whole": pa.array(events.whole),
-        "main": pa.array(events.main),
+        "main": pa.array(events.main(found.cleared)),
         "recovery_year": year_column(events.undone_in, years),
         "to_class": name_column(events.to_class, found.classes),
         "settled_class": name_column(events.settled_class, found.classes),

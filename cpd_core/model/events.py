@@ -57,14 +57,14 @@ class Events(NamedTuple):
         same = np.append(self.pixel, -1)[later] == self.pixel
         return np.where(same & ~self.regrowth, np.append(self.year, -1)[later], -1)
 
-    @property
-    def main(self) -> np.ndarray:
-        """Each pixel's latest whole loss or, if it has none, its largest."""
-        merit = np.where(self.regrowth, -1, np.where(self.whole, 2 + self.year, self.size))
-        order = np.lexsort((merit, self.pixel))
+    def main(self, cleared: np.ndarray) -> np.ndarray:
+        """Each pixel's latest whole loss, or else its largest from the background."""
+        merit = np.where(self.whole, 2 + self.year, self.size)
+        counts = ~self.regrowth & (self.whole | ~cleared[self.pixel, self.year])
+        order = np.lexsort((np.where(counts, merit, -1), self.pixel))
         best = np.zeros(len(order), bool)
         best[order] = np.diff(self.pixel[order], append=-1) != 0
-        return best & ~self.regrowth
+        return best & counts
 
     def area(self, cleared: np.ndarray) -> np.ndarray:
         """In pixels. A whole event counts as 1, so a further loss within its spell adds nothing."""

@@ -47,11 +47,22 @@ def _images(lake: Lake, run: Run, legends: dict[str, Legend]) -> dict[str, View]
     grid = run.job.selection.product.grid
     windows = {Tile.parse(tile): Window(*window) for tile, window in run.tiles.items()}
     whole = reduce(or_, windows.values())
-    edges = [
-        grid.centres(np.linspace(w.top, w.bottom, 30) - 0.5, np.array([[w.left], [w.right]]) - 0.5)
-        for w in windows.values()
-    ]
-    lon, lat = np.clip([e[0] for e in edges], -180, 180), np.array([e[1] for e in edges])
+    step, corners = max(whole.shape) // 900 + 1, []
+    for tile, window in windows.items():  # far from 0°, a window is much wider than its data
+        status = read_map(lake, lake.map(run.run_id, tile, "status"), step)
+        seen = status != legends["status"].nodata
+        rows, cols = np.nonzero(seen if seen.any() else ~seen)
+        height, width = np.divide(window.shape, status.shape)
+        corners += [
+            grid.centres(
+                window.top + (rows + down) * height - 0.5,
+                window.left + (cols + across) * width - 0.5,
+            )
+            for down in (0, 1)
+            for across in (0, 1)
+        ]
+    lon, lat = np.concatenate(corners, axis=1)
+    lon = lon.clip(-180, 180)
     west, east, south, north = lon.min(), lon.max(), lat.min(), lat.max()
     steps = (np.arange(_PIXELS) + 0.5) / _PIXELS
     rows, cols = grid.pixel_at(
@@ -61,7 +72,7 @@ def _images(lake: Lake, run: Run, legends: dict[str, Legend]) -> dict[str, View]
     for name, legend in legends.items():
         codes = np.full(rows.shape, -1)
         for tile, window in windows.items():
-            values = read_map(lake, lake.map(run.run_id, tile, name), max(whole.shape) // 900 + 1)
+            values = read_map(lake, lake.map(run.run_id, tile, name), step)
             inside = window.holds(rows, cols)
             at_row = (rows[inside] - window.top) * values.shape[0] // window.shape[0]
             at_col = (cols[inside] - window.left) * values.shape[1] // window.shape[1]

@@ -51,8 +51,9 @@ class PixelStory:
         lines, years = [], self.run.years
         for row in range(len(self.found.events.year)):
             event = Events(*(column[row] for column in self.found.events))
-            text = f"{years[event.year]}: {'whole' if event.whole else 'partial'} "
-            text += f"{KINDS[int(event.regrowth)]}, size {event.size:.2f}"
+            text = f"{years[event.year]}: {KINDS[int(event.regrowth)]} of {event.size:.2f}"
+            if event.whole:
+                text += ", back to the background" if event.regrowth else ", off the background"
             text += f", probability {event.probability:.2f}"
             if event.first_year < event.last_year:
                 text += f", in {years[event.first_year]}–{years[event.last_year]}"

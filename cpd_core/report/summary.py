@@ -24,6 +24,8 @@ def headline(run: Run) -> str:
     cleared, regrown = run.tally("cleared") * size, run.tally("regrown") * size
     span = f"from {run.years[1]} to {run.years[-1]}"
     thing, background = "point" if run.points else "pixel", run.classes[0]
+    if not (run.model or run.points):
+        background = background.lower()
     text = f"No {thing} of {background} was wholly cleared {span}."
     if cleared:
         peak = max(run.years, key=lambda year: run.tally("cleared", year))

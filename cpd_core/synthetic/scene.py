@@ -24,7 +24,7 @@ class Scene:
     window: Window
     years: range
     season: Season
-    classes: np.ndarray  # (row, col, year): the truth, 0 for forest and for partial clearing
+    classes: np.ndarray  # (row, col, year): the truth, 0 where most of the pixel is forest
     x: np.ndarray  # (row, col, year, band, date), NaN under cloud
 
     def write(self, storage: Storage, folder: str) -> None:
@@ -69,7 +69,7 @@ def make_scene(
         _add_later_events(classes)
     x = draw_land(model, classes, rng)
     if hard:
-        x = _with_greening_and_drought(_with_partial_clearing(x, classes, rng), rng)
+        x = _with_greening_and_drought(_with_mixed_edges(x, classes, rng), rng)
     x = np.where(clouds((len(years), len(season.days)), shape, rng)[..., None, :], np.nan, x)
     window = Window(top, left, top + shape[0], left + shape[1])
     return Scene(window, years, season, classes, hide(x, rng, 0, 0.005))
@@ -116,15 +116,14 @@ def _add_later_events(classes: np.ndarray) -> None:
     classes[cleared[..., :1] & (rows > 0.7 * height) & (years >= n_years // 2)] = FOREST
 
 
-def _with_partial_clearing(
-    x: np.ndarray, classes: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Half the pixels along a field's edge lose 15–30% of their forest with it."""
+def _with_mixed_edges(x: np.ndarray, classes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Half the pixels beside a field are partly in it. From a half on, `classes` says pasture."""
     edge = ndimage.binary_dilation(classes > 0, axes=(0, 1)) & ~classes.any(axis=2, keepdims=True)
-    share = rng.uniform(0.15, 0.3, edge.shape[:2]) * (rng.random(edge.shape[:2]) < 0.5)
-    share = (edge * share[..., None])[..., None, None].astype(np.float32)
+    share = rng.uniform(0.1, 0.8, edge.shape[:2]) * (rng.random(edge.shape[:2]) < 0.5)
+    share = (edge * share[..., None]).astype(np.float32)
+    classes[share >= 0.5] = PASTURE
     pasture = synthetic_classes(5, *x.shape[-2:]).means[PASTURE].astype(np.float32)
-    return x + share * (pasture - x)
+    return x + share[..., None, None] * (pasture - x)
 
 
 def _with_greening_and_drought(x: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks import sites
+from benchmarks.measures import Answer, measure
 from cpd_core import InputError, detect
 from cpd_core.files.storage import Storage
 from cpd_core.job.load import load_job
@@ -14,6 +16,7 @@ from cpd_core.lake.runs import read_run
 from cpd_core.model import places
 from cpd_core.model.detection import METHODS
 from cpd_core.modis.grid import Window
+from cpd_core.modis.pixels import Pixels
 from cpd_core.pipeline import ingest
 from cpd_core.pipeline.plan import make_plan
 from tests import helpers
@@ -144,12 +147,42 @@ def test_sinop_with_exact(data, tmp_path):
     assert record.scores["old_clearing_dated"] <= 0.08
 
 
-def test_sinop_with_the_default(data, tmp_path):
-    scores = run(example("sinop", tmp_path)).scores
-    assert scores["agreement"] >= 0.94
-    assert scores["year_within_1"] >= 0.92
-    assert scores["false_alarms"] <= 0.01
-    assert scores["old_clearing_dated"] <= 0.02
+@pytest.mark.parametrize("name", sites.NAMES)
+def test_the_default_meets_its_targets_on_real_land(data, tmp_path, name):
+    """From the published tables, with labels where the site comes with them."""
+    job = sites.job_of(name, str(tmp_path))
+    record, grid = run(job), job.selection.product.grid
+    years = np.array(record.years)
+    table = query(
+        lake_of(job),
+        """select lon, lat, c.point_id, status, class_by_year,
+                  list(year) filter (kind = 'loss') as losses
+           from changes c left join (select * exclude (lon, lat) from events) e
+             on (c.tile, c.row, c.col) = (e.tile, e.row, e.col)
+            and c.point_id is not distinct from e.point_id
+           where observed_years > 0 group by all""",
+    ).to_pydict()
+    ids = np.array(table["point_id"]) if record.points else None
+    pixels = Pixels(*grid.pixel_at(np.array(table["lon"]), np.array(table["lat"])), ids)
+    loss = np.array([np.isin(years, losses or []) for losses in table["losses"]])
+    cleared = [
+        np.not_equal(names, record.classes[0]) & (status != "partial")
+        if names
+        else np.full(len(years), status == "never_background")
+        for status, names in zip(table["status"], table["class_by_year"], strict=True)
+    ]
+    site = sites.Site(
+        name, job, years, pixels, loss, None, sites.truth_of(name, job, pixels, years)
+    )
+    scores = measure(site, Answer(loss, np.array(cleared)))
+    assert [f"{score.name}: {score}" for score in scores if score.missed] == []
+
+
+def test_real_years_spliced_into_long_histories(data):
+    site = sites.spliced(sites.load_site("sinop"))
+    found = detect(site.model, site.x)
+    scores = measure(site, Answer.of(found)._replace(cleared=found.changed))
+    assert [f"{score.name}: {score}" for score in scores if score.missed] == []
 
 
 @pytest.mark.parametrize(("name", "points"), [("santa_carmem", 110), ("para", 197)])
@@ -162,4 +195,4 @@ def test_real_point_tables(data, tmp_path, name, points):
         assert record.scores["flagged_cleared"] >= 0.75
         assert record.tally("hits", name="flagged_stable") <= 2
     else:
-        assert record.scores["agreement"] >= 0.87
+        assert record.scores["agreement"] >= 0.9

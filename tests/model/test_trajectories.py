@@ -62,7 +62,7 @@ def test_a_staircase_is_a_partial_loss_and_then_a_whole_one(rng):
 
 def test_a_partial_loss_can_regrow(rng):
     _, x = land(rng, "." * 12, each=400)
-    x[:100, 3:8] += 0.2 * TOWARD_CROPS
+    x[:100, 3:8] += 0.15 * TOWARD_CROPS  # about a quarter of a clearing
     found = detect(MODEL, x)
     assert share_with(found, range(100), [("loss", 3), ("regrowth", 8)]) > 0.9
     assert (found.status[:100] == "partial").mean() > 0.9
@@ -183,14 +183,15 @@ def test_events_and_verdicts_tell_one_story(seed, estimator):
     assert ((events.first_year > 0) & (events.first_year <= events.year)).all()
     assert (events.year <= events.last_year).all()
     assert ((events.probability >= 0) & (events.probability <= 1)).all()
-    lost = np.isin(np.arange(800), events.pixel[~events.regrowth])
+    from_background = ~events.regrowth & ~found.cleared[events.pixel, events.year - 1]
+    lost = np.isin(np.arange(800), events.pixel[from_background])
     np.testing.assert_array_equal(found.change_year >= 0, lost)
     assert found.changed[lost, found.change_year[lost]].all()
     known = seen.any(axis=1)
     np.testing.assert_allclose(
         found.p_change_year.sum(axis=1)[known], found.p_change[known], atol=1e-4
     )
-    assert (found.p_loss.max(axis=1) <= found.p_change + 1e-5)[known].all()
+    assert (found.p_loss.max(axis=1) <= found.p_change + 1e-5)[known & ~found.cleared[:, 0]].all()
 
 
 @pytest.mark.parametrize(

@@ -96,7 +96,7 @@ def class_posteriors(
 def settled_classes(
     posterior: np.ndarray, start: np.ndarray, stop: np.ndarray, seen: np.ndarray
 ) -> np.ndarray:
-    """The commonest class of each spell's last years, leaving out its first if there are more."""
+    """The commonest class of the last years before `stop`, leaving out `start` if it can."""
     years = np.arange(posterior.shape[1])
     inside = (years >= start[:, None]) & (years < stop[:, None]) & seen
     from_end = inside[:, ::-1].cumsum(axis=1)[:, ::-1]

@@ -44,7 +44,7 @@ def verdict(
         doubt = (named.opening * ((labels.levels - 1) ** 2 + labels.spreads)).sum(axis=1)
         size_sd = np.sqrt(events.size_sd**2 + events.size**2 * doubt * ~events.whole)
         events = events._replace(size_sd=size_sd.astype(np.float32))
-    is_main = events.main
+    is_main = events.main(cleared)
     main, old = events.take(is_main), cleared[:, 0]
 
     def of_main(values: np.ndarray, otherwise: np.ndarray | float) -> np.ndarray:
@@ -63,16 +63,19 @@ def verdict(
         CODE["stable"],
     )
 
-    p_change = np.where(seen.any(axis=1), p_change, np.nan)
+    p_old = ndtr((path.level[:, 0] - OFF) / path.sd[:, 0])
+    # A further loss on land that was never background is an event, but no change of status.
+    further = ~dated & (np.bincount(events.pixel, ~events.regrowth, len(seen)) > 0)
+    p_change = np.where(further, np.minimum(p_change, 1 - p_old), p_change)
+    p_change = np.where(seen.any(axis=1), p_change, np.nan).astype(np.float32)
     possible = _possible_years(events, seen.shape[1])
     # The main loss's year is told by the chances that no other loss accounts for.
     others = _by_pixel(events, possible * (~events.regrowth & ~is_main)[:, None], len(seen))
-    own = path.p_loss * ((others == 0) | of_main(possible[is_main], False))
+    own = path.p_loss * ((others == 0) | of_main(possible[is_main], True))
     known = np.nan_to_num(p_change)[:, None]
     chances = possible * (events.regrowth * events.probability / possible.sum(axis=1))[:, None]
     expected = path.p_loss * _areas(path, spells, possible, after_last)
     inside = (latest(seen) >= 0) & ~after_last
-    p_old = ndtr((path.level[:, 0] - OFF) / path.sd[:, 0])
     # A pixel's partial years do not count as changed if it has whole ones, as they are background.
     partial = spells.thinned & (dated & ~whole)[:, None]
     return Detection(
@@ -116,8 +119,13 @@ def _name_classes(
     posterior = class_posteriors(labels.scores[some], cleared[some], alpha, labels.later)
     by_year[some] *= (posterior.argmax(axis=2) + 1).astype(np.int16)
 
+    loss = np.zeros_like(cleared)
+    loss[events.pixel, events.year] = ~events.regrowth
+    last_loss = latest(loss)  # the land has not settled until the last loss of a spell
+
     def settled(pixel: np.ndarray, year: np.ndarray) -> np.ndarray:
-        spell = year, stops[pixel, year], path.seen[pixel]
+        stop = stops[pixel, year]
+        spell = np.maximum(year, last_loss[pixel, stop - 1]), stop, path.seen[pixel]
         return settled_classes(posterior[place[pixel]], *spell) + 1
 
     # A mixed pixel says little of its class, so a loss that leaves it background takes α.

@@ -1,4 +1,4 @@
-"""`format_1` is a synthetic lake as the first release wrote it. It must always open, whole."""
+"""Each `format_N` is a synthetic lake as a release wrote it. It must always open, whole."""
 
 import shutil
 from pathlib import Path
@@ -15,14 +15,13 @@ from flows.cli import main
 from tests.helpers import query
 
 
-@pytest.fixture
-def lake(tmp_path):
-    return Lake(
-        str(shutil.copytree(Path(__file__).with_name("format_1"), tmp_path / "lake")), Storage()
-    )
+def copy_of(version, tmp_path):
+    folder = Path(__file__).with_name(f"format_{version}")
+    return Lake(str(shutil.copytree(folder, tmp_path / "lake")), Storage())
 
 
-def test_its_tables_and_model_read_as_they_were_written(lake):
+def test_format_1_reads_as_it_was_written(tmp_path):
+    lake = copy_of(1, tmp_path)
     counts = query(
         lake, "select status, change_year, count(*) from changes group by all order by all"
     )
@@ -45,7 +44,17 @@ def test_its_tables_and_model_read_as_they_were_written(lake):
     assert (file.model.classes[0], file.model.means.shape) == ("Forest", (5, 2, 4))
 
 
-def test_every_command_still_works_on_it(lake, tmp_path):
+def test_format_2_reads_as_it_was_written(tmp_path):
+    lake = copy_of(2, tmp_path)
+    counts = query(lake, "select kind, count(*) from events group by all order by all")
+    assert [tuple(row.values()) for row in counts.to_pylist()] == [("loss", 33), ("regrowth", 9)]
+    for table, rows in {"changes": 60, "trajectories": 240, "pixel_years": 240, "runs": 1}.items():
+        assert query(lake, f"from {table}").num_rows == rows
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_command_still_works(tmp_path, version):
+    lake = copy_of(version, tmp_path)
     record = read_run(lake)
     assert "ha of Forest were cleared" in render_report(lake, record)
     assert main(["prune", "--lake", lake.root]) == 0
@@ -53,3 +62,5 @@ def test_every_command_still_works_on_it(lake, tmp_path):
     row = query(lake, "from changes where status = 'changed' limit 1").to_pylist()[0]
     story = explain(lake, record, locate(lake, record, (row["lon"], row["lat"])))
     assert story.found.p_change[0] == pytest.approx(row["p_change"], abs=1e-4)
+    place = [f"--lon={row['lon']}", f"--lat={row['lat']}", "--out", str(tmp_path / "pixel.png")]
+    assert main(["explain", "--lake", lake.root, *place]) == 0
