@@ -2,6 +2,7 @@
 
 import csv
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -124,6 +125,28 @@ def left_out(sites: Mapping[str, Site]) -> None:
     print(f"\nChosen on all sites: {choose(NAMES)}")
 
 
+def small_regions(sites: Mapping[str, Site]) -> None:
+    """Presumably stable forest, in jobs that hold nothing else."""
+    stable = {name: sites[name].truth[:, 0] == 1 for name in ("mohinora", "british_columbia")}
+    stable |= {name: sites[name].truth.max(axis=1) < 0.5 for name in ("sinop", "para")}
+    counts, rng = (1, 5, 30), np.random.default_rng(0)
+    heading(
+        "Stable forest with a loss", ["Site", "In its scene", "All of it, alone", *map(str, counts)]
+    )
+    for name, mask in stable.items():
+        site, pixels = sites[name], np.flatnonzero(mask)
+
+        def flagged(chosen: np.ndarray, site: Site = site) -> float:
+            part = replace(site, x=site.x[chosen], pixels=site.pixels[chosen])
+            return float(np.mean(Answer.of(ours(part)).loss.any(axis=1)))
+
+        shares = [np.mean(Answer.of(ours(site)).loss[mask].any(axis=1)), flagged(pixels)]
+        shares += [
+            np.mean([flagged(rng.permutation(pixels)[:n]) for _ in range(40)]) for n in counts
+        ]
+        row(name, *(f"{share:.0%}" for share in shares))
+
+
 def into_what(site: Site) -> None:
     """Santa Carmem's labels tell pasture from crops."""
     with open(data(site.name, "labels.csv")) as file:
@@ -170,6 +193,7 @@ def main() -> None:
     for name, site in sites.items():
         row(name, site.model and f"{separation(site.model):.1f}")
     left_out(sites)
+    small_regions(sites)
     into_what(sites["santa_carmem"])
     calibration(sites)
 

@@ -10,7 +10,7 @@ from cpd_core.assess.scores import add_up
 from cpd_core.job.load import anchored
 from cpd_core.job.schema import Job
 from cpd_core.lake.runs import heartbeat
-from cpd_core.pipeline.detect import surroundings, weights_for
+from cpd_core.pipeline.decide import surroundings, weights_for
 from cpd_core.pipeline.gaps import tiles_under_way
 from cpd_core.pipeline.ingest import blocks_of
 from cpd_core.pipeline.plan import Plan, make_plan

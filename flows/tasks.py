@@ -9,7 +9,7 @@ from prefect.cache_policies import NO_CACHE
 
 from cpd_core.errors import InputError
 from cpd_core.files.storage import full_disk, is_full
-from cpd_core.pipeline import detect, ingest, publish, train
+from cpd_core.pipeline import decide, detect, ingest, publish, train
 
 
 class Call:
@@ -55,6 +55,6 @@ train_model = _task(train.train, "train")
 calibrate_region = _task(detect.calibrate, "calibrate")
 score_block = _task(detect.score, "score {block}")
 reduce_region = _task(detect.reduce, "reduce")
-decide_block = _task(detect.decide, "decide {block}")
+decide_block = _task(decide.decide, "decide {block}")
 publish_tile = _task(publish.publish_tile, "map {blocks[0].tile}")
 publish_run = _task(publish.publish_run, "publish")

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import logsumexp, softmax
 from scipy.stats import t as student
 
-from cpd_core.model.kernels import cover, smoother
+from cpd_core.model.kernels import cover, states
 
 
 def covariance(model, g, kappa_0, kappa_c):
@@ -189,12 +189,12 @@ def year_moves(year, fixed, levels):
         )
     )
     whole = loss(lambda d: 1 / (1 + (d / fixed.clearing) ** 5))
-    wide = fall(max(fixed.clearing, 2 * smoother.SMALL_GAIN))
-    gain = (1 - smoother.WIDE_GAINS) * fall(smoother.SMALL_GAIN) + smoother.WIDE_GAINS * wide
+    wide = fall(max(fixed.clearing, 2 * states.SMALL_GAIN))
+    gain = (1 - states.WIDE_GAINS) * fall(states.SMALL_GAIN) + states.WIDE_GAINS * wide
     ratio = brentq(lambda r: 2 * r / (1 - r) ** 2 - year.drift / step**2, 0, 0.9999, xtol=1e-15)
     drift = ratio ** np.abs(rise) * (1 - ratio) / (1 + ratio)
 
-    settle = np.array([[1, 0], [smoother.SETTLES, 1 - smoother.SETTLES]])
+    settle = np.array([[1, 0], [states.SETTLES, 1 - states.SETTLES]])
     rate, gains = year.loss_rate, np.array([fixed.gain_rate, fixed.recovery_rate])
     lost = rate * np.array([[0, 1], [0, 1]])
     moves = {
@@ -212,13 +212,13 @@ def year_moves(year, fixed, levels):
 def smooth(years, fixed):
     """Forward–backward with dense matrices, for one pixel's `Yearly` rows and its `Fixed`."""
     readings = [year.reading for year in years if year.noise] or [0]
-    margin = smoother.MARGIN
-    levels = np.linspace(min(readings) - margin, max(readings) + margin, smoother.LEVELS)
+    margin = states.MARGIN
+    levels = np.linspace(min(readings) - margin, max(readings) + margin, states.LEVELS)
     step, both = levels[1] - levels[0], np.tile(levels, 2)
     spread = max(fixed.start_spread, step / 2)
     intact = (1 - fixed.old_share) * student.pdf(both, 5, fixed.start, spread) * step
     old = fixed.old_share / fixed.clearing * (both > fixed.intact + fixed.reach) * step
-    start = (intact + old) * np.repeat([1 - smoother.SETTLES, smoother.SETTLES], len(levels))
+    start = (intact + old) * np.repeat([1 - states.SETTLES, states.SETTLES], len(levels))
     density, odd = np.tile([year_density(y, fixed, levels) for y in years], 2).transpose(1, 0, 2)
     moves = [year_moves(year, fixed, levels) for year in years]
     for ways in moves:

@@ -28,6 +28,7 @@ def events_table(
         "size": float_column(events.size),
         "size_sd": float_column(events.size_sd),
         "whole": pa.array(events.whole),
+        "further": pa.array(~events.whole & found.cleared[events.pixel, events.year]),
         "main": pa.array(events.main(found.cleared)),
         "recovery_year": year_column(events.undone_in, years),
         "to_class": name_column(events.to_class, found.classes),
@@ -73,7 +74,7 @@ def every_change(changes: pa.Table, events: pa.Table | None) -> pa.Table:
         "change_year": of_loss("year"),
         "recovery_year": pc.if_else(loss, events["recovery_year"], events["year"]),
         "p_change": of_loss("probability"),
-        "fraction": of_loss("size"),
+        "fraction": pc.if_else(events["further"], None, of_loss("size")),
     }
     others = pa.table({name: columns.get(name) or events[name] for name in CHANGE})
     others = others.filter(pc.invert(pc.or_(events["main"], closes)))

@@ -1,29 +1,20 @@
-"""Score each block, reduce over them all, then decide each block."""
+"""Calibrate on the region, score each block, and reduce over them all."""
 
 import tempfile
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
 
-from cpd_core.assess.areas import tally_areas
-from cpd_core.assess.references import Fractions, open_reference
-from cpd_core.assess.scores import Comparison, Tally, paper_accuracies
-from cpd_core.job.schema import Job
-from cpd_core.lake import changes, events
 from cpd_core.lake.layout import digest, unpack_arrays
 from cpd_core.lake.models import ModelFile
-from cpd_core.lake.pixel_years import Block, place_columns, read_years
+from cpd_core.lake.pixel_years import Block, read_years
 from cpd_core.model.detection import BATCH, METHODS
-from cpd_core.model.events import Events
 from cpd_core.model.method import Lazily, Method, Scores
 from cpd_core.model.places import sample_of
-from cpd_core.model.results import Detection
 from cpd_core.model.weights import Weights
-from cpd_core.modis.grid import Tile, Window
+from cpd_core.modis.grid import Tile
 from cpd_core.modis.pixels import Pixels
 from cpd_core.pipeline.ingest import Ingested
 from cpd_core.pipeline.plan import Setup
@@ -148,125 +139,3 @@ def reduce(detector: Detector, blocks: Sequence[Block]) -> Weights:
         )
     lake.write_json(url, asdict(weights))
     return weights
-
-
-def reach_of(setup: Setup, block: Block) -> Window:
-    """The pixels that have a say in this block's verdicts."""
-    settings = setup.job.detect
-    cell = METHODS[settings.method].cell
-    top, left, bottom, right = block.window.grown(int(settings.spatial > 0))
-    return Window(
-        top - top % cell, left - left % cell, bottom + -bottom % cell, right + -right % cell
-    )
-
-
-def surroundings(setup: Setup, blocks: Sequence[Block]) -> list[list[Block]]:
-    """For each block, the others within its reach. At the default block size there are none."""
-    if METHODS[setup.job.detect.method].cell == 1:
-        return [[] for _ in blocks]
-    top, left, bottom, right = np.array([block.window for block in blocks]).T
-    reaches = (reach_of(setup, block) for block in blocks)
-    touching = (
-        (top < r.bottom) & (bottom > r.top) & (left < r.right) & (right > r.left) for r in reaches
-    )
-    return [
-        [blocks[j] for j in np.flatnonzero(near).tolist() if j != i]
-        for i, near in enumerate(touching)
-    ]
-
-
-def weights_for(setup: Setup, block: Block, weights: Weights) -> Weights:
-    """All that one task needs of them, which stays small however large the region is."""
-    top, left, bottom, right = reach_of(setup, block)
-    return weights.within(range(top, bottom), range(left, right))
-
-
-def _with_margin(
-    detector: Detector, block: Block, around: Sequence[Block]
-) -> tuple[Pixels, Pixels, Scores]:
-    """The block's pixels; those and the others within its reach; and the scores of them all."""
-    parts, reach = [detector.read_scores(block)], reach_of(detector.setup, block)
-    for others, theirs in map(detector.read_scores, around):
-        near = reach.holds(others.rows, others.cols)
-        parts.append((others[near], theirs.take(near)))
-    if not around:
-        return parts[0][0], *parts[0]
-    pixels, scores = zip(*parts, strict=True)
-    return pixels[0], Pixels.join(pixels), Scores.join(scores)
-
-
-def decide(
-    detector: Detector, block: Block, around: Sequence[Block], weights: Weights, under_way: bool
-) -> Tally:
-    """Write the block's results. `under_way` says that the last season is not yet whole."""
-    setup, lake = detector.setup, detector.setup.lake
-    receipt = lake.work("decided", f"{setup.run_id}-{block.tile}-{block.name}.json")
-    if done := lake.read_json(receipt):
-        return {tuple(row[:3]): row[3] for row in done["tally"]}
-
-    method = detector.method()
-    pixels, every, scores = _with_margin(detector, block, around)
-
-    def verdict(scores: Scores) -> Detection:
-        found = method.decide(scores, weights, (every.rows, every.cols))
-        return found[: len(pixels)] if around else found
-
-    found = verdict(scores)
-    without = verdict(scores.without_last_year()) if under_way else found
-    unsettled = ~np.isin(_event_keys(found.events), _event_keys(without.events))
-    provisional = _rests_on_last_year(found, without)
-    provisional[found.events.pixel[unsettled]] = True
-    places = place_columns(pixels, setup.region.grid)
-    tables = {
-        "changes": changes.changes_table(places, found, setup.years, provisional),
-        "events": events.events_table(places, found, setup.years, unsettled),
-        "posteriors": changes.posteriors_table(places, found, setup.years),
-    }
-    if weights.local:
-        tables["trajectories"] = events.trajectories_table(places, found, setup.years)
-    tally = tally_areas(found, setup.years, provisional)
-    if setup.reference_key:
-        comparison = Comparison.of(found, reference_of(setup)(pixels))
-        tables["accuracy"] = _accuracy_table(places, comparison, setup.years)
-        tally |= comparison.tally()
-    for name, table in tables.items():
-        changes.write_result(lake, name, setup.run_id, block.tile, block.name, table)
-    lake.write_json(receipt, {"tally": [[*key, value] for key, value in tally.items()]})
-    return tally
-
-
-def reference_of(setup: Setup) -> Fractions:
-    return _open_reference(setup.job.model_dump_json(), setup.years, setup.reference_key)
-
-
-@lru_cache(maxsize=1)
-def _open_reference(job: str, years: tuple[int, ...], _version: str | None) -> Fractions:
-    return open_reference(Job.model_validate_json(job), years)
-
-
-def _event_keys(found: Events) -> np.ndarray:
-    return (found.pixel << 10) + (found.year << 2) + 2 * found.regrowth + found.whole
-
-
-def _rests_on_last_year(found: Detection, without: Detection) -> np.ndarray:
-    differs = (found.change_year != without.change_year) | (
-        found.status_code != without.status_code
-    )
-    return (found.change_year >= 0) & (differs | (found.recovery_year != without.recovery_year))
-
-
-def _accuracy_table(
-    places: dict[str, pa.Array], comparison: Comparison, years: Sequence[int]
-) -> pa.Table:
-    producers, users, overall = paper_accuracies(comparison.changed, comparison.truth)
-    fractions = changes.float_column(comparison.fractions.ravel())
-    offsets = np.arange(0, len(fractions) + 1, len(years), dtype=np.int32)
-    columns = {
-        "producers_accuracy": changes.float_column(producers),
-        "users_accuracy": changes.float_column(users),
-        "overall_accuracy": changes.float_column(overall),
-        "concordance": changes.float_column(comparison.concordance),
-        "reference_year": changes.year_column(comparison.reference_year, years),
-        "reference_fractions": pa.ListArray.from_arrays(offsets, fractions),
-    }
-    return pa.table(places | columns).filter(pa.array(comparison.covered))

@@ -178,6 +178,17 @@ def test_the_default_meets_its_targets_on_real_land(data, tmp_path, name):
     assert [f"{score.name}: {score}" for score in scores if score.missed] == []
 
 
+@pytest.mark.parametrize("side", [2, 4, 10])
+def test_a_region_of_real_forest_alone_is_stable(data, side):
+    site = sites.load_site("sinop")
+    rows, cols = site.pixels.rows, site.pixels.cols
+    box = Window(rows.min() + 5, cols.min() + 5, rows.min() + 5 + side, cols.min() + 5 + side)
+    inside = box.holds(rows, cols)
+    assert site.truth[inside].max() < 0.5
+    found = detect(site.model, site.x[inside], places=(rows[inside], cols[inside]))
+    assert (found.status == "stable").mean() >= 0.97
+
+
 def test_real_years_spliced_into_long_histories(data):
     site = sites.spliced(sites.load_site("sinop"))
     found = detect(site.model, site.x)

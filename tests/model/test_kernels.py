@@ -10,7 +10,8 @@ from cpd_core.model.kernels import elementary
 from cpd_core.model.kernels.cover import band_precisions, cover_index
 from cpd_core.model.kernels.jit import kernel
 from cpd_core.model.kernels.lanes import across_lanes, load, store
-from cpd_core.model.kernels.smoother import Fixed, Yearly, smooth
+from cpd_core.model.kernels.smoother import smooth
+from cpd_core.model.kernels.states import Fixed, Yearly
 from cpd_core.model.settings import DetectSettings
 from cpd_core.synthetic.series import draw_land, hide, synthetic_classes
 from tests import naive

@@ -206,3 +206,54 @@ def test_events_and_verdicts_tell_one_story(seed, estimator):
 def test_what_needs_labels_is_refused_by_name(rng, arguments, message):
     with pytest.raises(InputError, match=message):
         detect(None, land(rng, "...")[1], **arguments)
+
+
+def greenness(rng, ndvi):
+    """Eight dates a year around each NDVI (pixel, year)."""
+    years = ndvi[..., None, None] * 10000 + rng.normal(0, 100, (*ndvi.shape, 1, 1))
+    return years + rng.normal(0, 200, (*ndvi.shape, 1, 8))
+
+
+@pytest.mark.parametrize(
+    ("years", "shift"),
+    [
+        ([5, 6], 0.1),
+        ([5], 0.15),
+        ([10], 0.1),
+        ([4, 5, 6], 0.08),
+        ([6], -0.15),
+        ([1], -0.1),
+        ([0], 0.08),
+    ],
+)
+def test_a_wet_or_dry_spell_that_passes_is_no_event(rng, years, shift):
+    ndvi = np.full((400, 12), 0.7)
+    ndvi[:, years] += shift
+    assert len(detect(None, greenness(rng, ndvi), bands=["ndvi"]).events.year) <= 4
+
+
+@pytest.mark.parametrize("n_years", [2, 3])
+def test_a_short_record_of_a_region_that_is_mostly_cleared(rng, n_years):
+    ndvi = np.full((400, n_years), 0.85)
+    ndvi[:320, -1] = 0.4
+    found = detect(None, greenness(rng, ndvi), bands=["ndvi"])
+    assert (found.status == np.repeat(["changed", "stable"], [320, 80])).mean() > 0.98
+
+
+@pytest.mark.parametrize("apart", [0, 1000])
+def test_a_less_green_forest_can_be_cleared_too(rng, apart):
+    ndvi, (rows, cols) = (
+        np.repeat([[0.85] * 12, [0.65] * 12], 400, axis=0),
+        np.divmod(np.arange(800), 20),
+    )
+    ndvi[700:, 6:] = 0.25
+    places = rows + apart * (np.arange(800) >= 400), cols
+    found = detect(None, greenness(rng, ndvi), bands=["ndvi"], places=places)
+    assert set(found.change_year[700:]) == {6}
+    assert (found.status[400:700] == ("stable" if apart else "never_background")).mean() > 0.98
+    assert found.p_never[found.status == "stable"].max() < 0.5
+
+
+def test_the_papers_tiny_prior_does_not_hide_plain_clearings(rng):
+    history, x = land(rng, ".....PPPPP", "." * 10)
+    assert (detect(MODEL, x, pi_0=1e-20).changed == (history > 0)).mean() > 0.99

@@ -8,7 +8,6 @@ import numpy as np
 from cpd_core.model.adaptive.dynamics import (
     HALF,
     MOST_RATE,
-    OFF,
     Dynamics,
     Readings,
     Rules,
@@ -18,13 +17,16 @@ from cpd_core.model.adaptive.dynamics import (
 from cpd_core.model.adaptive.gauge import INTACT, TO_BARE
 from cpd_core.model.adaptive.noise import Noise, fit_noise
 from cpd_core.model.adaptive.robust import MAD, median, running_median
-from cpd_core.model.adaptive.weather import year_effects
-from cpd_core.model.kernels.smoother import Fixed, Smoothed, Yearly, smooth
+from cpd_core.model.adaptive.weather import FEWEST, year_effects
+from cpd_core.model.kernels.smoother import Smoothed, smooth
+from cpd_core.model.kernels.states import Fixed, Yearly
 
 _DRIFTS = (0.3, 0.45, 0.6, 0.8)  # the standard deviations that are tried, in units of noise
 _LEAST_DRIFT, _MOST_DRIFT = 0.005, 0.04  # and their limits, as levels
 _TRUST = 20  # a belief that events are rare counts as this many pixel-years
 _QUIETEST = 0.3  # no year's rate is under this share of the mean
+_UNKNOWN_WEATHER = 0.05  # its standard deviation as a level, where no pixels tell
+_LEAST_RATE = 1e-5  # under this, a whole clearing would pass for drift
 _MOST_PASSES, _TOLERANCE = 60, 0.002
 
 Inputs = TypeVar("Inputs", Yearly, Fixed)
@@ -32,12 +34,13 @@ Inputs = TypeVar("Inputs", Yearly, Fixed)
 
 def fit_dynamics(readings: Readings, rules: Rules) -> Dynamics:
     n_years, seen = readings.value.shape[1], np.isfinite(readings.value)
-    weather = year_effects(readings.value, OFF)
+    weather = year_effects(readings.value)
     usual = running_median(readings.value - weather, 2, 2)
     background, span = _intact_land(usual[seen], rules.by_class)
     level, usual = (readings.value - weather - background) / span, (usual - background) / span
     dates = readings.variance / span**2
     noise = fit_noise(level, usual, dates, plain_events(level, dates), rules.constants.most_growth)
+    noise = noise.at_least(_least_noise(weather / span, len(level)))
     noise = noise.with_cleared(level, dates, usual > HALF)
     dynamics = Dynamics(
         background,
@@ -69,6 +72,12 @@ def _intact_land(levels: np.ndarray, by_class: bool) -> tuple[float, float]:
     greenest = np.quantile(levels, 0.03) if len(levels) else 0
     background = float(median(levels[levels < greenest + INTACT], empty=0))
     return background, max(1 - background / TO_BARE, 0.4)
+
+
+def _least_noise(weather: np.ndarray, n_pixels: int) -> float:
+    """Uniform land can be far quieter than its weather, which is never taken out that exactly."""
+    unknown = _UNKNOWN_WEATHER * FEWEST / (FEWEST + n_pixels)
+    return max(MAD * float(np.median(np.abs(np.diff(weather)))) / 2**0.5, unknown)
 
 
 def _start(first: np.ndarray, noise: Noise) -> tuple[float, float]:
@@ -142,7 +151,9 @@ def _given(given: Mapping[str, float], n_years: int) -> dict[str, Any]:
     """The job's chances are over the record: half of it, on average, for a recovery."""
     fixed: dict[str, Any] = {}
     if "pi_0" in given:
-        fixed["loss_rate"] = np.full(n_years, -np.expm1(np.log1p(-given["pi_0"]) / (n_years - 1)))
+        fixed["loss_rate"] = np.full(
+            n_years, max(-np.expm1(np.log1p(-given["pi_0"]) / (n_years - 1)), _LEAST_RATE)
+        )
     if "pi_r" in given:
         fixed["gain_rate"] = fixed["recovery_rate"] = -np.expm1(
             np.log1p(-given["pi_r"]) * 2 / n_years

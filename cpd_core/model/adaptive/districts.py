@@ -12,7 +12,7 @@ from cpd_core.model.places import REGION, SQUARES, Places, hash_ranks, place_key
 
 _SIZE = 4000  # of a sample; with fewer, the rates of noisy land vary from one sample to the next
 # A small square must be well filled, or one large fire could pass for its weather.
-_FEWEST = dict(zip(SQUARES, (1000, 50), strict=True))
+_FEWEST = dict(zip(SQUARES, (300, 20), strict=True))
 
 
 class Sample(NamedTuple):

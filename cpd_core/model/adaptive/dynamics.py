@@ -7,7 +7,7 @@ import numpy as np
 
 from cpd_core.model.adaptive.noise import Noise, own_variance, step_squares
 from cpd_core.model.adaptive.robust import earliest, latest, shifted
-from cpd_core.model.kernels.smoother import Fixed, Yearly
+from cpd_core.model.kernels.states import Fixed, Yearly
 
 # Levels, where 0 is intact land and 1 is cleared.
 HALF = 0.5  # a spell off the background reaches this in some year

@@ -24,7 +24,8 @@ from cpd_core.model.adaptive.succession import Classifier
 from cpd_core.model.adaptive.trajectory import trajectory_of
 from cpd_core.model.adaptive.verdict import Labels, verdict
 from cpd_core.model.kernels.cover import band_precisions, cover_index
-from cpd_core.model.kernels.smoother import Fixed, Yearly, smooth
+from cpd_core.model.kernels.smoother import smooth
+from cpd_core.model.kernels.states import Fixed, Yearly
 from cpd_core.model.method import Lazily, Method, Scores, Summary
 from cpd_core.model.places import Places
 from cpd_core.model.results import Detection

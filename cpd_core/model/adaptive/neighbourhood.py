@@ -4,7 +4,7 @@ import numpy as np
 
 from cpd_core.model.adaptive.dynamics import HALF, MOST_RATE, OFF
 from cpd_core.model.adaptive.robust import median, shifted
-from cpd_core.model.kernels.smoother import Fixed, Yearly
+from cpd_core.model.kernels.states import Fixed, Yearly
 from cpd_core.model.places import Places, neighbours_of, place_keys
 
 CELL = 20  # pixels along its side; it divides every tile, and the default block

@@ -38,6 +38,12 @@ class Noise(NamedTuple):
         grown = (self.growth * np.maximum(level - self.knee, 0)) ** 2
         return (self.floor**2 + grown + self.share * dates) / (self.usual**2 + grown)
 
+    def at_least(self, usual: float) -> "Noise":
+        more = max(usual**2 - self.usual**2, 0)
+        return self._replace(
+            floor=(self.floor**2 + more) ** 0.5, usual=(self.usual**2 + more) ** 0.5
+        )
+
     def with_cleared(self, level: np.ndarray, dates: np.ndarray, cleared: np.ndarray) -> "Noise":
         squares = step_squares(self.standardise(level), self.variance(level, dates))
         squares = squares[cleared[:, 1:] & cleared[:, :-1] & np.isfinite(squares)]

@@ -10,7 +10,8 @@ from cpd_core.model.adaptive.robust import at_years, earliest, latest, shifted
 from cpd_core.model.events import Events, year_range
 
 _LIKELY, _POSSIBLE = 0.5, 0.1
-_UNDONE = 0.25  # a partial loss has regrown when no more than this share of it is left
+_HELD = 5  # years
+_UNDONE = 0.5  # a partial loss has regrown when no more than this share of it is left
 
 
 class Trajectory(NamedTuple):
@@ -95,6 +96,12 @@ def _cleared_years(
             # With no loss behind it, the run is drift, or the last spell had not ended.
             undated = np.where(free[pixel] > 0, free[pixel], n_years)
             start = np.where(dated, distance.argmin(axis=1), np.where(added, year, undated))
+        else:  # what held a level for years and then lost HALF more was sparse, and not cleared
+            first = np.minimum(earliest(loss[pixel])[:, 0], n_years - 1)
+            before, after = path.level[pixel, first - 1], path.level[pixel, first]
+            held = (seen[pixel] & (years < first[:, None])).sum(axis=1) >= _HELD
+            sparse = loss[pixel, first] & held & (before < 1) & (after - before >= HALF)
+            start = np.where(sparse & (first < stop[:, 0]), first, 0)
         cleared[pixel] |= (years >= start[:, None]) & (years < stop)
         free[pixel] = np.where(start < n_years, stop[:, 0], 0)
     return (cleared if regrows else np.logical_or.accumulate(cleared, axis=1)), loss

@@ -6,7 +6,8 @@ from scipy.special import ndtr
 from cpd_core.model.adaptive.dynamics import OFF, Dynamics
 from cpd_core.model.adaptive.robust import earliest, latest
 from cpd_core.model.adaptive.spells import Trajectory
-from cpd_core.model.kernels.smoother import Fixed, Yearly, smooth
+from cpd_core.model.kernels.smoother import smooth
+from cpd_core.model.kernels.states import Fixed, Yearly
 
 
 def trajectory_of(

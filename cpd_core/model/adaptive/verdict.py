@@ -63,7 +63,7 @@ def verdict(
         CODE["stable"],
     )
 
-    p_old = ndtr((path.level[:, 0] - OFF) / path.sd[:, 0])
+    p_old = ndtr((path.level[:, 0] - np.where(old, OFF, HALF)) / path.sd[:, 0])
     # A further loss on land that was never background is an event, but no change of status.
     further = ~dated & (np.bincount(events.pixel, ~events.regrowth, len(seen)) > 0)
     p_change = np.where(further, np.minimum(p_change, 1 - p_old), p_change)

@@ -2,29 +2,44 @@
 
 import numpy as np
 
+from cpd_core.model.adaptive.dynamics import HALF
 from cpd_core.model.adaptive.robust import MAD, median, running_median, shifted
 
-FEWEST = 20  # pixels that must be seen for a shift to be called shared
+FEWEST = 8  # pixels that must be seen for a shift to be called shared
+_NEVER_WEATHER = 0.8  # of a clearing
 
 
-def year_effects(index: np.ndarray, largest: float) -> np.ndarray:
+def year_effects(index: np.ndarray) -> np.ndarray:
     """The shift (year,) that pixels share, from an index (pixel, year) with NaN in its gaps.
 
     Most pixels may change in one year, so each step is read off those that hold their level across
-    it. A step of more than `largest`, or a sudden one that lasts, is change and is left in.
+    it. If they all change, that step is left in.
     """
-    steps, noise = _shared_steps(index, _steadiness(index))
-    shared, usual = np.cumsum(steps), np.hypot(MAD * np.median(np.abs(steps[1:])), noise)
-    lasting = running_median(shared, 0, 2) - np.roll(running_median(shared, 2, 0), 1)
-    lasting[-2:] = 0  # too soon to tell
-    change = (np.abs(lasting) > 3 * usual) & (3 * steps * np.sign(lasting) > np.abs(lasting))
-    change |= np.abs(steps) > max(largest, 4 * usual)
-    effect = np.cumsum(np.where(change, 0, steps))
+    effect = _without_changes(*_shared_steps(index, _steadiness(index)))
     # If greening were taken out, land that merely keeps its cover would seem to lose it.
     early, late = np.triu_indices(len(effect), 1)
     trend = np.median((effect[late] - effect[early]) / (late - early))
     effect -= min(trend, 0) * np.arange(len(effect))
     return effect - np.median(effect)
+
+
+def _without_changes(steps: np.ndarray, noise: float) -> np.ndarray:
+    """The sum of the steps, less those that take the land too far from its past for too long."""
+    effect, left_in = np.zeros(len(steps)), 0.0
+    for year, step in enumerate(steps[1:], start=1):
+        others = np.abs(np.delete(steps, [0, year]))
+        usual = np.hypot(MAD * median(others, empty=0) * len(others) / (len(others) + 1), noise)
+        ahead = effect[year - 1] + np.cumsum(steps[year : year + 3]) - np.median(effect[:year])
+        now, lasting, known = ahead[0], ahead.min(), len(ahead) == 3
+        large = float(np.clip(4 * usual, HALF, _NEVER_WEATHER))
+        if step > 0:
+            # One year is too little of a past to call a moderate step from it sudden.
+            sudden = 3 * usual if known and year > 1 else large
+            change = (lasting > min(sudden, large) or now > _NEVER_WEATHER) and 3 * step > now
+        else:
+            change = (left_in > 0 and now < -3 * usual) or (known and ahead.max() < -large)
+        effect[year], left_in = effect[year - 1] + step * (not change), left_in + step * change
+    return effect
 
 
 def _steadiness(index: np.ndarray) -> np.ndarray:
