@@ -3,7 +3,7 @@
 import csv
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
-from itertools import product
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
@@ -122,7 +122,12 @@ def left_out(sites: Mapping[str, Site]) -> None:
         chosen = choose(other for other in NAMES if other != name)
         for each in trials[chosen][name]:
             row(each.name, each, *chosen)
-    print(f"\nChosen on all sites: {choose(NAMES)}")
+    passing = [
+        c for c, scores in trials.items() if not any(m.missed for m in chain(*scores.values()))
+    ]
+    print(
+        f"\n{len(passing)} of {len(trials)} meet every target. Is the default one? {Constants() in passing}"
+    )
 
 
 def small_regions(sites: Mapping[str, Site]) -> None:

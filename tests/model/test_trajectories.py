@@ -64,7 +64,11 @@ def test_a_partial_loss_can_regrow(rng):
     _, x = land(rng, "." * 12, each=400)
     x[:100, 3:8] += 0.15 * TOWARD_CROPS  # about a quarter of a clearing
     found = detect(MODEL, x)
-    assert share_with(found, range(100), [("loss", 3), ("regrowth", 8)]) > 0.9
+    events = found[:100].events
+    assert events.kind.tolist() == ["loss", "regrowth"] * 100
+    true = np.where(events.regrowth, 8, 3)
+    assert (events.year == true).mean() > 0.9
+    assert ((events.first_year <= true) & (true <= events.last_year)).mean() > 0.95
     assert (found.status[:100] == "partial").mean() > 0.9
 
 

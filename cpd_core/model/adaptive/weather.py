@@ -6,6 +6,7 @@ from cpd_core.model.adaptive.dynamics import HALF
 from cpd_core.model.adaptive.robust import MAD, median, running_median, shifted
 
 FEWEST = 8  # pixels that must be seen for a shift to be called shared
+_HEAVIEST = 5  # pixels that share the top weight, so that no one of them decides
 _NEVER_WEATHER = 0.8  # of a clearing
 
 
@@ -81,6 +82,7 @@ def _shared_steps(index: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, f
         seen = np.isfinite(rise)
         if seen.sum() >= FEWEST:
             rise, weight = rise[seen], weights[seen, year - 1]
+            weight = np.minimum(weight, np.sort(weight)[-_HEAVIEST])
             steps[year], spread = _core(rise, weight)
             spreads.append(spread)
             errors[year] = np.pi / 2 * (weight @ weight) / weight.sum() ** 2
