@@ -125,9 +125,8 @@ def left_out(sites: Mapping[str, Site]) -> None:
     passing = [
         c for c, scores in trials.items() if not any(m.missed for m in chain(*scores.values()))
     ]
-    print(
-        f"\n{len(passing)} of {len(trials)} meet every target. Is the default one? {Constants() in passing}"
-    )
+    default = "is" if Constants() in passing else "is not"
+    print(f"\n{len(passing)} of {len(trials)} meet every target. The default {default} among them.")
 
 
 def small_regions(sites: Mapping[str, Site]) -> None:

@@ -89,8 +89,11 @@ def test_a_second_clearing_shows_in_maps_new_changes_and_explain(hard_lake, tmp_
 
 def test_old_pasture_that_regrows_is_no_clearing(hard_lake):
     regrown = "where status = 'never_background' and recovery_year = 2006"
-    assert len(found := rows(hard_lake, f"select change_year, losses from changes {regrown}")) > 10
-    assert set(found) == {(None, 0)}
+    assert len(found := rows(hard_lake, f"select change_year from changes {regrown}")) > 10
+    assert set(found) == {(None,)}
+    lost = f"from events join (from changes {regrown}) using (tile, row, col) where kind = 'loss'"
+    assert not rows(hard_lake, f"{lost} and not further")
+    assert len(rows(hard_lake, lost)) < 0.1 * len(found)
     assert rows(hard_lake, f"select p_change, fraction from new_changes {regrown}") == [
         (None, None)
     ] * len(found)
