@@ -33,6 +33,7 @@ from infra.servers import prefect_server
 GRID, TILE, SEASON = Grid(2400), Tile(12, 10), Season.between(121, 265, 8, 121)
 YEARS = range(2001, 2012)
 _STRIP = 16  # rows that are drawn, and then repeated; too far apart for any compressor to notice
+_TABLES = ("changes", "events", "trajectories", "posteriors")
 _DISK_BYTES_A_PIXEL = 5500
 
 
@@ -149,7 +150,7 @@ def steps(folder: Path) -> Iterator[tuple[str, float, float]]:
             *(f"work/{kind}" for kind in ("scores", "summaries", "weights", "decided")),
         ):
             shutil.rmtree(folder / "lake" / stale, ignore_errors=True)
-        for stale in "changes", "posteriors", "new_changes", "maps", "reports":
+        for stale in *_TABLES, "new_changes", "maps", "reports":
             shutil.rmtree(folder / "lake" / stale, ignore_errors=True)
         name = f"Parquet to report, {method}, {workers} worker{'s' * (workers > 1)}"
         yield name, *measured(run_flow, "run", job_in(folder, method=method, workers=workers))
@@ -188,7 +189,7 @@ def main() -> None:
             row(step, f"{seconds:.1f}", f"{peak:.2f}", ratio)
         parts = [
             "granules",
-            *(f"lake/{part}" for part in ("pixel_years", "work", "changes", "posteriors")),
+            *(f"lake/{part}" for part in ("pixel_years", "work", *_TABLES)),
         ]
         heading("GB stored", [*parts, "report, MB"])
         report = next((folder / "lake/reports").rglob("report.html"))

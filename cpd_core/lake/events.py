@@ -58,8 +58,11 @@ def every_change(changes: pa.Table, events: pa.Table | None) -> pa.Table:
         return main
     loss = pc.equal(events["kind"], "loss")
     lost, keys = loss.to_numpy(zero_copy_only=False), key_of(events, ["row", "col", "point_id"])
-    same = pc.equal(keys[1:], keys[:-1]).to_numpy(zero_copy_only=False)
-    closes = ~lost & np.append(False, same & lost[:-1])
+    same = np.append(False, pc.equal(keys[1:], keys[:-1]).to_numpy(zero_copy_only=False))
+    # A pixel's first whole event is regrowth only if it was cleared before the record.
+    wholes = np.flatnonzero(events["whole"].to_numpy(zero_copy_only=False))
+    closes = ~lost & same & np.roll(lost, 1)
+    closes[wholes[np.unique((~same).cumsum()[wholes], return_index=True)[1]]] = False
 
     def of_loss(name: str) -> pa.ChunkedArray:
         return pc.if_else(loss, events[name], None)
