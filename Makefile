@@ -1,10 +1,13 @@
-PYTHON ?= python3
+# pyhdf has no wheel for Python 3.14 on most Macs, and macOS's own python3 is too old.
+PYTHON ?= $(shell for p in python3.13 python3.12 python3.11 python3; do $$p -V >/dev/null 2>&1 && break; done; echo $$p)
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+UV := $(BIN)/uv --quiet --system-certs
+RESOLVE := $(UV) pip compile pyproject.toml -c constraints.txt --only-binary :all:
 ROWS ?= 440
 export CPD_DATA ?= ../shared/data
 
-.PHONY: demo test test-slow lint install bench accuracy stack
+.PHONY: demo test test-slow test-lowest resolve lint install bench accuracy stack
 
 demo: .venv/cpd-installed
 	$(BIN)/cpd demo
@@ -14,6 +17,19 @@ test: .venv/dev-installed
 
 test-slow: .venv/dev-installed
 	$(BIN)/pytest -q -m slow
+
+test-lowest: .venv/dev-installed
+	rm -rf .venv/lowest build
+	$(UV) venv --python $(BIN)/python .venv/lowest
+	$(UV) pip install --python .venv/lowest --resolution lowest-direct --compile-bytecode '.[dask,earthdata]'
+	cd .venv/lowest && env -u PREFECT_API_URL PREFECT_HOME=$$PWD/prefect bin/cpd demo
+
+# Does every pinned package have a wheel? For macOS 14 on Apple silicon, and for the image on ARM.
+resolve: .venv/dev-installed
+	for version in 3.11 3.12 3.13; do MACOSX_DEPLOYMENT_TARGET=14.0 $(RESOLVE) --extra dev \
+		--python-version $$version --python-platform aarch64-apple-darwin >/dev/null || exit 1; done
+	$(RESOLVE) --extra dask --extra earthdata \
+		--python-version 3.11 --python-platform aarch64-manylinux_2_36 >/dev/null
 
 stack: .venv/stack-installed
 	@exec $(BIN)/python -m infra.stack

@@ -1,7 +1,7 @@
 """The faults that a user can mend."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import get_args
 
 from pydantic import BaseModel, ValidationError
@@ -22,6 +22,11 @@ def did_you_mean(word: str, known: Iterable[str]) -> str:
     if close:
         return f"Did you mean '{by_fold[close[0]]}'?"
     return f"Choose from: {', '.join(by_fold.values())}."
+
+
+def listed(items: Sequence[str], most: int = 8, comma: str = ", ") -> str:
+    """The first few, and how many more there are."""
+    return comma.join(items[:most]) + f" and {len(items) - most:,} more" * (len(items) > most)
 
 
 def explain_invalid(error: ValidationError, root: type[BaseModel]) -> str:

@@ -14,13 +14,16 @@ from cpd_core.report import summary
 
 
 def show_run(lake: Lake, run: Run) -> None:
-    for warning in [*run.warnings, *run.skipped.values()]:
-        get_run_logger().warning("%s", warning)
+    cautions, notes = summary.cautions(run), summary.notes(run)
+    for caution in cautions:
+        get_run_logger().warning("%s", caution)
+    for note in notes:
+        get_run_logger().info("%s", note)
     lines = [
         _as_text(summary.headline(run)),
         f"Run {run.run_id} has {run.new_changes:,} new changes.",
         "\n".join(f"- `{status}`: {n:,}" for status, n in summary.status_counts(run).items()),
-        *map(_as_text, filter(None, [run.sizes, *run.warnings])),
+        *map(_as_text, filter(None, [*cautions, run.sizes, *notes])),
     ]
     create_markdown_artifact("\n\n".join(lines), key="summary")
     if run.model:

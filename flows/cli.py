@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from flows.runtime import quieten
+from .runtime import quieten
 
 _LAKE = "a lake, or a job file that names one (default: $CPD_LAKE)"
 
@@ -24,7 +24,7 @@ def build_parser() -> argparse.ArgumentParser:
         added = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         if reads_lake:
             added.add_argument("--lake", metavar="URL", help=_LAKE)
-            if name not in ("assess", "prune"):
+            if name not in ("assess", "verify", "prune"):
                 added.add_argument("--run", metavar="ID", help="a run (default: the latest)")
         return added
 
@@ -39,6 +39,11 @@ def build_parser() -> argparse.ArgumentParser:
         each.add_argument("--source", metavar="URL", help="imagery in place of the job's")
         each.add_argument("--lake", metavar="URL", help="output root in place of the job's")
         each.add_argument("--method", metavar="NAME", help="adaptive (the default), exact or paper")
+    run.add_argument(
+        "--redo",
+        choices=["ingest", "train", "detect", "publish"],
+        help="do this stage and the later ones again, whatever the lake holds",
+    )
 
     inspect = command("inspect", "say what imagery a folder, prefix or file holds")
     inspect.add_argument("path", metavar="PATH", help="imagery, or a job file that names it")
@@ -71,6 +76,9 @@ def build_parser() -> argparse.ArgumentParser:
     simulate.add_argument("--replications", type=int, default=100, metavar="N", help="default: 100")
     simulate.add_argument("--seed", type=int, default=0)
 
+    verify = command("verify", "check that every file of a lake's runs is whole", reads_lake=True)
+    verify.add_argument("--run", metavar="ID", help="a run (default: all of them)")
+
     prune = command("prune", "delete old runs, and work that no run needs", reads_lake=True)
     prune.add_argument("--keep", type=int, default=1, metavar="N", help="runs to keep (default: 1)")
     prune.add_argument("--dry-run", action="store_true", help="list what would go")
@@ -87,7 +95,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     from cpd_core.errors import InputError
 
     try:
-        importlib.import_module(f"flows.commands.{options.command}").main(options)
+        importlib.import_module(f".commands.{options.command}", __package__).main(options)
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (InputError, ConnectionError) as error:

@@ -14,7 +14,9 @@ from prefect.task_runners import ThreadPoolTaskRunner
 
 from cpd_core.errors import InputError
 from cpd_core.job.schema import Compute
-from flows.tasks import Call
+from cpd_core.pipeline.editions import code_of
+
+from .tasks import Call
 
 progress = logging.getLogger("cpd.progress")
 
@@ -72,5 +74,11 @@ def start_workers(compute: Compute) -> Iterator[Workers]:
     else:
         runner = DaskTaskRunner(address=compute.dask)
     with runner:
+        # Work is stored under the name of this code, so none may be done by another.
+        if {*runner.client.run(code_of, "detect").values()} - {code_of("detect")}:
+            raise InputError(
+                "The Dask workers have another cpd, numpy, scipy or numba than this machine. "
+                "Install the same versions on both."
+            )
         threads_there = sum(runner.client.nthreads().values())
         yield Workers(runner, 2 * max(count, threads_there))

@@ -3,7 +3,7 @@
 from prefect.client.orchestration import get_client
 from prefect.settings import get_current_settings
 
-from cpd_core.files.urls import public
+from cpd_core.files.urls import guarded
 
 
 def require_server() -> str | None:
@@ -12,8 +12,8 @@ def require_server() -> str | None:
     if url:
         with get_client(sync_client=True) as client:
             if client.api_healthcheck() is not None:
-                shown = public(url).rpartition("@")[2]
                 raise ConnectionError(
-                    f"No Prefect server answers at {shown}. Start it, or unset PREFECT_API_URL."
+                    f"No Prefect server answers at {guarded(url)}. Start it, or unset "
+                    "PREFECT_API_URL."
                 )
     return url

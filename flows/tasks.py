@@ -8,8 +8,8 @@ from prefect import Task
 from prefect.cache_policies import NO_CACHE
 
 from cpd_core.errors import InputError
-from cpd_core.files.storage import full_disk, is_full
-from cpd_core.pipeline import decide, detect, ingest, publish, train
+from cpd_core.files.retries import full_disk, is_full
+from cpd_core.pipeline import decide, detect, ingest, news, publish, train
 
 
 class Call:
@@ -56,5 +56,6 @@ calibrate_region = _task(detect.calibrate, "calibrate")
 score_block = _task(detect.score, "score {block}")
 reduce_region = _task(detect.reduce, "reduce")
 decide_block = _task(decide.decide, "decide {block}")
-publish_tile = _task(publish.publish_tile, "map {blocks[0].tile}")
+map_tile = _task(publish.write_maps, "map {blocks[0].tile}")
+compare_tile = _task(news.write_news, "compare {blocks[0].tile}")
 publish_run = _task(publish.publish_run, "publish")

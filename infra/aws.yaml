@@ -1,7 +1,7 @@
 AWSTemplateFormatVersion: "2010-09-09"
 Description: >-
-  A private bucket for cpd's lakes, and one Fargate worker for a Prefect server that you already
-  have. Use us-west-2 to read NASA's archive.
+  A private bucket for cpd's lakes, and one Fargate worker for Prefect Cloud or a server that you
+  already have. Use us-west-2 to read NASA's archive.
 
 Parameters:
   Image:
@@ -11,14 +11,30 @@ Parameters:
   PrefectApiUrl:
     Type: String
     AllowedPattern: https://.+
+  PrefectLogin:
+    Type: String
+    Description: PREFECT_API_KEY for Prefect Cloud, PREFECT_API_AUTH_STRING for your own server
+    AllowedValues: [PREFECT_API_AUTH_STRING, PREFECT_API_KEY]
+    Default: PREFECT_API_AUTH_STRING
+  EarthdataLogin:
+    Type: String
+    Description: A token lapses after 60 days, and a password does not
+    AllowedValues: [token, password, none]
+    Default: token
   Secret:
     Type: String
-    Description: ARN of a JSON secret with PREFECT_API_AUTH_STRING and EARTHDATA_TOKEN
+    Description: >-
+      ARN of a JSON secret with the key that PrefectLogin names, and EARTHDATA_TOKEN, or
+      EARTHDATA_USERNAME and EARTHDATA_PASSWORD
   Vpc:
     Type: AWS::EC2::VPC::Id
   Subnets:
     Type: List<AWS::EC2::Subnet::Id>
     Description: Private subnets with a route out
+
+Conditions:
+  WithToken: !Equals [!Ref EarthdataLogin, token]
+  WithPassword: !Equals [!Ref EarthdataLogin, password]
 
 Resources:
   Bucket:
@@ -56,7 +72,7 @@ Resources:
               Bool:
                 aws:SecureTransport: "false"
 
-  # It reads inputs/, writes lakes/, and deletes only its own heartbeats. Prune as someone else.
+  # It reads inputs/, writes lakes/, and deletes only its own notices. Prune as someone else.
   WorkerRole:
     Type: AWS::IAM::Role
     Properties:
@@ -152,10 +168,23 @@ Resources:
             - Name: PREFECT_API_URL
               Value: !Ref PrefectApiUrl
           Secrets:
-            - Name: PREFECT_API_AUTH_STRING
-              ValueFrom: !Sub "${Secret}:PREFECT_API_AUTH_STRING::"
-            - Name: EARTHDATA_TOKEN
-              ValueFrom: !Sub "${Secret}:EARTHDATA_TOKEN::"
+            - Name: !Ref PrefectLogin
+              ValueFrom: !Sub "${Secret}:${PrefectLogin}::"
+            - !If
+              - WithToken
+              - Name: EARTHDATA_TOKEN
+                ValueFrom: !Sub "${Secret}:EARTHDATA_TOKEN::"
+              - !Ref AWS::NoValue
+            - !If
+              - WithPassword
+              - Name: EARTHDATA_USERNAME
+                ValueFrom: !Sub "${Secret}:EARTHDATA_USERNAME::"
+              - !Ref AWS::NoValue
+            - !If
+              - WithPassword
+              - Name: EARTHDATA_PASSWORD
+                ValueFrom: !Sub "${Secret}:EARTHDATA_PASSWORD::"
+              - !Ref AWS::NoValue
           LogConfiguration:
             LogDriver: awslogs
             Options:

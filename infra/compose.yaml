@@ -40,6 +40,8 @@ services:
       AWS_DEFAULT_REGION:
       AWS_ENDPOINT_URL:
       EARTHDATA_TOKEN:
+      EARTHDATA_USERNAME:
+      EARTHDATA_PASSWORD:
     volumes:
       - lakes:/home/cpd/lakes
 

@@ -1,43 +1,32 @@
 # Deployments for a process work pool named cpd, whose workers have cpd installed:
-#   prefect deploy --all --prefect-file infra/prefect.yaml
-# The job below is the synthetic demo that `make stack` provides. Put yours in its place.
+#   CPD_JOB=s3://YOUR-BUCKET/inputs/job.toml prefect deploy --all --prefect-file infra/prefect.yaml
+# Workers read that file at each run. In place of its address, `job` may hold the settings.
 name: cpd
 
+# Without a step, Prefect would record the folder that you deploy from, which no worker has.
 pull:
   - prefect.deployments.steps.set_working_directory:
       directory: .
 
 definitions:
   shared: &shared
-    name: demo
+    name: job
     work_pool:
       name: cpd
     parameters:
-      job:
-        name: Demo (synthetic data)
-        lake: s3://cpd/demo/lake
-        product: MCD43A4
-        first_year: 2001
-        source:
-          url: s3://cpd/demo/scene/granules
-        training:
-          series: s3://cpd/demo/scene/training.csv
-        reference:
-          url: s3://cpd/demo/scene/truth.tif
-          kind: class_maps
-          background: [0]
+      job: "{{ $CPD_JOB }}"
 
 deployments:
   - <<: *shared
-    entrypoint: flows.pipeline.run
+    entrypoint: cpd_flows.pipeline.run
     schedules:
       - cron: "0 3 * * 1"
         timezone: UTC
   - <<: *shared
-    entrypoint: flows.pipeline.ingest
+    entrypoint: cpd_flows.pipeline.ingest
   - <<: *shared
-    entrypoint: flows.pipeline.train
+    entrypoint: cpd_flows.pipeline.train
   - <<: *shared
-    entrypoint: flows.pipeline.detect
+    entrypoint: cpd_flows.pipeline.detect
   - <<: *shared
-    entrypoint: flows.pipeline.publish
+    entrypoint: cpd_flows.pipeline.publish

@@ -28,7 +28,7 @@ def stack(folder: Path, prefect_port: int, s3_port: int) -> Iterator[subprocess.
         for name in "AWS_PROFILE", "AWS_SESSION_TOKEN", "AWS_ENDPOINT_URL_S3", "PREFECT_API_KEY":
             os.environ.pop(name, None)
         os.environ |= variables | {"PREFECT_HOME": str(folder / "client")}
-        write_demo(Storage(), "s3://cpd/demo/scene", "s3://cpd/demo/lake")
+        os.environ["CPD_JOB"] = write_demo(Storage(), "s3://cpd/demo/scene", "s3://cpd/demo/lake")
         prefect = [tool("prefect"), "--no-prompt"]
         for command in [
             ["work-pool", "create", "cpd", "--type", "process", "--overwrite"],
@@ -62,7 +62,7 @@ def main() -> None:
         stack(folder, options.prefect_port, options.s3_port) as worker,
     ):
         print(
-            f"Prefect's UI:  http://{HOST}:{options.prefect_port}  (Deployments, then cpd / demo)\n"
+            f"Prefect's UI:  http://{HOST}:{options.prefect_port}  (Deployments, then cpd / job)\n"
             f"S3:            http://{HOST}:{options.s3_port}  (bucket cpd)\n"
             f"Other shells:  source {options.folder}/env\n"
             "Ctrl-C stops it all.",

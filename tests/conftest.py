@@ -33,6 +33,7 @@ from cpd_core.files.storage import Storage  # noqa: E402
 from cpd_core.modis.season import Season  # noqa: E402
 from cpd_core.synthetic.scene import make_scene  # noqa: E402
 from tests import helpers  # noqa: E402
+from tests.web import serve  # noqa: E402
 
 
 @pytest.fixture
@@ -84,6 +85,21 @@ def proxy(s3, s3_variables, monkeypatch):
     with proxy_to(s3_variables["AWS_ENDPOINT_URL"]) as running:
         monkeypatch.setenv("AWS_ENDPOINT_URL", running.url)
         yield running
+
+
+@pytest.fixture
+def site(tmp_path, monkeypatch):
+    """A web server for the test's folder."""
+    for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
+        monkeypatch.delenv(name)
+    with serve(tmp_path) as running:
+        yield running
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """For tests of many runs, most of whose time would go to drawing."""
+    monkeypatch.setattr("cpd_core.pipeline.publish.render_report", lambda lake, run: "report")
 
 
 @pytest.fixture(scope="session")

@@ -14,7 +14,8 @@ from cpd_core.modis.grid import CRS
 from cpd_core.modis.pixels import Pixels
 from cpd_core.pipeline import sources
 from cpd_core.pipeline.ingest import blocks_of, ingest
-from cpd_core.pipeline.plan import Setup, lake_of
+from cpd_core.pipeline.plan import make_plan
+from cpd_core.pipeline.setup import Setup, lake_of
 
 ROOT = Path(__file__).parent.parent
 READER_SECRET = "reader-secret-5f1c9a"
@@ -64,6 +65,26 @@ def run(job):
     from flows import pipeline
 
     return read_run(lake_of(job), pipeline.run(job))
+
+
+class InTurn:
+    """Workers that call each step at once, in this thread and with no Prefect server."""
+
+    def each(self, stage, task, calls):
+        from flows.tasks import Call
+
+        return [task.fn(Call(call)) for call in calls]
+
+    def one(self, stage, task, **call):
+        return self.each(stage, task, [call])[0]
+
+
+def run_in_turn(job, until="publish", redo=None):
+    """Returns the run's id."""
+    from flows.stages import carry_out
+
+    plan = make_plan(job, redo)
+    return carry_out(plan, InTurn(), until)[0] if plan.tile_years else plan.setup.run_id
 
 
 def query(lake, sql):

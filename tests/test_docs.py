@@ -36,6 +36,21 @@ def test_the_schemas_are_the_real_ones(scene_lake, table):
     assert documented - {"tile"} == real - {"tile", "run_id"}
 
 
+def test_athenas_tables_are_the_real_ones(scene_lake):
+    ddl = (ROOT / "infra/athena.sql").read_text()
+    tables = dict(re.findall(r"CREATE EXTERNAL TABLE (\w+) (.*?)STORED", ddl, re.DOTALL))
+    assert tables.keys() == {*RUN_TABLES, "runs"}
+    spelling = {"int32": "int", "int64": "bigint", "bool": "boolean", "list": "array"}
+    for name in tables.keys() - {"estimates"}:
+        real = {
+            field.name: re.sub(r"\w+: | |\[.*", "", str(field.type))
+            for field in query(scene_lake, f"from {name}").schema
+        }
+        for old, new in spelling.items():
+            real = {column: kind.replace(old, new) for column, kind in real.items()}
+        assert dict(re.findall(r"`(\w+)` (\w+(?:<.*?>)?)", tables[name])) == real, name
+
+
 def test_every_setting_is_documented_and_the_example_loads(tmp_path):
     page = (ROOT / "docs/jobs.md").read_text()
     for key in dotted_keys(Job):

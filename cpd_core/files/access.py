@@ -17,7 +17,7 @@ _EARTHDATA_RENEWAL_SECONDS = 45 * 60  # the keys last an hour
 class Access(BaseModel):
     """Where an S3 store is and who asks. Empty: the usual AWS variables, files or role."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True)
+    model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True)
 
     endpoint: str | None = Field(None, description="Address of an S3 server other than AWS.")
     profile: str | None = Field(None, description="Profile in the AWS credentials file.")
@@ -28,7 +28,7 @@ class Access(BaseModel):
         False, description="Get and renew NASA's one-hour keys with your Earthdata Login."
     )
 
-    _no_secrets = field_validator("endpoint")(refuse_secrets)
+    _no_secrets = field_validator("endpoint", mode="before")(refuse_secrets)
 
 
 _lock = threading.Lock()
@@ -92,7 +92,7 @@ def earthdata_keys() -> dict[str, str]:
         keys = {}
     if not keys:
         raise InputError(
-            "Earthdata Login gave no S3 keys. Set EARTHDATA_TOKEN, or EARTHDATA_USERNAME and "
-            "EARTHDATA_PASSWORD, or put your login in ~/.netrc."
+            "Earthdata Login gave no S3 keys. Set EARTHDATA_TOKEN (one lapses after 60 days), or "
+            "EARTHDATA_USERNAME and EARTHDATA_PASSWORD, or put your login in ~/.netrc."
         )
     return keys

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,9 +10,10 @@ import rasterio
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from cpd_core.errors import BadFileError
-from cpd_core.files.access import filesystem
+from cpd_core.files.ranges import ranges_of
 from cpd_core.files.storage import Entry, Storage
-from cpd_core.files.urls import protocol_of, public
+from cpd_core.files.urls import protocol_of
+from cpd_core.files.web import NoRangesError
 
 Result = TypeVar("Result")
 
@@ -23,19 +25,15 @@ warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)  # we say it
 
 def use_raster(storage: Storage, file: Entry, use: Callable[[Any], Result]) -> Result:
     """Call `use` on the open dataset. Of a large remote file, only the ranges read are fetched."""
-    protocol = protocol_of(file.url)
-    if protocol != "file" and file.size > _RANGES_FROM_BYTES:
-        fs = filesystem(protocol, storage.access)
+    if protocol_of(file.url) != "file" and file.size > _RANGES_FROM_BYTES:
+        with suppress(NoRangesError), ranges_of(storage, file) as open_ranges:
 
-        def opener(path: str, mode: str = "rb") -> Any:
-            if path != file.name:
-                raise FileNotFoundError(path)
-            return fs.open(file.url, block_size=2**18, cache_type="blockcache", size=file.size)
+            def opener(path: str, mode: str = "rb") -> Any:
+                if path != file.name:
+                    raise FileNotFoundError(path)
+                return open_ranges()
 
-        try:
             return _open(file.name, file, use, opener=opener)
-        except BadFileError:
-            pass  # GDAL cannot tell a broken connection from a broken file; a whole copy can
     with storage.local_copy(file.url) as path:
         return _open(path, file, use)
 
@@ -44,11 +42,11 @@ def _open(path: str, file: Entry, use: Callable[[Any], Result], **options: Any) 
     try:
         with rasterio.open(path, driver="GTiff", **options) as dataset:
             if dataset.crs is None:
-                raise BadFileError(f"{public(file.url)} has no CRS. Export it with one.")
+                raise BadFileError(f"{file.url} has no CRS. Export it with one.")
             return use(dataset)
     except RasterioError:
         raise BadFileError(
-            f"{public(file.url)} is truncated or is not a GeoTIFF. Download it again."
+            f"{file.url} is truncated or is not a GeoTIFF. Download it again."
         ) from None
 
 

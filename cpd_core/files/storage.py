@@ -1,35 +1,27 @@
-"""Files on disk or in object storage. Writes are atomic, and passing faults are retried."""
+"""Files on disk, in object storage or on the web. Writes are atomic, and faults are retried."""
 
-import errno
-import logging
 import os
-import random
 import tempfile
-import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 from typing import Any, TypeVar
 
-from cpd_core.errors import InputError
+from cpd_core.files import limits, web
 from cpd_core.files.access import Access, filesystem
-from cpd_core.files.urls import name_of, protocol_of, public
+from cpd_core.files.retries import MissingError, retried
+from cpd_core.files.secrets import scrub_library_logs
+from cpd_core.files.urls import guarded, is_web, name_of, protocol_of
 
 Result = TypeVar("Result")
-log = logging.getLogger(__name__)
 
-_ATTEMPTS = 6
-_FIRST_WAIT_SECONDS = 0.25
-_REFUSALS = {"NoCredentialsError", "PartialCredentialsError", "ProfileNotFound"}
+scrub_library_logs()
 
 
-class MissingError(InputError):
-    """There is nothing at an address."""
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Entry:
     """A file or folder, as listed."""
 
@@ -44,7 +36,7 @@ class Entry:
 
     @property
     def identity(self) -> tuple[str, int, str]:
-        return public(self.url), self.size, self.stamp
+        return self.url, self.size, self.stamp
 
 
 @dataclass(frozen=True)
@@ -52,7 +44,13 @@ class Storage:
     access: Access = field(default_factory=Access)
 
     def entry(self, url: str) -> Entry:
-        return _entry(url, self._attempt(url, lambda fs: fs.info(url)))
+        url = guarded(url)
+        info = self._attempt(url, lambda fs: fs.info(url), web.info)
+        if info.get("islink"):
+            status = os.stat(url)
+            info = {**info, "size": status.st_size, "mtime": status.st_mtime}
+        stamp = info.get("ETag") or info.get("mtime") or ""
+        return Entry(url, info["type"] == "directory", info.get("size") or 0, str(stamp))
 
     def exists(self, url: str) -> bool:
         try:
@@ -73,12 +71,11 @@ class Storage:
         try:
             if protocol_of(folder) == "s3":
                 return self._list_keys(folder, prefix, limit)
-            names = self._attempt(folder, lambda fs: fs.ls(folder, detail=False))
-            wanted = sorted(name for name in map(name_of, names) if name.startswith(prefix))
+            names = self._attempt(folder, lambda fs: _names_in(fs, folder, prefix), lambda _: [])
         except MissingError:
             return []
         entries = []
-        for name in wanted[:limit]:
+        for name in sorted(names)[:limit]:
             try:
                 entries.append(self.entry(f"{folder}/{name}"))
             except MissingError:  # a broken link, or a file that another run has just renamed
@@ -89,8 +86,18 @@ class Storage:
         for entry in self.children(folder):
             yield from self.walk(entry.url) if entry.is_folder else [entry]
 
-    def read(self, url: str) -> bytes:
-        return self._attempt(url, lambda fs: _fetch(fs, url))
+    def read(self, url: str, limit: int | None = None) -> bytes:
+        """A file of more than `limit` bytes is refused."""
+        if limit is not None and not is_web(url):
+            limits.refuse_oversize(url, self.entry(url).size, limit)
+        return self._attempt(url, lambda fs: _fetch(fs, url), lambda at: web.read(at, limit))
+
+    def read_range(self, url: str, start: int, stop: int) -> bytes:
+        return self._attempt(
+            url,
+            lambda fs: _fetch(fs, url, start=start, end=stop),
+            lambda at: web.read_range(at, start, stop),
+        )
 
     @contextmanager
     def local_copy(self, url: str, siblings: Sequence[str] = ()) -> Iterator[str]:
@@ -101,8 +108,7 @@ class Storage:
             return
         with tempfile.TemporaryDirectory(prefix="cpd-") as folder:
             for each in url, *siblings:
-                path = os.path.join(folder, name_of(each))
-                self._attempt(each, lambda fs: fs.get_file(each, path))  # noqa: B023
+                self._download(each, os.path.join(folder, name_of(each)))
             yield os.path.join(folder, name_of(url))
 
     def write(self, url: str, data: bytes | memoryview) -> None:
@@ -113,10 +119,15 @@ class Storage:
             self._attempt(url, lambda fs: fs.pipe_file(url, bytes(data)))
 
     def remove(self, url: str) -> None:
-        try:
+        with suppress(MissingError):
             self._attempt(url, lambda fs: fs.rm_file(url))
-        except MissingError:
-            return
+
+    def _download(self, url: str, path: str) -> None:
+        def from_web(at: str) -> None:
+            with open(path, "wb") as sink:
+                web.download(at, sink)
+
+        self._attempt(url, lambda fs: fs.get_file(url, path), from_web)
 
     def _list_keys(self, folder: str, prefix: str, limit: int | None) -> list[Entry]:
         """NASA's bucket lists only with both a prefix and a delimiter, which s3fs cannot ask."""
@@ -135,94 +146,50 @@ class Storage:
                 if not item["Key"].endswith("/"):
                     url = f"s3://{bucket}/{item['Key']}"
                     entries.append(Entry(url, False, item["Size"], item["ETag"]))
+            limits.refuse_many_files(folder, len(entries))
             if limit or not page.get("IsTruncated"):
                 return sorted(entries, key=lambda entry: entry.url)
             request["ContinuationToken"] = page["NextContinuationToken"]
 
-    def _attempt(self, url: str, action: Callable[[Any], Result]) -> Result:
-        protocol, shown = protocol_of(url), public(url)
-        renew, renewals = False, 0
-        for attempt in range(1, _ATTEMPTS + 1):
-            fs = filesystem(protocol, self.access, renew)
-            try:
-                return action(fs)
-            except (FileNotFoundError, NotADirectoryError):
-                raise MissingError(f"{shown} does not exist. Check the path.") from None
-            except IsADirectoryError:
-                raise InputError(f"{shown} is a folder. Name a file.") from None
-            except Exception as error:
-                cause = public(str(error)).rstrip(".") or type(error).__name__
-                if is_full(error):
-                    raise full_disk(shown) from None
-                # An expired key looks like any refusal in the answer to a HEAD request.
-                refused = _is_refusal(error)
-                renew = protocol == "s3" and (refused or _is_bad_request(error)) and renewals < 2
-                renewals += renew
-                if refused and not renew:
-                    raise InputError(
-                        f"Access to {shown} was refused: {cause}. Check the permissions, the "
-                        "credentials and the job's access settings."
-                    ) from None
-                if protocol == "file":
-                    raise
-                if attempt == _ATTEMPTS or (_is_unreachable(error) and attempt == 3):
-                    raise ConnectionError(
-                        f"{shown} failed {attempt} times: {cause}. Check the endpoint and the "
-                        "network, then run again; finished work is kept."
-                    ) from None
-                if not renew:
-                    log.info("Trying %s again: %s", shown, cause)
-                    time.sleep(_FIRST_WAIT_SECONDS * 2**attempt * random.uniform(0.25, 0.75))
-        raise AssertionError("the last attempt returns or raises")
+    def _attempt(
+        self,
+        url: str,
+        in_store: Callable[[Any], Result],
+        on_web: Callable[[str], Result] | None = None,
+    ) -> Result:
+        url = guarded(url)
+        if on_web and is_web(url):
+            return retried(url, lambda _: on_web(url))
+        return retried(
+            url, lambda renew: in_store(filesystem(protocol_of(url), self.access, renew))
+        )
 
 
-def full_disk(where: str) -> InputError:
-    return InputError(
-        f"No space is left to write {where}. Free some and run again; finished work is kept."
-    )
+def _names_in(fs: Any, folder: str, prefix: str) -> list[str]:
+    if protocol_of(folder) != "file":
+        return [name for name in map(name_of, fs.ls(folder, False)) if name.startswith(prefix)]
+    with os.scandir(folder) as found:
+        names = (each.name for each in found if each.name.startswith(prefix))
+        wanted = list(islice(names, limits.FILES + 1))
+    limits.refuse_many_files(folder, len(wanted))
+    return wanted
 
 
-def is_full(error: Exception) -> bool:
-    answer = getattr(error.__cause__, "response", None)
-    status = isinstance(answer, dict) and answer.get("ResponseMetadata", {}).get("HTTPStatusCode")
-    return status == 507 or getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
-
-
-def _is_refusal(error: Exception) -> bool:
-    return (
-        isinstance(error, PermissionError)
-        or getattr(error, "errno", None) == errno.EROFS
-        or getattr(error, "status", None) in (401, 403)
-        or type(error).__name__ in _REFUSALS
-    )
-
-
-def _is_bad_request(error: Exception) -> bool:
-    return getattr(error, "errno", None) == errno.EINVAL
-
-
-def _is_unreachable(error: Exception) -> bool:
-    return type(error).__name__ == "EndpointConnectionError"
-
-
-def _fetch(fs: Any, url: str) -> bytes:
+def _fetch(fs: Any, url: str, **part: int) -> bytes:
     # Left to itself, s3fs asks for the size first, to split the read.
-    return fs.cat_file(url, max_concurrency=1) if protocol_of(url) == "s3" else fs.cat_file(url)
-
-
-def _entry(url: str, info: dict[str, Any]) -> Entry:
-    if info.get("islink"):
-        status = os.stat(url)
-        info = {**info, "size": status.st_size, "mtime": status.st_mtime}
-    stamp = info.get("ETag") or info.get("mtime") or ""
-    return Entry(url, info["type"] == "directory", info.get("size") or 0, str(stamp))
+    return fs.cat_file(url, **part, **({"max_concurrency": 1} if protocol_of(url) == "s3" else {}))
 
 
 def _replace(path: Path, data: bytes | memoryview) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        draft.write_bytes(data)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    for tries_left in 2, 1, 0:
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            draft.write_bytes(data)
+            draft.replace(path)
+            return
+        except FileNotFoundError:  # a prune has just taken the empty folder
+            if not tries_left:
+                raise
+        finally:
+            draft.unlink(missing_ok=True)

@@ -12,17 +12,15 @@ from typing import Any, Literal
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 from pydantic import BaseModel, ConfigDict, Field
 
 from cpd_core.errors import InputError
-from cpd_core.files import values
+from cpd_core.files import limits, values
+from cpd_core.files.parquet import parse_parquet
 from cpd_core.files.storage import Storage
-from cpd_core.files.text import decode, refuse_oversize
-from cpd_core.files.urls import public
+from cpd_core.files.text import decode, unzipped
 
 SUFFIXES = (".csv", ".csv.gz", ".tsv", ".tsv.gz", ".parquet", ".pq")
-MAX_ROWS = 10_000_000
 
 # What the columns that several kinds of table share may be called, the preferred name first.
 COLUMNS = {
@@ -42,7 +40,7 @@ COLUMNS = {
 class TableOptions(BaseModel):
     """Needed only where a table is ambiguous; the message then says which."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True)
+    model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True)
 
     encoding: str | None = Field(None, description="Code page of a table, such as cp1251.")
     decimal: Literal[".", ","] | None = Field(None, description="Decimal mark of a table.")
@@ -68,13 +66,14 @@ class Table:
 
     @classmethod
     def read(cls, storage: Storage, url: str, options: TableOptions) -> "Table":
-        name = public(url)
-        refuse_oversize(name, storage.entry(url).size)
-        data = storage.read(url)
+        name, data = url, storage.read(url, limits.TABLE_BYTES)
         if data[:4] == b"PAR1":
-            cells = _parse_parquet(data, name)
+            cells = parse_parquet(data, name)
             lines = np.arange(1, len(cells) + 1)
         else:
+            data = unzipped(
+                data, name, limits.TABLE_BYTES, lambda n: limits.refuse_long(name, n - 1)
+            )
             cells, lines = _parse_csv(decode(data, name, options.encoding), name, options)
         if not len(cells):
             raise InputError(f"{name} has no rows under its header.")
@@ -184,22 +183,7 @@ class Table:
             raise self.fault(row, f"'{error.cell}' in column {header} {error}") from None
 
 
-def _parse_parquet(data: bytes, name: str) -> pa.Table:
-    try:
-        file = pq.ParquetFile(pa.BufferReader(data))
-        _refuse_long(name, file.metadata.num_rows)
-        return file.read()
-    except (pa.ArrowException, OSError):
-        raise InputError(f"{name} is a truncated or damaged Parquet file. Save it again.") from None
-
-
-def _refuse_long(name: str, rows: int) -> None:
-    if rows > MAX_ROWS:
-        raise InputError(f"{name} has more than the limit of {MAX_ROWS:,} rows. Split it.")
-
-
 def _parse_csv(text: str, name: str, options: TableOptions) -> tuple[pa.Table, np.ndarray]:
-    _refuse_long(name, text.count("\n") - 1)
     delimiter, skip, header = _find_header(text, options.columns)
     if not header:
         raise InputError(
@@ -207,7 +191,7 @@ def _parse_csv(text: str, name: str, options: TableOptions) -> tuple[pa.Table, n
         )
     rows = _rows(text, name, delimiter, skip, header)
     chunks, lines = [], []
-    while batch := list(islice(rows, 100_000)):
+    while batch := list(islice(rows, 1 + 2**20 // len(header))):
         lines += [line for line, _ in batch]
         columns = zip(*(cells for _, cells in batch), strict=True)
         chunks.append(pa.table([pa.array(column, pa.string()) for column in columns], header))

@@ -1,12 +1,15 @@
 """Bytes to text, for every file that people type or save."""
 
 import codecs
+import gzip
+import io
 import unicodedata
 import zlib
+from collections.abc import Callable, Iterator
 
 from cpd_core.errors import InputError
-
-MAX_BYTES = 512 * 2**20
+from cpd_core.files import limits
+from cpd_core.files.storage import Storage
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,14 +20,32 @@ _MARKS = [
 ]
 
 
+def read_settings(storage: Storage, url: str) -> str:
+    """A small file that people type, such as a job or a timeline."""
+    limit = limits.SETTINGS_BYTES
+    return decode(unzipped(storage.read(url, limit), url, limit), url)
+
+
+def unzipped(
+    data: bytes, name: str, limit: int, check_lines: Callable[[int], None] = lambda count: None
+) -> bytes:
+    """The content of a gzip file, and other data as they are. Both are measured first."""
+    zipped = data[:2] == b"\x1f\x8b"
+    size = feeds = returns = 0
+    for piece in _inflate(data, name) if zipped else [data]:
+        size += len(piece)
+        feeds, returns = feeds + piece.count(b"\n"), returns + piece.count(b"\r")
+        limits.refuse_oversize(name, size, limit)
+        check_lines(max(feeds, returns))
+    return b"".join(_inflate(data, name)) if zipped else data
+
+
 def decode(data: bytes, name: str, encoding: str | None = None) -> str:
-    """The text, unzipped if need be, in composed form and with plain line ends.
+    """The text, in composed form and with plain line ends.
 
     A byte-order mark wins, then `encoding`, then UTF-8. Windows-1252 is assumed only where the
     result reads as Western text: a few accents among plain letters.
     """
-    if data[:2] == b"\x1f\x8b":
-        data = _gunzip(data, name)
     if data[:4] in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is a workbook or a zip archive. Save or unpack it as CSV.")
     encoding = next((e for mark, e in _MARKS if data.startswith(mark)), encoding) or _guess(data)
@@ -43,14 +64,6 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def refuse_oversize(name: str, size: int, limit: int = MAX_BYTES) -> None:
-    if size > limit:
-        raise InputError(
-            f"{name} holds more than the limit of {limit / 2**20:.0f} MB. Split it, or give "
-            "imagery of this size as rasters."
-        )
-
-
 def _guess(data: bytes) -> str:
     head = data[:4096]
     if head.count(0) > len(head) / 4:
@@ -66,19 +79,12 @@ def _guess(data: bytes) -> str:
     return "utf-8"
 
 
-def _gunzip(data: bytes, name: str) -> bytes:
-    parts, size = [], 0
-    while data.strip(b"\0"):
-        stream = zlib.decompressobj(wbits=31)
-        try:
-            parts.append(stream.decompress(data, MAX_BYTES + 1 - size))
-        except zlib.error:
-            break
-        size += len(parts[-1])
-        refuse_oversize(name, size)
-        if not stream.eof:
-            break
-        data = stream.unused_data
-    else:
-        return b"".join(parts)
-    raise InputError(f"{name} is a truncated or damaged gzip file. Download or save it again.")
+def _inflate(data: bytes, name: str) -> Iterator[bytes]:
+    try:
+        with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
+            while piece := stream.read(2**22):
+                yield piece
+    except (EOFError, OSError, zlib.error):
+        raise InputError(
+            f"{name} is a truncated or damaged gzip file. Download or save it again."
+        ) from None

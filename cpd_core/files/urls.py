@@ -3,45 +3,71 @@
 import os
 import posixpath
 import re
+from typing import Any
 from urllib.parse import urlsplit, urlunsplit
 
-_SIGNATURE = re.compile(r"(https?://[^\s?'\"]+)\?[^\s'\"]+")
+_USER = re.compile(r"^(\w+://)[^/?#]*@")
+
+
+class SignedUrl(str):
+    """An address that holds a token or password. As text it is the address without them.
+
+    So no message, record or traceback can show the secret. Only a request asks for `whole`.
+    """
+
+    whole: str
+
+
+def guarded(url: str) -> str:
+    """The address, as a `SignedUrl` if it holds a secret."""
+    bare = _USER.sub(r"\1", url)
+    if is_web(url):
+        bare = bare.partition("?")[0]
+    if bare == url:
+        return url
+    signed = SignedUrl(bare)
+    signed.whole = url
+    return signed
 
 
 def protocol_of(url: str) -> str:
     return url.partition("://")[0].lower() if "://" in url else "file"
 
 
+def is_web(url: str) -> bool:
+    return protocol_of(url) in ("http", "https")
+
+
+def bucket_of(url: str) -> str | None:
+    return urlsplit(url).netloc if protocol_of(url) == "s3" else None
+
+
 def resolve(url: str, base: str) -> str:
     """`url` made absolute, taking a relative one from the folder `base`."""
+    if "://" in url and protocol_of(url) != "file":
+        url = guarded(url)
+        return url if isinstance(url, SignedUrl) else url.rstrip("/")
     url = url.removeprefix("file://")
-    if "://" in url:
-        return url.rstrip("/")
     if "://" in base and not os.path.isabs(url):
-        parts = urlsplit(base)
-        path = posixpath.normpath(posixpath.join(parts.path or "/", url))
-        return urlunsplit((parts.scheme, parts.netloc, path, "", ""))
+        parts, (path, _, query) = urlsplit(base), url.partition("?")
+        path = posixpath.normpath(posixpath.join(parts.path or "/", path))
+        return guarded(urlunsplit((parts.scheme, parts.netloc, path, query, "")))
     return os.path.abspath(os.path.join(base, os.path.expanduser(url)))
 
 
 def name_of(url: str) -> str:
-    return public(url).rstrip("/").replace(os.sep, "/").rpartition("/")[2]
+    return guarded(url).rstrip("/").replace(os.sep, "/").rpartition("/")[2]
 
 
 def folder_of(url: str) -> str:
-    return public(url).replace(os.sep, "/").rpartition("/")[0] or "/"
+    return guarded(url).replace(os.sep, "/").rpartition("/")[0] or "/"
 
 
-def public(text: str) -> str:
-    """The text without the signatures of any web addresses in it."""
-    return _SIGNATURE.sub(r"\1", text)
-
-
-def refuse_secrets(url: str | None) -> str | None:
+def refuse_secrets(url: Any) -> Any:
     """A job is shown in logs, records and Prefect's UI, so its addresses must be safe to show."""
-    if url and "://" in url and ("@" in urlsplit(url).netloc or public(url) != url):
+    if isinstance(url, str) and isinstance(guarded(url), SignedUrl):
         raise ValueError(
             "an address must hold no password or token. Put credentials in the environment or "
-            "in an AWS profile"
+            "in an AWS profile, and signed addresses in a list of files"
         )
     return url

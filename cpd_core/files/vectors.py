@@ -1,5 +1,7 @@
 """Points and polygons from any vector format, in any CRS."""
 
+import zipfile
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,13 +11,13 @@ import pyproj
 import shapely
 
 from cpd_core.errors import InputError
+from cpd_core.files import limits
 from cpd_core.files.storage import Entry, Storage
 from cpd_core.files.table import Table, TableOptions
-from cpd_core.files.text import refuse_oversize
-from cpd_core.files.urls import folder_of, public
+from cpd_core.files.urls import folder_of, is_web
 
 SUFFIXES = (".shp", ".gpkg", ".geojson", ".json", ".fgb", ".kml", ".zip")
-MAX_BYTES = 4 * 2**30
+_SHAPEFILE_PARTS = ("shx", "dbf", "prj", "cpg")
 
 
 @dataclass(frozen=True)
@@ -29,15 +31,22 @@ def parts_of(storage: Storage, url: str) -> list[Entry]:
     entry = storage.entry(url)
     if not url.lower().endswith(".shp"):
         return [entry]
+    if is_web(url):  # which cannot be listed
+        urls = (url[:-3] + suffix for suffix in _SHAPEFILE_PARTS)
+        return [entry, *map(storage.entry, filter(storage.exists, urls))]
     beside = storage.children(folder_of(url), entry.name[:-3])
     return [entry, *(other for other in beside if other.url != url and not other.is_folder)]
 
 
 def read_features(storage: Storage, url: str, options: TableOptions | None = None) -> Features:
-    name, options = public(url), options or TableOptions()
+    name, options = url, options or TableOptions()
     parts = parts_of(storage, url)
-    refuse_oversize(name, sum(part.size for part in parts), MAX_BYTES)
+    limits.refuse_oversize(name, sum(part.size for part in parts), limits.VECTOR_BYTES)
     with storage.local_copy(url, [part.url for part in parts[1:]]) as path:
+        if zipfile.is_zipfile(path):
+            with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+                size = sum(member.file_size for member in archive.infolist())
+                limits.refuse_oversize(name, size, limits.VECTOR_BYTES)
         try:
             layers = [layer for layer, kind in pyogrio.list_layers(path) if kind]
             if len(layers) != 1:

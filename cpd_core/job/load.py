@@ -10,8 +10,8 @@ from pydantic import ValidationError
 
 from cpd_core.errors import InputError, explain_invalid
 from cpd_core.files.storage import Storage
-from cpd_core.files.text import decode, refuse_oversize
-from cpd_core.files.urls import folder_of, resolve
+from cpd_core.files.text import read_settings
+from cpd_core.files.urls import SignedUrl, folder_of, guarded, resolve
 from cpd_core.job.schema import Job
 
 _ADDRESSES = (
@@ -24,9 +24,8 @@ _USER_KEYED = ("dirichlet", "legend")  # their keys are data, so case matters
 
 def load_job(path: str, overrides: Mapping[str, str | None] | None = None) -> Job:
     """Read a job. `overrides` are by dotted key; their paths start from the working folder."""
-    url = resolve(path, os.getcwd())
-    refuse_oversize(path, Storage().entry(url).size, 2**20)
-    text = decode(Storage().read(url), path)
+    path, url = guarded(path), resolve(path, os.getcwd())
+    text = read_settings(Storage(), url)
     try:
         settings = _fold_keys(tomllib.loads(text), path)
     except tomllib.TOMLDecodeError as error:
@@ -39,8 +38,14 @@ def load_job(path: str, overrides: Mapping[str, str | None] | None = None) -> Jo
     return _validate(settings, folder_of(url), path)
 
 
-def anchored(job: Job) -> Job:
-    """A job from Prefect's form, with variables expanded and paths taken from this folder."""
+def anchored(job: Job | str) -> Job:
+    """A job file, or a job from Prefect's form, whose paths are then taken from this folder."""
+    if isinstance(job, str):
+        if not job.strip():
+            raise InputError(
+                "The flow was given no job. Set CPD_JOB to its file, and deploy again."
+            )
+        return load_job(job)
     return _validate(job.model_dump(), os.getcwd(), "The job")
 
 
@@ -48,7 +53,7 @@ def _validate(settings: dict[str, Any], folder: str, name: str) -> Job:
     for key in _ADDRESSES:
         holder, leaf = _holder(settings, key)
         address = holder.get(leaf)
-        if isinstance(address, str) and address.strip():
+        if isinstance(address, str) and address.strip() and not isinstance(address, SignedUrl):
             expanded = os.path.expandvars(address.strip())
             if unset := re.search(r"\$\{?([A-Z][A-Z0-9_]*)", expanded):
                 raise InputError(f"{name}: {key} uses ${unset[1]}, which is not set. Export it.")

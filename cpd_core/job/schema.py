@@ -2,27 +2,29 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from cpd_core.errors import did_you_mean
 from cpd_core.files.access import Access
 from cpd_core.files.table import TableOptions
-from cpd_core.files.urls import refuse_secrets
+from cpd_core.files.urls import bucket_of, refuse_secrets
 from cpd_core.model.settings import DetectSettings
 from cpd_core.modis.grid import Tile
 from cpd_core.modis.products import PRODUCTS
 from cpd_core.modis.season import Season
 from cpd_core.modis.selection import Selection
 
-Url = Annotated[str, Field(min_length=1), AfterValidator(refuse_secrets)]
+Url = Annotated[str, Field(min_length=1), BeforeValidator(refuse_secrets)]
 Units = Literal["0-1", "x10000"]
 ProductName = Literal["MCD43A4", "MOD09A1", "MYD09A1", "MOD13Q1", "MYD13Q1", "VNP43IA4", "VNP43MA4"]
 _UNITS = "Units of values stored as decimals. Empty: told from the values."
-_ACCESS = "How to reach it on S3. Empty: as for the source."
+_ACCESS = "How to reach it on S3. Empty: as for the source, but never with NASA's keys."
 
 
 class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, hide_input_in_errors=True
+    )
 
 
 class Source(TableOptions):
@@ -94,6 +96,10 @@ class Training(TableOptions):
                 "give exactly one of series, labels, land_cover and model, or leave [training] out"
             )
         return self
+
+    @property
+    def url(self) -> str:
+        return str(self.series or self.labels or self.land_cover or self.model)
 
 
 class Reference(TableOptions):
@@ -191,6 +197,18 @@ class Job(Section):
     def background(self) -> str:
         """What a reference's labels call it, unless it says otherwise."""
         return self.training.background if self.training else "Forest"
+
+    def access_to(self, url: str, given: Access | None = None, archived: bool = False) -> Access:
+        """How to reach a file other than imagery. `archived` files may lie at NASA."""
+        source, bucket = self.source.access, bucket_of(url)
+        with_imagery = bucket == bucket_of(self.source.url)
+        if given:
+            return given
+        if source.earthdata:  # those keys open NASA's buckets, and no other
+            at_nasa = archived and (with_imagery or str(bucket).startswith("lp-prod-"))
+            return source if at_nasa else self.lake_access
+        with_lake = bucket == bucket_of(self.lake) and not with_imagery
+        return self.lake_access if source.anonymous and with_lake else source
 
     @property
     def selection(self) -> Selection:

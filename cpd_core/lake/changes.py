@@ -56,14 +56,15 @@ def posteriors_table(
 
 def write_result(
     lake: Lake, name: str, run_id: str, tile: Tile, part: str, table: pa.Table
-) -> None:
+) -> dict[str, int]:
+    """Returns the file's path and size."""
     # Dictionaries pay for the few distinct names and years, and only cost time on unrounded floats.
     repetitive = ["row", "col", "lat", "status", "to_class", "change_year", "recovery_year"]
     repetitive += ["settled_class", "losses", "first_loss_year", "last_observed_year", "kind"]
     repetitive += ["year", "first_year", "last_year", "point_id", "p_loss", "cover", "cover_sd"]
     nested = ["class_by_year.list.element", "p_class.key_value.key"]
     url = f"{lake.result(name, run_id, tile)}/{part}.parquet"
-    lake.write_table(url, table, use_dictionary=repetitive + nested)
+    return {lake.path(url): lake.write_table(url, table, use_dictionary=repetitive + nested)}
 
 
 def year_column(index: np.ndarray, years: Sequence[int]) -> pa.Array:

@@ -15,11 +15,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from cpd_core.errors import InputError
-from cpd_core.files.storage import MissingError, Storage
+from cpd_core.files.retries import MissingError
+from cpd_core.files.storage import Storage
 from cpd_core.modis.grid import Tile
 
-FORMAT = 2
-PIXEL_YEARS_FORMAT = 1  # the format in which that table last changed; older ones are read anew
+FORMAT = 3
 _FORMAT_KEY = b"cpd_format"
 
 
@@ -38,6 +38,10 @@ def require_format(version: Any, url: str) -> None:
         )
 
 
+def damaged(url: str) -> InputError:
+    return InputError(f"{url} is damaged, or not cpd's. Delete it and run the job again.")
+
+
 @dataclass(frozen=True)
 class Lake:
     root: str
@@ -45,6 +49,10 @@ class Lake:
 
     def url(self, *parts: str) -> str:
         return "/".join([self.root, *parts])
+
+    def path(self, url: str) -> str:
+        """From the root, so it stays true wherever the lake is moved."""
+        return url.removeprefix(f"{self.root}/")
 
     def pixel_years(self, tile: Tile, year: int, version: str) -> str:
         return self.url("pixel_years", f"tile={tile}", f"year={year}", f"version={version}")
@@ -84,13 +92,19 @@ class Lake:
         if claimed != held or json.loads(self.storage.read(url))["format"] < FORMAT:
             self.write_json(url, claimed)
 
+    def holds(self, url: str, size: int) -> bool:
+        try:
+            return self.storage.entry(url).size == size
+        except MissingError:
+            return False
+
     def read_json(self, url: str) -> dict[str, Any] | None:
         try:
             content = json.loads(self.storage.read(url))
         except MissingError:
             return None
-        except json.JSONDecodeError:
-            content = {}
+        except ValueError:
+            raise damaged(url) from None
         require_format(content.pop("format", None), url)
         return content
 
@@ -99,24 +113,37 @@ class Lake:
         self.storage.write(url, text.encode())
 
     def read_table(self, url: str, columns: list[str] | None = None) -> pa.Table:
+        data = self.storage.read(url)
         try:
-            file = pq.ParquetFile(pa.BufferReader(self.storage.read(url)))
+            file = pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
             version = (file.metadata.metadata or {}).get(_FORMAT_KEY)
             require_format(version and int(version), url)
             return file.read(columns, use_threads=False)
-        except pa.ArrowInvalid:
-            raise InputError(f"{url} is damaged. Delete it and run the job again.") from None
+        except (pa.ArrowException, OSError):
+            raise damaged(url) from None
 
-    def write_table(self, url: str, table: pa.Table, **options: Any) -> None:
+    def write_table(self, url: str, table: pa.Table, **options: Any) -> int:
+        """Returns the file's size."""
         sink = pa.BufferOutputStream()
-        options = {"compression": "zstd", "store_schema": False, **options}
+        options = {
+            "compression": "zstd",
+            "store_schema": False,
+            "write_page_checksum": True,
+            **options,
+        }
         with pq.ParquetWriter(sink, table.schema, **options) as writer:
             writer.write_table(table)
             writer.add_key_value_metadata({_FORMAT_KEY: str(FORMAT)})
-        self.storage.write(url, memoryview(sink.getvalue()))
+        data = sink.getvalue()
+        self.storage.write(url, memoryview(data))
+        return int(data.size)
 
     def read_arrays(self, url: str) -> list[np.ndarray]:
-        return unpack_arrays(self.storage.read(url))
+        data = self.storage.read(url)
+        try:
+            return unpack_arrays(data)
+        except ValueError:
+            raise damaged(url) from None
 
     def write_arrays(self, url: str, *arrays: np.ndarray) -> None:
         stream = io.BytesIO()

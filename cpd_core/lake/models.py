@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cpd_core.errors import InputError
+from cpd_core.files import limits
 from cpd_core.files.storage import Storage
 from cpd_core.lake.layout import Lake, require_format
 from cpd_core.model.classes import ClassModel
@@ -21,7 +22,7 @@ class ModelFile:
 
     @classmethod
     def read(cls, storage: Storage, url: str) -> "ModelFile":
-        data = storage.read(url)
+        data = storage.read(url, limits.MODEL_BYTES)
         try:
             content = json.loads(data)
             require_format(content["format"], url)

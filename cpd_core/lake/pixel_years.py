@@ -82,8 +82,8 @@ def pixels_of(table: pa.Table, tile: Tile, grid: Grid) -> Pixels:
 
 def write_year(
     lake: Lake, url: str, pixels: Pixels, cells: np.ndarray, selection: Selection
-) -> None:
-    """`cells` is (band, date, pixel) of int16."""
+) -> int:
+    """`cells` is (band, date, pixel) of int16. Returns the file's size."""
     places = place_columns(pixels, selection.product.grid)
     cells = np.ascontiguousarray(cells).reshape(-1, len(pixels))
     valid = np.packbits(cells != MISSING, axis=1, bitorder="little")
@@ -92,7 +92,7 @@ def write_year(
         for name, *buffers in zip(cell_names(selection), valid, cells, strict=True)
     }
     # Differences between neighbours pack as tightly as a dictionary, and are quicker to read.
-    lake.write_table(
+    return lake.write_table(
         url,
         pa.table(places | columns),
         use_dictionary=[*places],

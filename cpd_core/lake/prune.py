@@ -1,18 +1,21 @@
-"""Deleting old runs, and the work that no kept run needs."""
+"""Deleting old runs, and the work that no kept run needs. `notices` says why that is safe."""
 
+import time
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 from cpd_core.errors import InputError
+from cpd_core.files.retries import MissingError
 from cpd_core.files.storage import Entry
 from cpd_core.files.urls import protocol_of
+from cpd_core.lake import notices
 from cpd_core.lake.layout import Lake
-from cpd_core.lake.runs import finished_runs, read_run, run_number, running
+from cpd_core.lake.runs import finished_runs, read_record, read_run, run_marker
 from cpd_core.lake.sql import RUN_TABLES
-from cpd_core.modis.grid import Tile
 
 _PIN = "sampled.json"
+_WORK = ("decided", "ingested", "samples", "calibrations", "scores", "summaries", "weights")
 
 
 def pin(lake: Lake, run_id: str) -> None:
@@ -25,47 +28,63 @@ def prunable(lake: Lake, keep: int) -> list[Entry]:
     if keep < 1:
         raise InputError("--keep must be 1 or more, since the latest run always stays.")
     read_run(lake)  # refuses a folder that is not a lake
-    # Whatever starts after this listing is in no danger, and whatever ends is seen below.
-    of_runs, shared = list(_files_of_runs(lake)), list(_shared_files(lake))
-    alive, finished = running(lake), finished_runs(lake)
-    kept = {*finished[-keep:], *alive}
-    kept |= {run for run, file in of_runs if file.name == _PIN and run in finished}
-    # A running run compares itself with the one before it.
-    kept |= {run for run in finished if run_number(run) + 1 in map(run_number, alive)}
-    doomed = [file for run_id, file in of_runs if run_id not in kept]
-    if alive:  # it may be about to reuse anything
-        return doomed
-    runs = [read_run(lake, run_id) for run_id in sorted(kept)]
-    needed = {lake.url(path) for run in runs for path in run.work}
-    needed |= {
-        lake.pixel_years(Tile.parse(unit["tile"]), unit["year"], unit["version"])
-        for run in runs
-        for unit in run.inputs
-    }
-    return doomed + [f for f in shared if not {f.url, f.url.rpartition("/")[0]} & needed]
+    older = {run_marker(lake, run_id) for run_id in finished_runs(lake)[:-keep]}
+    markers = [file for file in lake.storage.children(lake.url("runs")) if file.url in older]
+    return _unused(lake, [*markers, *_files(lake)])
 
 
-def delete(lake: Lake, files: list[Entry]) -> None:
+def delete(lake: Lake, files: list[Entry]) -> list[Entry]:
+    """Those of the files that are still unused, however long ago they were listed. Returns them."""
+    notices.remove_lapsed(lake)
+    if not files:
+        return []
+    deadline = time.time() + notices.NOTICE_SECONDS / 2
+    notice = notices.condemn(lake, _names(lake, files))
+    files = _unused(lake, files)
+    notices.condemn(lake, _names(lake, files), notice)
     for file in files:
+        if time.time() > deadline:
+            raise InputError("This prune began days ago, and its list is stale. Run it again.")
         lake.storage.remove(file.url)
         if protocol_of(file.url) == "file":
             with suppress(OSError):  # the first folder that still holds something
-                for folder in Path(file.url).relative_to(lake.root).parents[:-2]:
+                for folder in Path(lake.path(file.url)).parents[:-2]:
                     (lake.root / folder).rmdir()
+    lake.storage.remove(notice)  # not after a fault, since the last request may yet arrive
+    return files
 
 
-def _files_of_runs(lake: Lake) -> Iterator[tuple[str, Entry]]:
-    for file in lake.storage.children(lake.url("runs"), "r"):
-        yield file.name.removesuffix(".parquet"), file
-    for file in lake.storage.children(lake.url("work", "decided"), "r"):
-        yield "-".join(file.name.split("-")[:2]), file
-    for table in *RUN_TABLES, "maps", "reports":
-        for folder in lake.storage.children(lake.url(table), "r"):
-            for file in lake.storage.walk(folder.url) if folder.is_folder else []:
-                yield folder.name.removeprefix("run_id="), file
+def _unused(lake: Lake, files: list[Entry]) -> list[Entry]:
+    """A finished run goes only if its row in `runs` is among the files."""
+    # In this order: a run's notice is withdrawn only once its row is there.
+    alive, kept = notices.in_use(lake)
+    finished, listed = finished_runs(lake), {file.url for file in files}
+    for run_id in finished:
+        going = run_marker(lake, run_id) in listed and run_id not in (*kept, finished[-1])
+        if not going or lake.storage.exists(lake.report(run_id, _PIN)):
+            with suppress(MissingError):  # another prune has taken it
+                kept |= read_record(lake, run_id).names
+
+    def is_unused(file: Entry) -> bool:
+        name = notices.name_in(lake.path(file.url))
+        if name is None:  # a draft that a killed writer left, or a file of the user's
+            return file.name.endswith(".tmp") and not alive
+        # A run that is alive may be about to reuse any shared work.
+        return name not in kept and (name.startswith("r") or not alive)
+
+    return list(filter(is_unused, files))
 
 
-def _shared_files(lake: Lake) -> Iterator[Entry]:
-    for kind in "ingested", "samples", "calibrations", "scores", "summaries", "weights":
-        yield from lake.storage.walk(lake.url("work", kind))
-    yield from lake.storage.walk(lake.url("pixel_years"))
+def _names(lake: Lake, files: list[Entry]) -> set[str]:
+    return {name for file in files if (name := notices.name_in(lake.path(file.url)))}
+
+
+def _files(lake: Lake) -> Iterator[Entry]:
+    for folder in (
+        *(f"work/{kind}" for kind in _WORK),
+        *RUN_TABLES,
+        "maps",
+        "reports",
+        "pixel_years",
+    ):
+        yield from lake.storage.walk(lake.url(folder))

@@ -1,11 +1,7 @@
 """Run records. A run exists for readers from the moment that its row in `runs` does."""
 
 import json
-import threading
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from datetime import datetime
 from typing import Any
 
@@ -14,10 +10,8 @@ import pyarrow as pa
 from cpd_core.errors import InputError, did_you_mean
 from cpd_core.job.schema import Job
 from cpd_core.lake.layout import Lake
+from cpd_core.lake.notices import name_in
 from cpd_core.model.weights import Weights
-
-_HEARTBEAT_SECONDS = 60
-_DEAD_AFTER_SECONDS = 15 * 60
 
 
 @dataclass(frozen=True)
@@ -40,19 +34,34 @@ class Run:
     tallies: list[list[Any]]  # measure, year, class, sum
     scores: dict[str, float | None]
     new_changes: int
-    warnings: list[str]
+    warnings: list[str]  # the gravest first
     skipped: dict[str, str]
     versions: dict[str, str]
     sizes: str | None = None  # what they mean, if not a share of the pixel
+    # From format 3:
+    routine: int = 0  # how many of the warnings, at their end, are only notes
+    revised_changes: int = 0
+    compared_with: str | None = None  # the run of the same settings from which new changes count
+    keys: dict[str, str] = field(default_factory=dict)  # digests: "settings" and "scoring"
 
     @property
     def number(self) -> int:
-        return run_number(self.run_id)
+        return int(self.run_id[1:].partition("-")[0])
 
     @property
     def has_trajectories(self) -> bool:
         """So it may have many events in a pixel. `adaptive` has had them since format 2."""
         return bool(self.weights.local)
+
+    @property
+    def has_events(self) -> bool:
+        return not self.versions["cpd"].startswith("0.1.")
+
+    @property
+    def names(self) -> set[str]:
+        """What its files, and the shared ones that it uses, are named for."""
+        versions = (unit["version"] for unit in self.inputs)
+        return {self.run_id, *versions, *filter(None, map(name_in, self.work))}
 
     def tally(self, measure: str, year: int | None = None, name: str | None = None) -> float:
         return sum(
@@ -65,18 +74,13 @@ class Run:
         return asdict(self) | {"job": self.job.model_dump(mode="json")}
 
 
-def run_number(run_id: str) -> int:
-    return int(run_id[1:].partition("-")[0])
-
-
 def next_run_id(previous: Run | None, fingerprint: str) -> str:
     """The same until the run finishes, so a killed run resumes in its own folders."""
     return f"r{previous.number + 1 if previous else 1:06}-{fingerprint[:8]}"
 
 
-def publish(lake: Lake, run: Run) -> None:
+def write_record(lake: Lake, run: Run) -> None:
     record = run.as_record()
-    lake.write_json(lake.report(run.run_id, "run.json"), record)
     alpha = list(zip(run.classes[1:], run.weights.alpha, strict=True)) if run.model else []
     row = {
         "run_id": [run.run_id],
@@ -113,39 +117,11 @@ def read_run(lake: Lake, run_id: str | None = None) -> Run:
         raise InputError(f"{lake.root} has no finished run. Check the path, or `cpd run` its job.")
     if run_id and run_id not in finished:
         raise InputError(f"{lake.root} has no run '{run_id}'. {did_you_mean(run_id, finished)}")
-    table = lake.read_table(run_marker(lake, run_id or finished[-1]), ["record"])
+    return read_record(lake, run_id or finished[-1])
+
+
+def read_record(lake: Lake, run_id: str) -> Run:
+    table = lake.read_table(run_marker(lake, run_id), ["record"])
     record = json.loads(table["record"][0].as_py())
     typed = {"job": Job.model_validate(record["job"]), "weights": Weights(**record["weights"])}
     return Run(**record | typed)
-
-
-@contextmanager
-def heartbeat(lake: Lake, run_id: str) -> Iterator[None]:
-    """Tell `prune` that this run is alive. It is no lock: no run ever waits for another."""
-    url = lake.work("running", f"{run_id}.{time.time_ns()}.json")
-    done = threading.Event()
-
-    def beat() -> None:
-        lake.write_json(url, {"run_id": run_id, "alive_at": time.time()})
-
-    def keep_beating() -> None:
-        while not done.wait(_HEARTBEAT_SECONDS):
-            with suppress(OSError, InputError):
-                beat()
-
-    beat()
-    thread = threading.Thread(target=keep_beating, daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        done.set()
-        thread.join()
-        with suppress(OSError, InputError):
-            lake.storage.remove(url)
-
-
-def running(lake: Lake) -> set[str]:
-    files = lake.storage.children(lake.url("work", "running"), "r")
-    beats = filter(None, (lake.read_json(file.url) for file in files))
-    return {b["run_id"] for b in beats if time.time() - b["alive_at"] < _DEAD_AFTER_SECONDS}

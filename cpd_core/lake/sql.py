@@ -10,12 +10,13 @@ from cpd_core.errors import InputError
 from cpd_core.files.access import filesystem
 from cpd_core.files.urls import protocol_of
 from cpd_core.lake.layout import Lake
+from cpd_core.lake.manifest import require_whole
 from cpd_core.lake.runs import Run, finished_runs, read_run, run_marker
 from cpd_core.modis.grid import Tile
 
 RUN_TABLES = (
-    *("changes", "events", "trajectories", "posteriors", "new_changes", "accuracy"),
-    *("areas", "scores", "estimates", "inputs"),
+    *("changes", "events", "trajectories", "posteriors", "new_changes", "revised_changes"),
+    *("accuracy", "areas", "scores", "estimates", "inputs"),
 )
 
 
@@ -28,7 +29,9 @@ def connect(lake: Lake, run: Run | None = None, query: str = "") -> duckdb.DuckD
     if protocol_of(lake.root) != "file":
         connection.register_filesystem(filesystem(protocol_of(lake.root), lake.storage.access))
     named = {*RUN_TABLES, "runs", "pixel_years"} & set(re.findall(r"\w+", query.lower()))
-    for name in named or (*RUN_TABLES, "runs", "pixel_years"):
+    named = named or {*RUN_TABLES, "runs", "pixel_years"}
+    require_whole(lake, run, named)
+    for name in named:
         if files := _files(lake, run, name):
             # DuckDB takes these characters for wildcards, wherever they stand in a path.
             literal = [re.sub(r"[*?\[]", r"[\g<0>]", url) for url in files]
@@ -56,7 +59,7 @@ def ask(connection: duckdb.DuckDBPyConnection, query: str) -> duckdb.DuckDBPyRel
         raise InputError(
             f"{str(error).splitlines()[0]} The views are {tables}; accuracy and scores need a "
             "reference, estimates a labelled sample, and trajectories the method adaptive. A run "
-            "from before cpd 0.2 has no events or trajectories: run its job again."
+            "from before cpd 0.2 has no events, trajectories or revised_changes: run its job again."
         ) from None
 
 

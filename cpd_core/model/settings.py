@@ -15,7 +15,10 @@ PseudoCount = Annotated[float, Field(ge=1e-6, le=1e12)]
 class DetectSettings(BaseModel):
     """How pixels are decided."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    # A default of 1 becomes 1.0, or the same settings would have two digests.
+    model_config = ConfigDict(
+        validate_default=True, extra="forbid", frozen=True, allow_inf_nan=False
+    )
 
     method: MethodName = Field("adaptive", description="The model that decides each pixel.")
     change_classes: list[str] | None = Field(

@@ -9,8 +9,8 @@ from datetime import date
 from cpd_core.errors import BadFileError, InputError
 from cpd_core.files import rasters, table
 from cpd_core.files.storage import Entry, Storage
-from cpd_core.files.text import decode
-from cpd_core.files.urls import folder_of, public
+from cpd_core.files.text import read_settings
+from cpd_core.files.urls import folder_of
 from cpd_core.files.values import CellError, read_dates
 from cpd_core.modis.grid import Tile
 from cpd_core.modis.listing import Wanted
@@ -32,6 +32,11 @@ class Granule:
     @property
     def files(self) -> list[Entry]:
         return [self.hdf] if self.hdf else [file for file, _ in self.tiffs.values()]
+
+    @property
+    def layers(self) -> list[tuple[str, str, int]]:
+        """Which layer of which file is taken for each band."""
+        return [(key, file.url, index) for key, (file, index) in self.tiffs.items()]
 
     def only(self, layers: Sequence[str]) -> "Granule":
         return replace(self, tiffs={k: self.tiffs[k] for k in layers if k in self.tiffs})
@@ -76,7 +81,7 @@ def catalogue(
     alike: dict[tuple[date, Tile | None, str], list[tuple[FileName, Entry]]] = defaultdict(list)
     stacks: dict[str, dict[str, Entry]] = defaultdict(dict)
     for file in sorted(files, key=lambda file: file.url):
-        url, lower = public(file.url), file.name.lower()
+        url, lower = file.url, file.name.lower()
         is_raster = lower.endswith(HDF_SUFFIXES + rasters.SUFFIXES)
         name = parse_name(file.name) if is_raster else None
         if name:
@@ -128,13 +133,13 @@ def _reason_to_ignore(name: FileName, file: Entry, product: Product, wanted: Wan
             return f"{name.product} holds labels or flags, not imagery"
         if name.product not in PRODUCTS:
             raise BadFileError(
-                f"{public(file.url)} is {name.product}, which cpd does not read. It reads "
+                f"{file.url} is {name.product}, which cpd does not read. It reads "
                 f"{', '.join(PRODUCTS)}."
             )
-        raise product.mistaken_for(name.product, public(file.url))
+        raise product.mistaken_for(name.product, file.url)
     if wanted.collection not in (None, name.collection):
         return "another collection"
-    require_on_calendar(name.date, product, public(file.url))
+    require_on_calendar(name.date, product, file.url)
     if not wanted.covers(name.date, None):
         return "not a date of the season and years"
     if not wanted.covers(name.date, name.tile):
@@ -152,13 +157,13 @@ def _add_newest(found: Catalogue, versions: list[tuple[FileName, Entry]], produc
     tiffs: list[tuple[str, Entry]] = []
     for name, file in versions:
         if name.made != newest:
-            found.ignored[public(file.url)] = "replaced by a later production"
+            found.ignored[file.url] = "replaced by a later production"
         elif file.name.lower().endswith(HDF_SUFFIXES):
             hdfs.append(Granule(name.date, name.tile, hdf=file))
         elif layer := _named_layer(name.layer, product):
             tiffs.append((layer, file))
     if hdfs:
-        found.ignored |= {public(file.url): "the HDF granule is used" for _, file in tiffs}
+        found.ignored |= {file.url: "the HDF granule is used" for _, file in tiffs}
         found.granules += hdfs
         return
     by_folder = len(dict(tiffs)) < len(tiffs)  # else each layer may have a folder of its own
@@ -184,9 +189,9 @@ def _stack_layer(file: Entry, product: Product) -> str | None:
     for ending in endings:
         if layer := product.layer_called(ending):
             if (named := re.search(PRODUCT, file.name.upper())) and named[0] != product.name:
-                raise product.mistaken_for(named[0], public(file.url))
+                raise product.mistaken_for(named[0], file.url)
             return layer
-        product.refuse_foreign(ending, public(file.url))
+        product.refuse_foreign(ending, file.url)
     return None
 
 
@@ -196,7 +201,7 @@ def _read_timeline(storage: Storage, url: str, order: str | None) -> list[date]:
             f"{url} does not exist. Stacks need a timeline with one date for each layer; put it "
             "there, or name it in source.timeline."
         )
-    lines = [line.strip().strip('"') for line in decode(storage.read(url), url).split("\n")]
+    lines = [line.strip().strip('"') for line in read_settings(storage, url).split("\n")]
     cells = [line for line in lines if line and not line.startswith("#")]
     if cells and not re.search(r"\d", cells[0]):  # a header
         cells = cells[1:]

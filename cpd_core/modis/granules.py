@@ -8,7 +8,6 @@ import numpy as np
 from cpd_core.errors import BadFileError
 from cpd_core.files.rasters import use_raster
 from cpd_core.files.storage import Entry, Storage
-from cpd_core.files.urls import public
 from cpd_core.modis import geotiff
 from cpd_core.modis.catalogue import Granule
 from cpd_core.modis.grid import Window
@@ -26,7 +25,7 @@ def read_granule(
     storage: Storage, granule: Granule, selection: Selection, wanted: Window, whole: bool = True
 ) -> Patch:
     """The part of a granule inside `wanted`. Unless `whole`, it may lack some bands."""
-    name = public(granule.files[0].url)
+    name = granule.files[0].url
     read = _read_hdf if granule.hdf else _read_tiffs
     window, layers = read(storage, granule, selection, wanted)
     if not window:
@@ -44,7 +43,7 @@ def header(storage: Storage, file: Entry, selection: Selection) -> tuple[Window,
     """A GeoTIFF's place on the grid, and what it calls each layer."""
 
     def read(tiff: Any) -> tuple[Window, Sequence[str]]:
-        window = geotiff.footprint(tiff, selection.product.grid, public(file.url))
+        window = geotiff.footprint(tiff, selection.product.grid, file.url)
         return window, [name or "" for name in tiff.descriptions]
 
     return use_raster(storage, file, read)
@@ -53,7 +52,7 @@ def header(storage: Storage, file: Entry, selection: Selection) -> tuple[Window,
 def _require_in_tile(footprint: Window, granule: Granule, selection: Selection) -> None:
     if granule.tile and not footprint & selection.product.grid.window(granule.tile):
         raise BadFileError(
-            f"{public(granule.files[0].url)} lies outside {granule.tile}, the tile in its name. "
+            f"{granule.files[0].url} lies outside {granule.tile}, the tile in its name. "
             "Restore its true name."
         )
 
@@ -79,7 +78,7 @@ def _read_tiffs(
     windows, layers = [], {}
     for key in filter(granule.tiffs.__contains__, selection.layers):
         file, index = granule.tiffs[key]
-        name = public(file.url)
+        name = file.url
 
         def read(tiff: Any, key: str = key, index: int = index, name: str = name) -> None:
             footprint = geotiff.footprint(tiff, grid, name)

@@ -3,18 +3,16 @@
 import re
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import h5py
 import numpy as np
 from affine import Affine
-from pyhdf.error import HDF4Error
-from pyhdf.SD import SD
 
 from cpd_core.errors import BadFileError, InputError
 from cpd_core.files.storage import Storage
-from cpd_core.files.urls import public
 from cpd_core.modis.grid import Grid, Window
 
 HDF4_LOCK = threading.RLock()  # the C library is not thread-safe
@@ -51,16 +49,27 @@ class HdfGrid:
             raise BadFileError(f"{self.name} holds {found[1]}, not {product}. Remove it.")
 
 
+def hdf4_library() -> Any:
+    try:
+        from pyhdf import SD
+    except ImportError:
+        raise InputError(
+            "HDF4 files need pyhdf, which has no wheel for ARM Linux. Install gcc, libhdf4-dev and "
+            "then cpd's [hdf4] extra, or use cpd's image."
+        ) from None
+    return SD
+
+
 @contextmanager
 def open_hdf(storage: Storage, url: str) -> Iterator[HdfGrid]:
-    name = public(url)
+    name = url
     with storage.local_copy(url) as path:
         try:
             with (_hdf5 if h5py.is_hdf5(path) else _hdf4)(path, name) as opened:
                 yield opened
         except InputError:
             raise
-        except (HDF4Error, OSError, KeyError, ValueError):
+        except (OSError, KeyError, ValueError):
             raise BadFileError(
                 f"{name} is truncated or is not an HDF-EOS granule. Download it again."
             ) from None
@@ -80,9 +89,11 @@ def _hdf4(path: str, name: str) -> Iterator[HdfGrid]:
         finally:
             dataset.endaccess()
 
-    with HDF4_LOCK:
-        file = SD(path)
+    library = hdf4_library()
+    with HDF4_LOCK, ExitStack() as stack:
         try:
+            file = library.SD(path)
+            stack.callback(file.end)
             texts = {}
             for index in range(file.info()[1]):
                 key = file.attr(index).info()[0]
@@ -90,8 +101,8 @@ def _hdf4(path: str, name: str) -> Iterator[HdfGrid]:
                     texts[key] = file.attr(index).get()
             core = texts.get("CoreMetadata.0", "")
             yield HdfGrid(name, texts["StructMetadata.0"], core, list(file.datasets()), read)
-        finally:
-            file.end()
+        except library.HDF4Error as error:
+            raise OSError(error) from None
 
 
 @contextmanager

@@ -11,7 +11,6 @@ from scipy import ndimage
 from cpd_core.errors import BadFileError, InputError
 from cpd_core.files.rasters import SUFFIXES, overlay, use_raster
 from cpd_core.files.storage import Entry, Storage
-from cpd_core.files.urls import public
 from cpd_core.modis import geotiff
 from cpd_core.modis.grid import Grid, Tile, Window
 from cpd_core.modis.hdf import open_hdf
@@ -86,7 +85,7 @@ def _mosaic(storage: Storage, files: Sequence[Entry], window: Window) -> np.ndar
     for file in files:
         if not overlay(codes, read_classes(storage, file, window), 0):
             raise InputError(
-                f"{public(file.url)} overlaps another land cover map of its year, and their "
+                f"{file.url} overlaps another land cover map of its year, and their "
                 "classes differ. Keep one version in training.land_cover."
             )
     return codes
@@ -97,8 +96,8 @@ def read_classes(storage: Storage, file: Entry, window: Window) -> np.ndarray:
     codes = np.zeros(window.shape, np.uint8)
 
     def read_tiff(tiff: Any) -> None:
-        if part := geotiff.footprint(tiff, GRID, public(file.url)) & window:
-            values = geotiff.read_window(tiff, GRID, part, [1], public(file.url))[0]
+        if part := geotiff.footprint(tiff, GRID, file.url) & window:
+            values = geotiff.read_window(tiff, GRID, part, [1], file.url)[0]
             codes[part.within(window)] = np.where(values <= 17, values, 0)
 
     if not _is_hdf(file):

@@ -2,21 +2,26 @@
 
 import json
 import re
+from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import date
+from functools import partial
+from itertools import islice
 from typing import Any
 
 from cpd_core.errors import InputError
-from cpd_core.files.storage import Entry, MissingError, Storage
-from cpd_core.files.text import decode, refuse_oversize
-from cpd_core.files.urls import folder_of, name_of, protocol_of, public, resolve
+from cpd_core.files import limits
+from cpd_core.files.retries import MissingError
+from cpd_core.files.storage import Entry, Storage
+from cpd_core.files.text import decode, unzipped
+from cpd_core.files.urls import folder_of, name_of, protocol_of, resolve
 from cpd_core.modis.grid import Tile
 from cpd_core.modis.names import PRODUCT, parse_name
 
 _PARALLEL_REQUESTS = 16
-_MAX_FILES = 2_000_000
+_STAC_SUFFIXES = (".json", ".geojson", ".ndjson")
 
 
 @dataclass(frozen=True)
@@ -33,49 +38,51 @@ class Wanted:
         return in_time and (self.tiles is None or tile is None or tile in self.tiles)
 
 
-def list_files(storage: Storage, url: str, wanted: Wanted) -> list[Entry]:
-    root = storage.entry(url)
+def list_files(
+    storage: Storage, url: str, wanted: Wanted, own: Storage | None = None
+) -> list[Entry]:
+    """`own` reaches a list of files, which may be kept apart from the imagery that it names."""
+    name, own = name_of(url).lower(), own or storage
+    is_stac, is_list = name.endswith(_STAC_SUFFIXES), name.endswith((".txt", ".lst"))
+    root = (own if is_stac or is_list else storage).entry(url)
     if root.is_folder:
         return _walk(storage, root, wanted)
-    if root.name.lower().endswith((".json", ".geojson", ".ndjson")):
-        urls = list(_stac_assets(storage, url, set()))
-    elif root.name.lower().endswith((".txt", ".lst")) and (keys := _keys(storage, root)):
-        urls = keys
-    else:
+    if is_stac:
+        urls = list(islice(_stac_assets(own, url, set()), limits.FILES + 1))
+        limits.refuse_many_files(root.url, len(urls))
+    elif not (is_list and (urls := _keys(own, root.url))):
         return [root]
 
-    def describe(key: str) -> Entry:
+    def is_needed(key: str) -> bool:
         name = parse_name(name_of(key))
-        needed = name is not None and wanted.covers(name.date, name.tile)
-        return (
-            storage.entry(key)
-            if needed or (key.lower().endswith(".tif") and not name)
-            else Entry(key)
-        )
+        return wanted.covers(name.date, name.tile) if name else key.lower().endswith(".tif")
 
+    files = {key: Entry(key) for key in urls}
+    needed = filter(is_needed, list(files))
     with ThreadPoolExecutor(_PARALLEL_REQUESTS) as pool:
         try:
-            return list(pool.map(describe, dict.fromkeys(urls)))
+            while batch := list(islice(needed, 1000)):
+                files |= zip(batch, pool.map(storage.entry, batch), strict=True)
         except MissingError as error:
-            raise InputError(f"{public(url)} lists a file that is gone: {error}") from None
+            raise InputError(f"{root.url} lists a file that is gone: {error}") from None
+    return list(files.values())
 
 
 def _walk(storage: Storage, root: Entry, wanted: Wanted) -> list[Entry]:
     """Breadth first, never entering a folder whose name rules it out."""
     files: list[Entry] = []
-    folders = [root]
+    asks = deque((root.url, prefix) for prefix in _prefixes(storage, root, wanted))
     with ThreadPoolExecutor(_PARALLEL_REQUESTS) as pool:
-        while folders:
-            asks = [(f.url, prefix) for f in folders for prefix in _prefixes(storage, f, wanted)]
-            found = [e for page in pool.map(lambda ask: storage.children(*ask), asks) for e in page]
-            found = [entry for entry in found if not entry.name.startswith((".", "__MACOSX"))]
-            files += [entry for entry in found if not entry.is_folder]
-            folders = [e for e in found if e.is_folder and _may_hold(e.url, wanted)]
-            if len(files) + len(folders) > _MAX_FILES:
-                raise InputError(
-                    f"{root.url} holds more than {_MAX_FILES:,} files. Give the job a region, or "
-                    "name a deeper folder."
-                )
+        while asks:
+            batch = [asks.popleft() for _ in range(min(len(asks), 4 * _PARALLEL_REQUESTS))]
+            for page in pool.map(lambda ask: storage.children(*ask), batch):
+                found = [entry for entry in page if not entry.name.startswith((".", "__MACOSX"))]
+                files += [entry for entry in found if not entry.is_folder]
+                folders = [e for e in found if e.is_folder and _may_hold(e.url, wanted)]
+                asks += [
+                    (f.url, prefix) for f in folders for prefix in _prefixes(storage, f, wanted)
+                ]
+                limits.refuse_many_files(root.url, len(files) + len(asks))
     return files
 
 
@@ -107,23 +114,27 @@ def _may_hold(url: str, wanted: Wanted) -> bool:
     return True
 
 
-def _keys(storage: Storage, file: Entry) -> list[str]:
+def _keys(storage: Storage, url: str) -> list[str]:
     """The lines of a list of files; nothing if the text is something else, such as a table."""
-    refuse_oversize(file.url, file.size)
-    lines = [
-        line.strip().strip('"') for line in decode(storage.read(file.url), file.url).split("\n")
-    ]
-    keys = [line for line in lines if line and not line.startswith("#")]
-    if not any(parse_name(name_of(key)) for key in keys[:100]):
+    data = storage.read(url, limits.TABLE_BYTES)
+    head = data[:100_000].replace(b"\0", b"").decode("ascii", "ignore")  # in whatever encoding
+    if not any(parse_name(name_of(key)) for key in _lines(head)):
         return []
-    return [resolve(key.replace("\\", "/"), folder_of(file.url)) for key in keys]
+    data = unzipped(data, url, limits.TABLE_BYTES, partial(limits.refuse_many_files, url))
+    return [resolve(key, folder_of(url)) for key in _lines(decode(data, url))]
+
+
+def _lines(text: str) -> Iterator[str]:
+    lines = (line.strip().strip('"').replace("\\", "/") for line in text.splitlines())
+    return (line for line in lines if line and not line.startswith("#"))
 
 
 def _stac_assets(storage: Storage, url: str, seen: set[str]) -> Iterator[str]:
     """Data files of an item, an item collection, lines of items, or a static catalogue."""
     seen.add(url)
-    refuse_oversize(public(url), storage.entry(url).size)
-    text = decode(storage.read(url), public(url))
+    data = unzipped(storage.read(url, limits.TABLE_BYTES), url, limits.TABLE_BYTES)
+    limits.refuse_many_files(url, data.count(b'"href"'))
+    text = decode(data, url)
     try:
         lines = filter(str.strip, text.split("\n")) if url.endswith(".ndjson") else [text]
         documents: list[Any] = [json.loads(line) for line in lines]
@@ -131,15 +142,14 @@ def _stac_assets(storage: Storage, url: str, seen: set[str]) -> Iterator[str]:
         if not all("assets" in item or "links" in item for item in items):
             raise ValueError
     except (ValueError, AttributeError, TypeError):
-        raise InputError(
-            f"{public(url)} is not STAC. Give an item, or a collection of them."
-        ) from None
+        raise InputError(f"{url} is not STAC. Give an item, or a collection of them.") from None
     for item in items:
-        hrefs = [asset.get("href", "") for asset in item.get("assets", {}).values()]
+        assets = item.get("assets", {}).values()
+        hrefs = [resolve(asset.get("href", ""), folder_of(url)) for asset in assets]
         # Mirrors offer the HDF beside its COGs, and the COGs can be read in part.
         for suffixes in (".tif", ".tiff"), (".hdf", ".h5"):
-            if data := [href for href in hrefs if name_of(href).lower().endswith(suffixes)]:
-                yield from (resolve(href, folder_of(url)) for href in data)
+            if files := [href for href in hrefs if name_of(href).lower().endswith(suffixes)]:
+                yield from files
                 break
         for link in item.get("links", []):
             child = resolve(link.get("href", ""), folder_of(url))

@@ -20,7 +20,7 @@ from cpd_core.model.weights import Weights
 from cpd_core.modis.grid import Window
 from cpd_core.modis.pixels import Pixels
 from cpd_core.pipeline.detect import Detector
-from cpd_core.pipeline.plan import Setup
+from cpd_core.pipeline.setup import Setup
 
 
 def reach_of(setup: Setup, block: Block) -> Window:
@@ -34,7 +34,7 @@ def reach_of(setup: Setup, block: Block) -> Window:
 
 
 def surroundings(setup: Setup, blocks: Sequence[Block]) -> list[list[Block]]:
-    """For each block, the others within its reach. At the default block size there are none."""
+    """For each block, the others within its reach. With the default settings there are none."""
     if METHODS[setup.job.detect.method].cell == 1:
         return [[] for _ in blocks]
     top, left, bottom, right = np.array([block.window for block in blocks]).T
@@ -70,12 +70,16 @@ def _with_margin(
 
 def decide(
     detector: Detector, block: Block, around: Sequence[Block], weights: Weights, under_way: bool
-) -> Tally:
-    """Write the block's results. `under_way` says that the last season is not yet whole."""
+) -> tuple[Tally, list[str]]:
+    """Write the block's results, and return their sums and files.
+
+    `under_way` says that the last season is not yet whole.
+    """
     setup, lake = detector.setup, detector.setup.lake
     receipt = lake.work("decided", f"{setup.run_id}-{block.tile}-{block.name}.json")
-    if done := lake.read_json(receipt):
-        return {tuple(row[:3]): row[3] for row in done["tally"]}
+    done = lake.read_json(receipt)
+    if done and all(lake.holds(lake.url(path), size) for path, size in done["sizes"].items()):
+        return {tuple(row[:3]): row[3] for row in done["tally"]}, [*map(lake.url, done["sizes"])]
 
     method = detector.method()
     pixels, every, scores = _with_margin(detector, block, around)
@@ -85,10 +89,12 @@ def decide(
         return found[: len(pixels)] if around else found
 
     found = verdict(scores)
-    without = verdict(scores.without_last_year()) if under_way else found
-    unsettled = ~np.isin(_event_keys(found.events), _event_keys(without.events))
-    provisional = _rests_on_last_year(found, without)
-    provisional[found.events.pixel[unsettled]] = True
+    provisional, unsettled = np.zeros(len(pixels), bool), np.zeros(len(found.events.pixel), bool)
+    if under_way:
+        without = verdict(scores.without_last_year())
+        unsettled = ~np.isin(_event_keys(found.events), _event_keys(without.events))
+        provisional = _rests_on_last_year(found, without)
+        provisional[found.events.pixel[unsettled]] = True
     places = place_columns(pixels, setup.region.grid)
     tables = {
         "changes": changes.changes_table(places, found, setup.years, provisional),
@@ -102,10 +108,11 @@ def decide(
         comparison = Comparison.of(found, reference_of(setup)(pixels))
         tables["accuracy"] = _accuracy_table(places, comparison, setup.years)
         tally |= comparison.tally()
+    sizes: dict[str, int] = {}
     for name, table in tables.items():
-        changes.write_result(lake, name, setup.run_id, block.tile, block.name, table)
-    lake.write_json(receipt, {"tally": [[*key, value] for key, value in tally.items()]})
-    return tally
+        sizes |= changes.write_result(lake, name, setup.run_id, block.tile, block.name, table)
+    lake.write_json(receipt, {"tally": [[*key, n] for key, n in tally.items()], "sizes": sizes})
+    return tally, [*map(lake.url, sizes)]
 
 
 def reference_of(setup: Setup) -> Fractions:

@@ -17,7 +17,7 @@ from cpd_core.model.weights import Weights
 from cpd_core.modis.grid import Tile
 from cpd_core.modis.pixels import Pixels
 from cpd_core.pipeline.ingest import Ingested
-from cpd_core.pipeline.plan import Setup
+from cpd_core.pipeline.setup import Setup
 
 _SHAPE_SCORES = {"method", "change_classes", "kappa_0", "kappa_c", "components"}
 
@@ -50,7 +50,7 @@ class Detector:
     def scores_url(self, block: Block) -> str:
         shape = self.setup.job.detect.model_dump(include=_SHAPE_SCORES)
         key = digest(
-            self.setup.release,
+            self.setup.scoring_key,
             self.model_key,
             self.calibration_key,
             shape,
@@ -70,7 +70,8 @@ class Detector:
     def work(self, blocks: Sequence[Block]) -> list[str]:
         """The files that a later run could reuse."""
         by_block = (url(block) for block in blocks for url in (self.scores_url, self.summary_url))
-        return [self.weights_url(blocks), self.calibration_url(), *by_block]
+        learnt = [self.calibration_url()] if self.calibration_key else []
+        return [self.weights_url(blocks), *learnt, *by_block]
 
     def read_scores(self, block: Block) -> tuple[Pixels, Scores]:
         rows, cols, ids, *scores = self.setup.lake.read_arrays(self.scores_url(block))
@@ -84,7 +85,7 @@ def calibrate(setup: Setup, model_key: str | None, receipts: Sequence[Ingested])
         return detector
     shape = setup.job.detect.model_dump(include=_SHAPE_SCORES)
     key = digest(
-        setup.release, model_key, shape, setup.years, [receipt.key for receipt in receipts]
+        setup.scoring_key, model_key, shape, setup.years, [receipt.key for receipt in receipts]
     )
     calibrated = Detector(setup, model_key, key)
     if lake.storage.exists(calibrated.calibration_url()):

@@ -1,10 +1,14 @@
 """What a reader should know before trusting a run's answer."""
 
-from collections.abc import Iterator, Sequence
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from cpd_core.assess.scores import Tally
+from cpd_core.errors import listed
 from cpd_core.job.schema import Job
 from cpd_core.model.adaptive.gauge import APART, separation
 from cpd_core.model.adaptive.method import Adaptive
@@ -13,9 +17,24 @@ from cpd_core.model.results import STATUSES
 from cpd_core.model.weights import Weights
 
 _LARGE_WEATHER = 0.2  # of a clearing
+_OF_CLASSES = {
+    "has only": "have few samples or places: {}. Add some, or merge similar classes.",
+    "is confused": "are often confused with the background, so changes to them are unsure: {}.",
+    "is left out": "are left out, since none of their labels falls on imagery: {}.",
+}
+_OF_A_CLASS = re.compile(rf"The class '(.*)' ({'|'.join(_OF_CLASSES)})")
 
 
-def doubts(
+def of_the_whole(method: Method, tally: Tally) -> Iterator[str]:
+    counts = {status: tally["status", None, status] for status in STATUSES}
+    if counts["never_background"] + counts["no_data"] > 0.98 * sum(counts.values()):
+        yield (
+            f"Hardly any pixel was ever {method.classes[0]}. Check the region, bands and "
+            "training data."
+        )
+
+
+def of_the_method(
     job: Job, years: Sequence[int], method: Method, weights: Weights, tally: Tally
 ) -> Iterator[str]:
     classes = method.classes
@@ -28,13 +47,29 @@ def doubts(
             f"{follows * isinstance(method, Adaptive)} Try more bands or another season."
         )
     yield from _shared_browning(years, weights)
-    if absent := sorted(set(job.detect.change_classes or []) - set(classes)):
-        yield f"The region has no stable pixels of {', '.join(absent)} to train on."
     if not weights.converged:
         yield f"α had not settled after {weights.iterations} iterations."
-    counts = {status: tally["status", None, status] for status in STATUSES}
-    if counts["never_background"] + counts["no_data"] > 0.98 * sum(counts.values()):
-        yield f"Hardly any pixel was ever {classes[0]}. Check the region, bands and training data."
+    if absent := sorted(set(job.detect.change_classes or []) - set(classes)):
+        yield f"The region has no stable pixels of {', '.join(absent)} to train on."
+
+
+def of_the_labels(validation: Mapping[str, Any], grave: bool) -> Iterator[str]:
+    """A model has a warning for each class. Those of one kind become one."""
+    kinds: dict[str, dict[str, str]] = defaultdict(dict)
+    for warning in validation.get("warnings", []):
+        found = _OF_A_CLASS.match(warning)
+        name, kind = found.groups() if found else ("", warning)
+        # A rare class blurs only "into what". Too little background blurs every answer.
+        if grave == (kind != "has only" or name == validation["classes"][0]):
+            kinds[kind][name] = warning
+    for kind, warnings in kinds.items():
+        if len(warnings) == 1:
+            yield from warnings.values()
+        else:
+            yield f"{len(warnings)} classes {_OF_CLASSES[kind].format(listed([*warnings]))}"
+
+
+def of_the_reference(job: Job, tally: Tally) -> Iterator[str]:
     if job.reference and not tally["among", None, "concordance"]:
         yield "The reference covers none of the pixels, so nothing was scored."
     elif job.reference and not tally["hits", None, "no_change_accuracy"]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from cpd_core.errors import InputError
 from cpd_core.lake.layout import Lake
+from cpd_core.lake.manifest import require_whole
 from cpd_core.lake.pixel_years import Block, read_years
 from cpd_core.lake.runs import Run
 from cpd_core.lake.sql import connect
@@ -19,7 +20,7 @@ from cpd_core.modis.pixels import Pixels
 from cpd_core.modis.region import Region
 from cpd_core.pipeline.detect import Detector
 from cpd_core.pipeline.ingest import Ingested, blocks_of, read_receipt
-from cpd_core.pipeline.plan import Setup
+from cpd_core.pipeline.setup import Setup
 from cpd_core.report.pixel import PixelStory
 
 
@@ -39,8 +40,10 @@ def explain(lake: Lake, run: Run, target: Pixels) -> PixelStory:
     """The verdict is read from the run's tables, so it is the one that was published."""
     job = run.job.model_copy(update={"lake": lake.root, "lake_access": lake.storage.access})
     region = Region(job.selection.product.grid)
-    setup = Setup(job, region, tuple(run.years), run.run_id, release=run.versions["cpd"])
+    scoring_key = run.keys.get("scoring", run.versions["cpd"])  # the version, before format 3
+    setup = Setup(job, region, tuple(run.years), run.run_id, scoring_key=scoring_key)
     detector = Detector(setup, run.model, run.calibration)
+    require_whole(lake, run, ["changes", "posteriors", "events", "trajectories", "accuracy"])
     block, pixel, x = _find(lake, run, target)
     found = read_verdict(lake, run, block, pixel, x)
     accuracy = rows_of_pixel(lake, run, "accuracy", block, pixel)

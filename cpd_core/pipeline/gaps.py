@@ -1,9 +1,13 @@
 """What the imagery lacks."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 
+from cpd_core.errors import listed
 from cpd_core.pipeline.ingest import Ingested
-from cpd_core.pipeline.plan import Setup
+from cpd_core.pipeline.setup import Setup
+
+_SPARSE = 1 / 3  # of a season's dates absent
 
 
 def tiles_under_way(setup: Setup, receipts: Sequence[Ingested]) -> set[str]:
@@ -13,33 +17,69 @@ def tiles_under_way(setup: Setup, receipts: Sequence[Ingested]) -> set[str]:
     return {receipt.tile for receipt in latest if receipt.days and last_day not in receipt.days}
 
 
-def gap_warnings(setup: Setup, receipts: Sequence[Ingested]) -> list[str]:
-    warnings = []
-    present = {(receipt.tile, receipt.year) for receipt in receipts if receipt.blocks}
-    tiles = {tile for tile, _ in present}
-    for tile in sorted(tiles):
-        if absent := [str(year) for year in setup.years if (tile, year) not in present]:
-            warnings.append(f"Tile {tile} has no imagery at all for {', '.join(absent)}.")
-    if empty := sorted({str(tile) for tile in setup.region.tiles or []} - tiles):
-        warnings.append(
-            f"The source has nothing for these tiles of the region: {', '.join(empty)}."
+def gap_warnings(setup: Setup, receipts: Sequence[Ingested]) -> Iterator[str]:
+    """The gaps that could change the answer, the gravest first."""
+    yield from _absent_seasons(setup, receipts)
+    dates = len(setup.job.selection.season.days)
+    if sparse := [(n, place) for n, place in _absent_dates(setup, receipts) if n > _SPARSE * dates]:
+        seasons = [f"{place} lacks {n} of its {dates} dates" for n, place in sparse]
+        yield (
+            f"The season of {listed(seasons, 4, '; ')}. A loss there may be missed, or dated a "
+            "year late. Fetch the absent dates if the archive has them."
         )
-    if tiles_under_way(setup, receipts):
-        warnings.append(
-            f"The season of {setup.years[-1]} is not yet whole. Changes that rest on it are "
-            "marked provisional."
-        )
-    if (setup.job.last_year or 0) > setup.years[-1]:
-        warnings.append(f"The imagery ends in {setup.years[-1]}, before the job's last_year.")
     if zeroed := sorted({str(receipt.year) for receipt in receipts if receipt.zeros > 0.01}):
-        warnings.append(
-            f"Many values of {', '.join(zeroed)} are 0 in every band, and were taken as real. If "
+        yield (
+            f"Many values of {listed(zeroed)} are 0 in every band, and were taken as real. If "
             "they are gaps, leave them blank or tag them as nodata."
         )
     if layers := sorted({layer for receipt in receipts for layer in receipt.absent_quality}):
         unchecked = sum(len(set().union(*r.absent_quality.values())) for r in receipts)
         share = unchecked / max(sum(len(receipt.days) for receipt in receipts), 1)
         which = "The imagery" if share == 1 else f"{share:.0%} of the imagery"
-        names = ", ".join(layers[:2]) + f" and {len(layers) - 2} more" * (len(layers) > 2)
-        warnings.append(f"{which} lacks quality layers ({names}), so clouds may be left in it.")
-    return warnings
+        yield f"{which} lacks quality layers ({listed(layers, 2)}), so clouds may be left in it."
+
+
+def gap_notes(setup: Setup, receipts: Sequence[Ingested]) -> Iterator[str]:
+    """The gaps that every archive has."""
+    if tiles_under_way(setup, receipts):
+        yield (
+            f"The season of {setup.years[-1]} is not yet whole. Changes that rest on it are "
+            "marked provisional."
+        )
+    if (setup.job.last_year or 0) > setup.years[-1]:
+        yield f"The imagery ends in {setup.years[-1]}, before the job's last_year."
+    dates = len(setup.job.selection.season.days)
+    if few := [place for n, place in _absent_dates(setup, receipts) if n <= _SPARSE * dates]:
+        yield f"A few dates are absent from the seasons of {listed(few)}."
+
+
+def _absent_seasons(setup: Setup, receipts: Sequence[Ingested]) -> Iterator[str]:
+    present = {(receipt.tile, receipt.year) for receipt in receipts if receipt.blocks}
+    tiles, lacking = sorted({tile for tile, _ in present}), defaultdict(list)
+    if empty := sorted({str(tile) for tile in setup.region.tiles or []} - {*tiles}):
+        yield f"The source has nothing for these tiles of the region: {listed(empty)}."
+    for tile in tiles:
+        if absent := [str(year) for year in setup.years if (tile, year) not in present]:
+            lacking[listed(absent)].append(tile)
+    if lacking:
+        yield " ".join(
+            f"Tile {some[0]} has no imagery at all for {years}."
+            if len(some) == 1
+            else f"Tiles {listed(some)} have no imagery at all for {years}."
+            for years, some in list(lacking.items())[:3]
+        ) + " The report's data gaps list the other tiles." * (len(lacking) > 3)
+
+
+def _absent_dates(setup: Setup, receipts: Sequence[Ingested]) -> list[tuple[int, str]]:
+    """For each season that lacks dates, the most that a tile lacks, and where; the worst first."""
+    dates, found = len(setup.job.selection.season.days), []
+    for year in setup.years:
+        days = {r.tile: {*r.days} for r in receipts if r.year == year and r.blocks}
+        if any(name.startswith("p") for r in receipts for name in r.blocks) and days:
+            days = {"": set().union(*days.values())}  # a tile's few points may be under cloud
+        fewest = min(map(len, days.values()), default=dates)
+        if fewest < dates:
+            worst = [tile for tile, seen in days.items() if len(seen) == fewest]
+            where = f" ({listed(worst, 3)})" * (len(worst) < len(days))
+            found.append((dates - fewest, f"{year}{where}"))
+    return sorted(found, key=lambda each: -each[0])

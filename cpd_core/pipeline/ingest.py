@@ -13,7 +13,7 @@ from cpd_core.errors import BadFileError, InputError
 from cpd_core.files import rasters
 from cpd_core.files.prefetch import one_ahead
 from cpd_core.files.storage import Storage
-from cpd_core.files.urls import protocol_of, public
+from cpd_core.files.urls import name_of, protocol_of
 from cpd_core.lake.layout import Lake
 from cpd_core.lake.pixel_years import Block, write_year
 from cpd_core.model.places import SAMPLE_SIZE, hash_ranks, sample_of
@@ -22,7 +22,7 @@ from cpd_core.modis.grid import Tile, Window
 from cpd_core.modis.pixels import Pixels
 from cpd_core.modis.selection import MISSING
 from cpd_core.pipeline import sources
-from cpd_core.pipeline.plan import Setup
+from cpd_core.pipeline.setup import Setup
 from cpd_core.pipeline.sources import TileYear
 
 Part = tuple[str, Pixels, np.ndarray]  # a block's name, pixels and cells (band, date, pixel)
@@ -41,6 +41,8 @@ class Ingested:
     zeros: float = 0.0  # share of the sample's pixel-dates that are 0 in every band
     skipped: dict[str, str] = field(default_factory=dict)
     blocks: dict[str, Window] = field(default_factory=dict)
+    sizes: dict[str, int] = field(default_factory=dict)  # of each block's file, by its name
+    sample_size: int = 0  # of that file
 
     @property
     def key(self) -> str:
@@ -61,20 +63,22 @@ def ingest(setup: Setup, unit: TileYear) -> Ingested:
     receipt = Ingested(str(unit.tile), unit.year, unit.version)
     if done := read_receipt(lake, receipt):
         sources.refuse_bad_files(setup.job, done.skipped)
-        present = {entry.name for entry in lake.storage.children(receipt.folder(lake))}
-        if all(f"{name}.parquet" in present for name in done.blocks):
+        present = {(file.name, file.size) for file in lake.storage.children(receipt.folder(lake))}
+        sampled = not done.blocks or lake.holds(done.sample_url(lake), done.sample_size)
+        if sampled and done.sizes.items() <= present:
             # A table's version is its values, and they may have moved to another file.
-            return replace(done, files=[public(file.url) for file in unit.tables] or done.files)
+            return replace(done, files=[file.url for file in unit.tables] or done.files)
 
     sample: tuple[Pixels, np.ndarray] | None = None
     read = _point_blocks if unit.tables else _raster_blocks
     for name, pixels, cells in read(setup, unit, receipt):
-        write_year(lake, f"{receipt.folder(lake)}/{name}.parquet", pixels, cells, selection)
+        url = f"{receipt.folder(lake)}/{name}.parquet"
+        receipt.sizes[name_of(url)] = write_year(lake, url, pixels, cells, selection)
         receipt.blocks[name] = pixels.window
         sample = _keep_lowest_ranks(sample, pixels, cells)
     if sample:
         receipt.zeros = float((sample[1] == 0).all(axis=0).mean())
-        write_year(lake, receipt.sample_url(lake), *sample, selection)
+        receipt.sample_size = write_year(lake, receipt.sample_url(lake), *sample, selection)
     lake.write_json(receipt.receipt_url(lake), asdict(receipt))
     return receipt
 
@@ -128,7 +132,7 @@ def _point_blocks(setup: Setup, unit: TileYear, receipt: Ingested) -> Iterator[P
     assert series is not None
     points, cells = sources.points_in(series, setup.region, unit.tile, unit.year)
     seen = (cells != MISSING).any(axis=(0, 2))
-    receipt.files = [public(file.url) for file in unit.tables]
+    receipt.files = [file.url for file in unit.tables]
     receipt.days = np.array(setup.job.selection.season.days)[seen].tolist()
     receipt.absent_quality = dict.fromkeys(series.absent_quality, receipt.days)
     size = setup.job.compute.block_size**2
@@ -197,7 +201,7 @@ def _decode(
     read = partial(read_granule, storage, selection=selection, wanted=wanted)
     fetches = one_ahead(read, granules, protocol_of(granules[0].files[0].url) != "file")
     for granule, fetch in zip(granules, fetches, strict=True):
-        names = [public(file.url) for file in granule.files]
+        names = [file.url for file in granule.files]
         try:
             patch = fetch()
         except BadFileError as error:
@@ -213,7 +217,7 @@ def _decode(
             receipt.absent_quality.setdefault(layer, []).append(day)
         for band in list(patch.bands):
             slot = selection.season.days.index(day)
-            source = public(granule.tiffs[band][0].url) if granule.tiffs else names[0]
+            source = granule.tiffs[band][0].url if granule.tiffs else names[0]
             yield _Spilled(selection.bands.index(band), slot, patch.window, spill.tell(), source)
             # Each band is let go at once, or it would still be held while the next is decoded.
             spill.write(np.ascontiguousarray(patch.bands.pop(band)).data)

@@ -10,7 +10,7 @@ import numpy as np
 from cpd_core.errors import BadFileError, InputError, did_you_mean
 from cpd_core.files.storage import Entry, Storage
 from cpd_core.files.table import Table, TableOptions
-from cpd_core.files.urls import name_of, public
+from cpd_core.files.urls import name_of
 from cpd_core.job.schema import Job, Source
 from cpd_core.modis import points
 from cpd_core.modis.catalogue import Catalogue, Granule, catalogue
@@ -57,7 +57,7 @@ def inspect_job(job: Job) -> str:
 def inspect_path(url: str, product_name: str | None) -> str:
     if product_name and product_name.upper() not in PRODUCTS:
         raise InputError(f"'{product_name}' is no product. {did_you_mean(product_name, PRODUCTS)}")
-    source, storage = Source(url=url), Storage()
+    source, storage = Source.model_construct(url=url), Storage()
     files = list_files(storage, url, Wanted())
     named = product_name.upper() if product_name else _named_product(storage, files)
     refusals = []
@@ -98,7 +98,7 @@ def _measure(source: Source, found: Catalogue, selection: Selection) -> Contents
         if sources.is_series(table, selection):
             _measure_table(contents, table, selection)
         else:
-            found.ignored[public(file.url)] = "a table with no dates and places"
+            found.ignored[file.url] = "a table with no dates and places"
     return contents
 
 
@@ -126,7 +126,7 @@ def _measure_granules(
                     granule.files[0], header(storage, granule.files[0], selection)[1]
                 )
         except BadFileError as error:
-            found.bad[public(granule.files[0].url)] = str(error)
+            found.bad[granule.files[0].url] = str(error)
             continue
         contents.tiles |= set(map(str, grid.tiles(patch.window)))
         contents.bands |= patch.bands.keys()

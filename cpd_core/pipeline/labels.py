@@ -11,7 +11,7 @@ from cpd_core.files import vectors
 from cpd_core.files.storage import Storage
 from cpd_core.files.table import Table
 from cpd_core.job.schema import Job, Training
-from cpd_core.lake.layout import FORMAT, digest
+from cpd_core.lake.layout import digest
 from cpd_core.lake.models import ModelFile, purpose
 from cpd_core.model.classes import ClassModel
 from cpd_core.model.detection import METHODS
@@ -49,7 +49,8 @@ def training_of(job: Job) -> Training:
 
 
 def storage_of(job: Job) -> Storage:
-    return Storage(training_of(job).access or job.source.access)
+    training = training_of(job)
+    return Storage(job.access_to(training.url, training.access, bool(training.land_cover)))
 
 
 def training_key(job: Job, region: Region) -> str:
@@ -59,10 +60,10 @@ def training_key(job: Job, region: Region) -> str:
         maps = land_cover.find_maps(storage, training.land_cover, region.tiles, possible_years(job))
         files = [each.file for each in maps]
     else:
-        files = vectors.parts_of(storage, str(training.series or training.labels or training.model))
+        files = vectors.parts_of(storage, training.url)
     settings = training.model_dump(exclude={"access"})
     identities = [file.identity for file in files]
-    return digest(FORMAT, settings, identities, purpose(job.selection), job.selection.checks)
+    return digest(settings, identities, purpose(job.selection), job.selection.checks)
 
 
 def check(job: Job, n_years: int) -> None:

@@ -1,7 +1,6 @@
 """Everything that can be checked before any work starts. Nothing is written here."""
 
-from dataclasses import dataclass, field
-from importlib.metadata import version
+from dataclasses import dataclass, field, replace
 
 from cpd_core.assess.references import open_reference
 from cpd_core.assess.references.prodes import legend_url
@@ -10,67 +9,81 @@ from cpd_core.files.storage import Storage
 from cpd_core.files.urls import protocol_of
 from cpd_core.files.vectors import parts_of
 from cpd_core.job.schema import Job
-from cpd_core.lake.layout import FORMAT, Lake, digest
-from cpd_core.lake.runs import finished_runs, next_run_id, read_run
+from cpd_core.lake import notices
+from cpd_core.lake.layout import Lake, digest
+from cpd_core.lake.manifest import absent, manifest_of
+from cpd_core.lake.runs import Run, finished_runs, next_run_id, read_record
+from cpd_core.modis.catalogue import Catalogue
 from cpd_core.modis.region import Region
-from cpd_core.pipeline import labels, sources
-
-
-@dataclass(frozen=True)
-class Setup:
-    """What every task of a run is given: small, and free of secrets."""
-
-    job: Job
-    region: Region
-    years: tuple[int, ...]
-    run_id: str
-    reference_key: str | None = None
-    release: str = version("cpd")  # scores of one release are not reused by another
-
-    @property
-    def lake(self) -> Lake:
-        return lake_of(self.job)
+from cpd_core.pipeline import labels, news, sources
+from cpd_core.pipeline.editions import Stage, code_of, editions, read_redone
+from cpd_core.pipeline.setup import Setup, lake_of
 
 
 @dataclass(frozen=True)
 class Plan:
     setup: Setup
-    fingerprint: str
-    previous_id: str | None
+    fingerprint: str  # of all that could change anything that the run writes
     tile_years: list[sources.TileYear] = field(default_factory=list)  # none if nothing is new
     training_key: str = ""
+    settings_key: str = ""  # of all that could change a verdict, but the imagery
+    previous_id: str | None = None
+    past: news.Past = field(default_factory=news.Past)
+    rebuilds: Run | None = None  # the latest run, if nothing is new but its files are not whole
+    redone: dict[str, str] = field(default_factory=dict)
     collection: str | None = None
     skipped: dict[str, str] = field(default_factory=dict)
 
 
-def lake_of(job: Job) -> Lake:
-    return Lake(job.lake, Storage(job.lake_access))
-
-
-def make_plan(job: Job) -> Plan:
+def make_plan(job: Job, redo: Stage | None = None) -> Plan:
+    """`redo` has that stage and the later ones done again, whatever the lake holds."""
     region = sources.read_region(job)
     found = sources.survey(job, region)
-    training_key = labels.training_key(job, region) if job.training else ""
+    labels_key = labels.training_key(job, region) if job.training else ""
     reference_key = _reference_key(job)
-    files = [file for granule in found.granules for file in granule.files] + found.tables
-    layers = [(g.date, index) for g in found.granules for _, index in g.tiffs.values()]
+    lake = _open_lake(job)
+    redone = read_redone(lake, redo)
+    edition, settings_key = editions(redone), _settings_key(job, region, labels_key)
     settings = job.model_dump(exclude={"lake", "lake_access", "schedule", "compute"})
     fingerprint = digest(
-        [FORMAT, version("cpd"), settings, job.compute.block_size],
-        [region.outline and region.outline.wkb_hex, training_key, reference_key],
-        [sorted({file.identity for file in files}), sorted(layers), sorted(found.bad)],
+        [edition["publish"], settings_key, settings, job.compute.block_size, reference_key],
+        _imagery_key(found),
     )
 
-    lake = _open_lake(job)
-    previous = read_run(lake) if finished_runs(lake) else None
-    if previous and previous.fingerprint == fingerprint:
-        return Plan(
-            Setup(job, region, tuple(previous.years), previous.run_id), fingerprint, previous.run_id
-        )
+    finished = finished_runs(lake)
+    latest = read_record(lake, finished[-1]) if finished else None
+    same = latest if latest and latest.fingerprint == fingerprint else None
+    if same and not absent(lake, manifest_of(lake, same)):
+        return Plan(Setup(job, region, tuple(same.years), same.run_id), fingerprint)
 
-    tile_years = sources.cut_up(job, region, found)
+    tile_years = sources.cut_up(job, region, found, edition["ingest"])
     collection = next(iter(found.collections), None)
     lake.check(job.product, collection)
+    years = _checked_years(job, tile_years)
+    # What a prune is deleting cannot be reused, or written again, so it is made under new names.
+    condemned = notices.condemned(lake)
+    rebuilds = same if same and same.run_id not in condemned else None
+    name = digest(fingerprint, sorted(condemned)) if condemned else fingerprint
+    run_id = rebuilds.run_id if rebuilds else next_run_id(latest, name)
+    earlier = [other for other in finished if other != run_id]
+    scoring_key = digest(edition["detect"], sorted(condemned))
+    return Plan(
+        Setup(job, region, years, run_id, reference_key, scoring_key),
+        fingerprint,
+        tile_years=[_renamed(unit, condemned) for unit in tile_years],
+        training_key=digest(edition["train"], labels_key),
+        settings_key=settings_key,
+        previous_id=rebuilds.previous if rebuilds else latest.run_id if latest else None,
+        past=news.recall(lake, earlier, fingerprint, settings_key, years[-1]),
+        rebuilds=rebuilds,
+        redone=redone,
+        collection=collection,
+        skipped=found.bad,
+    )
+
+
+def _checked_years(job: Job, tile_years: list[sources.TileYear]) -> tuple[int, ...]:
+    """The run's years, once the labels and the reference have been tried on them."""
     with_data = {unit.year for unit in tile_years}
     if len(with_data) < 2:
         raise InputError(
@@ -81,9 +94,26 @@ def make_plan(job: Job) -> Plan:
         labels.check(job, len(years))
     if job.reference:
         open_reference(job, years)
-    setup = Setup(job, region, years, next_run_id(previous, fingerprint), reference_key)
-    previous_id = previous.run_id if previous else None
-    return Plan(setup, fingerprint, previous_id, tile_years, training_key, collection, found.bad)
+    return years
+
+
+def _renamed(unit: sources.TileYear, condemned: set[str]) -> sources.TileYear:
+    while unit.version in condemned:
+        unit = replace(unit, version=digest(unit.version))
+    return unit
+
+
+def _settings_key(job: Job, region: Region, labels_key: str) -> str:
+    reading = job.source.model_dump(exclude={"url", "timeline", "access", "skip_bad_files"})
+    place = job.region.tiles, region.outline and region.outline.wkb_hex
+    method = code_of("detect"), code_of("train"), job.detect.model_dump(), labels_key
+    return digest(job.selection, job.first_year, reading, place, method)
+
+
+def _imagery_key(found: Catalogue) -> str:
+    files = [file for granule in found.granules for file in granule.files] + found.tables
+    layers = [(granule.date, *layer) for granule in found.granules for layer in granule.layers]
+    return digest(sorted({file.identity for file in files}), sorted(layers), sorted(found.bad))
 
 
 def _open_lake(job: Job) -> Lake:
@@ -102,7 +132,7 @@ def _reference_key(job: Job) -> str | None:
     reference = job.reference
     if reference is None:
         return None
-    storage = Storage(reference.access or job.source.access)
+    storage = Storage(job.access_to(reference.url, reference.access))
     if storage.entry(reference.url).is_folder:
         files = list(storage.walk(reference.url))
     else:

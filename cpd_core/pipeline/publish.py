@@ -10,30 +10,23 @@ from operator import or_
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from cpd_core.assess.areas import MEASURES
 from cpd_core.assess.scores import MEANINGS, Tally, scores_of
-from cpd_core.files.storage import MissingError
-from cpd_core.lake import runs
-from cpd_core.lake.changes import write_result
-from cpd_core.lake.events import CHANGE, SPELL, every_change, key_of
-from cpd_core.lake.layout import Lake
+from cpd_core.lake import manifest, runs
 from cpd_core.lake.maps import write_map
 from cpd_core.lake.models import ModelFile
 from cpd_core.lake.pixel_years import Block, pixels_of
 from cpd_core.model.weights import Weights
-from cpd_core.modis.grid import Tile
+from cpd_core.pipeline import doubts
 from cpd_core.pipeline.detect import Detector
-from cpd_core.pipeline.doubts import doubts, meaning_of_sizes
-from cpd_core.pipeline.gaps import gap_warnings
+from cpd_core.pipeline.gaps import gap_notes, gap_warnings
 from cpd_core.pipeline.ingest import Ingested
 from cpd_core.pipeline.plan import Plan
 from cpd_core.report import layers
 from cpd_core.report.page import render_report
 
 _LIBRARIES = ("cpd", "numpy", "scipy", "numba", "pyarrow", "rasterio", "prefect")
-_SAME_CHANGE = ["row", "col", "point_id", *SPELL]
 
 
 @dataclass(frozen=True)
@@ -45,41 +38,12 @@ class Outcome:
     blocks: list[Block]
     weights: Weights
     tally: Tally
+    news: list[int]  # how many changes are new, and how many revised
+    files: list[str]
 
 
-def publish_tile(
-    detector: Detector, blocks: Sequence[Block], previous: str | None, trajectories: bool
-) -> int:
-    """Write one tile's maps and its new changes. Returns how many changes are new."""
-    if blocks[0].name.startswith("r"):
-        _write_maps(detector, blocks, trajectories)
-    setup, lake, tile = detector.setup, detector.setup.lake, blocks[0].tile
-    keys = [pa.array([], pa.string())]
-    for file in lake.storage.children(lake.result("changes", previous, tile)) if previous else []:
-        if previous and file.name.endswith(".parquet"):
-            keys += key_of(_changes_in(lake, previous, tile, file.name), _SAME_CHANGE).chunks
-    known, count = pa.concat_arrays(keys), 0
-    for block in blocks:
-        new = _changes_in(lake, setup.run_id, tile, f"{block.name}.parquet")
-        if len(known):
-            new = new.filter(pc.invert(pc.is_in(key_of(new, _SAME_CHANGE), known)))
-        if len(new) or block is blocks[0]:  # one file at least, so the table can be read
-            write_result(lake, "new_changes", setup.run_id, tile, block.name, new)
-        count += len(new)
-    return count
-
-
-def _changes_in(lake: Lake, run_id: str, tile: Tile, file: str) -> pa.Table:
-    changes = lake.read_table(f"{lake.result('changes', run_id, tile)}/{file}", CHANGE)
-    try:
-        return every_change(
-            changes, lake.read_table(f"{lake.result('events', run_id, tile)}/{file}")
-        )
-    except MissingError:  # a run of format 1
-        return every_change(changes, None)
-
-
-def _write_maps(detector: Detector, blocks: Sequence[Block], trajectories: bool) -> None:
+def write_maps(detector: Detector, blocks: Sequence[Block], trajectories: bool) -> list[str]:
+    """One tile's. Returns their files."""
     setup, lake, tile = detector.setup, detector.setup.lake, blocks[0].tile
     grid, extent = setup.region.grid, reduce(or_, (block.window for block in blocks))
     classes, scored = detector.method().classes, bool(setup.reference_key)
@@ -96,30 +60,43 @@ def _write_maps(detector: Detector, blocks: Sequence[Block], trajectories: bool)
                     maps[layer][at] = codes
     for name, values in maps.items():
         write_map(lake, lake.map(setup.run_id, tile, name), values, legends[name], grid, extent)
+    return [lake.map(setup.run_id, tile, name) for name in maps]
 
 
-def publish_run(plan: Plan, outcome: Outcome, new_changes: int) -> runs.Run:
-    run = _describe(plan, outcome, new_changes)
-    lake = plan.setup.lake
+def publish_run(plan: Plan, outcome: Outcome) -> runs.Run:
+    run, lake = _describe(plan, outcome), plan.setup.lake
+    files = [*outcome.files, *(url for block in outcome.blocks for url in block.files if url)]
     for name, table in _summary_tables(run, outcome.tally).items():
-        lake.write_table(f"{lake.result(name, run.run_id)}/part.parquet", table)
+        files.append(f"{lake.result(name, run.run_id)}/part.parquet")
+        lake.write_table(files[-1], table)
     lake.storage.write(lake.report(run.run_id), render_report(lake, run).encode())
-    runs.publish(lake, run)
+    lake.write_json(lake.report(run.run_id, "run.json"), run.as_record())
+    files += [lake.report(run.run_id), lake.report(run.run_id, "run.json")]
+    manifest.publish(lake, run, [*files, *([lake.model(run.model)] if run.model else [])])
     return run
 
 
-def _describe(plan: Plan, outcome: Outcome, new_changes: int) -> runs.Run:
+def _describe(plan: Plan, outcome: Outcome) -> runs.Run:
     setup, lake, detector, blocks = plan.setup, plan.setup.lake, outcome.detector, outcome.blocks
-    method, validation = detector.method(), {}
+    method, validation, receipts = detector.method(), {}, outcome.receipts
     if detector.model_key:
         trained = ModelFile.read(lake.storage, lake.model(detector.model_key))
         validation = trained.validation | {"classes": list(trained.model.classes)}
     scores = scores_of(outcome.tally) if setup.reference_key else {}
-    warnings = gap_warnings(setup, outcome.receipts) + validation.get("warnings", [])
-    warnings += doubts(setup.job, setup.years, method, outcome.weights, outcome.tally)
-    warnings += _settings_differ(plan)
-    work = detector.work(blocks)
-    work += [url for r in outcome.receipts for url in (r.receipt_url(lake), r.sample_url(lake))]
+    warnings = [
+        *doubts.of_the_whole(method, outcome.tally),
+        *gap_warnings(setup, receipts),
+        *doubts.of_the_method(setup.job, setup.years, method, outcome.weights, outcome.tally),
+        *doubts.of_the_labels(validation, grave=True),
+        *doubts.of_the_reference(setup.job, outcome.tally),
+    ]
+    notes = [
+        *_of_the_news(plan, outcome.news[1]),
+        *gap_notes(setup, receipts),
+        *doubts.of_the_labels(validation, grave=False),
+    ]
+    work = [*detector.work(blocks), *(receipt.receipt_url(lake) for receipt in receipts)]
+    work += [receipt.sample_url(lake) for receipt in receipts if receipt.blocks]
     return runs.Run(
         run_id=setup.run_id,
         fingerprint=plan.fingerprint,
@@ -141,28 +118,30 @@ def _describe(plan: Plan, outcome: Outcome, new_changes: int) -> runs.Run:
         classes=list(method.classes),
         validation=validation,
         weights=outcome.weights.within(range(0), range(0)),
-        work=[url.removeprefix(f"{lake.root}/") for url in work],
+        work=[*map(lake.path, work)],
         tallies=[[*key, value] for key, value in outcome.tally.items()],
         scores=scores,
-        new_changes=new_changes,
-        warnings=warnings,
+        new_changes=outcome.news[0],
+        warnings=warnings + notes,
         skipped=plan.skipped | {k: v for r in outcome.receipts for k, v in r.skipped.items()},
         versions={"python": platform.python_version()} | {n: version(n) for n in _LIBRARIES},
-        sizes=meaning_of_sizes(method),
+        sizes=doubts.meaning_of_sizes(method),
+        routine=len(notes),
+        revised_changes=outcome.news[1],
+        compared_with=plan.past.alike.run_id if plan.past.alike else None,
+        keys={"settings": plan.settings_key, "scoring": setup.scoring_key},
     )
 
 
-def _settings_differ(plan: Plan) -> Iterator[str]:
-    if plan.previous_id:
-        before, job = runs.read_run(plan.setup.lake, plan.previous_id), plan.setup.job
-        ours = job.selection, job.detect, bool(job.training)
-        if (before.job.selection, before.job.detect, bool(before.model)) != ours:
-            yield "The settings differ from the last run's, so some new changes may be their doing."
-        elif before.versions["cpd"] != plan.setup.release:
-            yield (
-                f"The last run was made by cpd {before.versions['cpd']}, so some new changes may "
-                "be the upgrade's doing."
-            )
+def _of_the_news(plan: Plan, revised: int) -> Iterator[str]:
+    past = plan.past
+    if past.latest and past.alike != past.latest:
+        yield (
+            f"The settings differ from run {past.latest.run_id}'s, or cpd's version does. The "
+            f"{revised:,} changes that may be their doing are in revised_changes, not new_changes."
+        )
+    elif plan.previous_id and not past.latest:
+        yield "No earlier run can be read whole, so new_changes may repeat what was known."
 
 
 def _summary_tables(run: runs.Run, tally: Tally) -> dict[str, pa.Table]:

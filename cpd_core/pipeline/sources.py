@@ -9,15 +9,15 @@ from dataclasses import dataclass
 from datetime import date
 
 import numpy as np
+import rasterio
 import shapely
 
 from cpd_core.errors import BadFileError, InputError
 from cpd_core.files.storage import Entry, Storage
 from cpd_core.files.table import Table
-from cpd_core.files.urls import public
 from cpd_core.files.vectors import read_features
 from cpd_core.job.schema import Job
-from cpd_core.lake.layout import PIXEL_YEARS_FORMAT, digest
+from cpd_core.lake.layout import digest
 from cpd_core.modis.catalogue import Catalogue, Granule, catalogue
 from cpd_core.modis.granules import header
 from cpd_core.modis.grid import Tile, Window
@@ -26,6 +26,8 @@ from cpd_core.modis.pixels import Pixels
 from cpd_core.modis.points import PointSeries, layer_column, products_of, read_series
 from cpd_core.modis.region import Region, box
 from cpd_core.modis.selection import MISSING, Selection
+
+_GDAL = rasterio.__gdal_version__  # it resamples GeoTIFFs
 
 
 @dataclass(frozen=True)
@@ -68,8 +70,9 @@ def survey(job: Job, region: Region) -> Catalogue:
     dates = frozenset(day for year in possible_years(job) for day in selection.season.dates(year))
     wanted = Wanted(job.product, source.collection, dates, frozenset(tiles) if tiles else None)
     storage = Storage(source.access)
-    files = list_files(storage, source.url, wanted)
-    found = catalogue(storage, files, selection.product, wanted, source.timeline, source.date_order)
+    files = list_files(storage, source.url, wanted, Storage(job.access_to(source.url)))
+    beside = Storage(job.access_to(source.timeline or source.url))
+    found = catalogue(beside, files, selection.product, wanted, source.timeline, source.date_order)
     refuse_bad_files(job, found.bad)
     _refuse_mixed_collections(job, found)
     if not found.granules and not found.tables:
@@ -106,11 +109,11 @@ def nothing_found(job: Job, found: Catalogue) -> InputError:
     )
 
 
-def cut_up(job: Job, region: Region, found: Catalogue) -> list[TileYear]:
+def cut_up(job: Job, region: Region, found: Catalogue, edition: str = "") -> list[TileYear]:
     """Tile-years with data. Opens tables, and the headers of files that name no tile."""
     selection = job.selection
     recipe = (
-        PIXEL_YEARS_FORMAT,
+        edition,
         job.product,
         selection.bands,
         selection.season.days,
@@ -133,7 +136,7 @@ def _cut_rasters(job: Job, region: Region, found: Catalogue, recipe: object) -> 
         try:
             window, names = header(storage, file, selection)
         except BadFileError as error:
-            found.bad[public(file.url)] = str(error)
+            found.bad[file.url] = str(error)
             return None
         found.require_layers(file, names)
         return window
@@ -165,8 +168,8 @@ def _cut_rasters(job: Job, region: Region, found: Catalogue, recipe: object) -> 
     units = []
     for (tile, year), granules in sorted(groups.items()):
         files = sorted((str(g.date), file.identity) for g in granules for file in g.files)
-        layers = sorted((str(g.date), i) for g in granules for _, i in g.tiffs.values())
-        rule = selection.checks, selection.units, region.outline_in(tile)
+        layers = sorted((str(g.date), *layer) for g in granules for layer in g.layers)
+        rule = selection.checks, selection.units, region.outline_in(tile), layers and _GDAL
         units.append(TileYear(tile, year, digest(recipe, rule, files, layers), tuple(granules)))
     return units
 
@@ -234,7 +237,7 @@ def _parse(job: Job, files: Sequence[Entry]) -> tuple[PointSeries | None, dict[s
         except InputError as error:
             if not job.source.skip_bad_files:
                 raise
-            bad[public(file.url)] = str(error)
+            bad[file.url] = str(error)
     return (read_series(tables, job.selection) if tables else None), bad
 
 

@@ -17,7 +17,7 @@ from cpd_core.model.places import hash_ranks, look_up
 from cpd_core.modis.grid import Tile, Window
 from cpd_core.modis.pixels import Pixels
 from cpd_core.pipeline import labels
-from cpd_core.pipeline.plan import Setup
+from cpd_core.pipeline.setup import Setup
 
 _PATCH = 10  # pixels along the side of a "place", where labels are scattered over a map
 
@@ -112,6 +112,6 @@ def _join_places(pixels: np.ndarray, places: np.ndarray) -> np.ndarray:
 def _nothing_labelled(setup: Setup) -> InputError:
     training = labels.training_of(setup.job)
     return InputError(
-        f"No label of {training.labels or training.land_cover} falls on "
+        f"No label of {training.url} falls on "
         "imagery in the job's region and years. Widen the region, or check the labels' places."
     )

@@ -48,6 +48,8 @@ def render_report(lake: Lake, run: Run) -> str:
         things="points" if run.points else "pixels",
         selection=run.job.selection,
         headline=summary.headline(run),
+        cautions=summary.cautions(run),
+        notes=summary.notes(run),
         statuses=summary.status_counts(run),
         settled={name: summary.settled(run, name=name) for name in run.classes[1:]},
         images=images,
@@ -61,8 +63,15 @@ def render_report(lake: Lake, run: Run) -> str:
 
 
 def _absent_days(run: Run) -> list[tuple[str, int, list[int]]]:
-    days = run.job.selection.season.days
-    rows = [(u["tile"], u["year"], [d for d in days if d not in u["days"]]) for u in run.inputs]
+    days, seen = (
+        run.job.selection.season.days,
+        {(u["tile"], u["year"]): u["days"] for u in run.inputs},
+    )
+    rows = [
+        (tile, year, [day for day in days if day not in seen.get((tile, year), ())])
+        for tile in run.tiles
+        for year in run.years
+    ]
     return [row for row in rows if row[2]]
 
 

@@ -44,6 +44,19 @@ def headline(run: Run) -> str:
     return text
 
 
+def cautions(run: Run) -> list[str]:
+    """What could change the answer, the gravest first."""
+    found = run.warnings[: len(run.warnings) - run.routine]
+    if skipped := [*run.skipped.values()]:
+        others = " The report lists the others." * (len(skipped) > 1)
+        found.append(f"Skipped {_count(len(skipped), 'bad file')}. {skipped[0]}{others}")
+    return found
+
+
+def notes(run: Run) -> list[str]:
+    return run.warnings[len(run.warnings) - run.routine :]
+
+
 def _count(number: float, thing: str) -> str:
     return f"{number:,.0f} {thing}{'s' * (number != 1)}"
 

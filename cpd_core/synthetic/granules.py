@@ -5,19 +5,10 @@ from datetime import date
 from pathlib import Path
 
 import numpy as np
-from pyhdf.SD import SD, SDC
 
 from cpd_core.modis.grid import RADIUS, Grid, Tile, Window
-from cpd_core.modis.hdf import HDF4_LOCK
+from cpd_core.modis.hdf import HDF4_LOCK, hdf4_library
 from cpd_core.modis.products import PRODUCTS
-
-_TYPES = {
-    "int8": SDC.INT8,
-    "uint8": SDC.UINT8,
-    "int16": SDC.INT16,
-    "uint16": SDC.UINT16,
-    "uint32": SDC.UINT32,
-}
 
 
 def granule_name(product: str, when: date, tile: Tile, made: str = "2021001000000") -> str:
@@ -45,17 +36,19 @@ def struct_metadata(grid: Grid, window: Window, layers: Mapping[str, np.ndarray]
 
 
 def write_hdf4(path: Path, grid: Grid, window: Window, layers: Mapping[str, np.ndarray]) -> None:
+    library = hdf4_library()
+    codes = library.SDC
     with HDF4_LOCK:
-        file = SD(str(path), SDC.WRITE | SDC.CREATE | SDC.TRUNC)
-        file.attr("StructMetadata.0").set(SDC.CHAR8, struct_metadata(grid, window, layers))
-        file.attr("comment").set(SDC.CHAR8, "Synthetic data. No satellite saw this.")
+        file = library.SD(str(path), codes.WRITE | codes.CREATE | codes.TRUNC)
+        file.attr("StructMetadata.0").set(codes.CHAR8, struct_metadata(grid, window, layers))
+        file.attr("comment").set(codes.CHAR8, "Synthetic data. No satellite saw this.")
         for name, values in layers.items():
-            dataset = file.create(name, _TYPES[values.dtype.name], values.shape)
+            dataset = file.create(name, getattr(codes, values.dtype.name.upper()), values.shape)
             if name.startswith("Nadir_Reflectance"):
                 dataset.setfillvalue(32767)
                 dataset.setrange(0, 32766)
-                dataset.setcal(0.0001, 0, 0, 0, SDC.FLOAT32)
-            dataset.setcompress(SDC.COMP_DEFLATE, 1)
+                dataset.setcal(0.0001, 0, 0, 0, codes.FLOAT32)
+            dataset.setcompress(codes.COMP_DEFLATE, 1)
             dataset[:] = np.ascontiguousarray(values)
             dataset.endaccess()
         file.end()

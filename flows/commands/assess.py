@@ -5,7 +5,8 @@ from cpd_core.files.storage import Storage
 from cpd_core.files.table import Table, TableOptions
 from cpd_core.lake.runs import read_run
 from cpd_core.report.page import ESTIMATES, render_report
-from flows.commands.options import here, lake_from
+
+from .options import here, lake_from
 
 
 def main(options: Namespace) -> None:

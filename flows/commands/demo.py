@@ -5,8 +5,9 @@ from argparse import Namespace
 from cpd_core.files.storage import Storage
 from cpd_core.job.load import load_job
 from cpd_core.synthetic.scene import make_scene
-from flows.commands.options import here
-from flows.commands.run import run_job
+
+from .options import here
+from .run import run_job
 
 _JOB = """\
 # Made by `cpd demo`. All of this folder is synthetic.

@@ -6,7 +6,8 @@ from cpd_core.lake.models import ModelFile
 from cpd_core.lake.runs import read_run
 from cpd_core.pipeline.explain import explain, locate
 from cpd_core.report.pixel import draw_story
-from flows.commands.options import here, lake_from
+
+from .options import here, lake_from
 
 
 def main(options: Namespace) -> None:

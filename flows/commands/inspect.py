@@ -2,7 +2,8 @@ from argparse import Namespace
 
 from cpd_core.job.load import load_job
 from cpd_core.pipeline.inspect import inspect_job, inspect_path
-from flows.commands.options import here
+
+from .options import here
 
 
 def main(options: Namespace) -> None:

@@ -6,22 +6,26 @@ from typing import Any
 from cpd_core.assess.scores import MEANINGS
 from cpd_core.job.schema import Job
 from cpd_core.lake.runs import Run, read_run
+from cpd_core.pipeline.editions import Stage
 from cpd_core.pipeline.plan import make_plan
 from cpd_core.report import summary
-from flows.commands.options import job_from
+
+from .options import job_from
 
 
 def main(options: Namespace) -> None:
-    run_job(job_from(options))
+    run_job(job_from(options), options.redo)
 
 
-def run_job(job: Job) -> None:
-    plan = make_plan(job)
-    lake = plan.setup.lake
+def run_job(job: Job, redo: Stage | None = None) -> None:
+    plan = make_plan(job, redo)
+    lake, run_id = plan.setup.lake, plan.setup.run_id
+    if plan.rebuilds:
+        print(f"Files of run {run_id} are missing or damaged. Rebuilding it.", file=sys.stderr)
     if plan.tile_years:
         print("Starting Prefect…", file=sys.stderr)
-        from flows import pipeline
-        from flows.server import require_server
+        from .. import pipeline
+        from ..server import require_server
 
         require_server()
         progress = logging.getLogger("cpd.progress")
@@ -29,12 +33,12 @@ def run_job(job: Job) -> None:
         progress.setLevel(logging.INFO)
         token = pipeline.ready_plan.set(plan)
         try:
-            pipeline.run(job)
+            run_id = pipeline.run(job, redo)
         finally:
             pipeline.ready_plan.reset(token)
     else:
-        print(f"Nothing is new since run {plan.setup.run_id}.")
-    run = read_run(lake, plan.setup.run_id)
+        print(f"Nothing is new since run {run_id}.")
+    run = read_run(lake, run_id)
     print(_describe(run))
     print(f"\nResults: {lake.result('changes', run.run_id)}\nReport:  {lake.report(run.run_id)}")
 
@@ -44,12 +48,13 @@ def _describe(run: Run) -> str:
     lines = ["", run.job.name, *filter(None, [summary.headline(run), run.sizes]), ""]
     lines += [f"  {status:<20}{count:>10,}" for status, count in counts.items() if count]
     if run.previous:
-        lines.append(f"  {'new since last run':<20}{run.new_changes:>10,}")
+        lines.append(f"  {'new in the land':<20}{run.new_changes:>10,}")
     if scores := summary.known_scores(run):
         lines += ["", "Against the reference (a partial change counts as background unless said):"]
         lines += [f"  {name:<20}{value:>10.3f}  {MEANINGS[name]}" for name, value in scores.items()]
-    if notes := [*run.warnings, *(f"Skipped: {message}" for message in run.skipped.values())]:
-        lines += ["", *(f"Note: {note}" for note in notes)]
+    said = [f"Warning: {caution}" for caution in summary.cautions(run)]
+    said += [f"Note: {note}" for note in summary.notes(run)]
+    lines += ["", *said] if said else []
     return "\n".join(lines)
 
 

@@ -7,7 +7,8 @@ from cpd_core.files.export import write_csv
 from cpd_core.files.storage import Storage
 from cpd_core.lake.prune import pin
 from cpd_core.lake.runs import read_run
-from flows.commands.options import here, lake_from
+
+from .options import here, lake_from
 
 
 def main(options: Namespace) -> None:

@@ -4,7 +4,8 @@ from typing import Any
 
 from cpd_core.errors import InputError
 from cpd_core.pipeline.plan import make_plan
-from flows.commands.options import job_from
+
+from .options import job_from
 
 
 def main(options: Namespace) -> None:
@@ -14,8 +15,8 @@ def main(options: Namespace) -> None:
     import prefect
     from prefect.types.entrypoint import EntrypointType
 
-    from flows import pipeline
-    from flows.server import require_server
+    from .. import pipeline
+    from ..server import require_server
 
     if not require_server():
         raise InputError(

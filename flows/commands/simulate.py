@@ -13,7 +13,8 @@ from cpd_core.job.load import load_job
 from cpd_core.pipeline.labels import Samples, labelled_series
 from cpd_core.report.study import MEASURES, box_plots, mean_rows
 from cpd_core.synthetic.series import draw_years, synthetic_classes
-from flows.commands.options import here
+
+from .options import here
 
 
 def main(options: Namespace) -> None:

@@ -7,7 +7,8 @@ from cpd_core.errors import InputError
 from cpd_core.files.export import write_csv
 from cpd_core.lake.runs import read_run
 from cpd_core.lake.sql import ask, connect, rows_of
-from flows.commands.options import lake_from
+
+from .options import lake_from
 
 
 def main(options: Namespace) -> None:

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from cpd_core import InputError
-from cpd_core.files import table, text
+from cpd_core.files import limits
 from tests.helpers import ingested, source_job
 
 CLEAN = """\
@@ -157,9 +157,9 @@ def test_earth_engine_exports(tmp_path, style):
 
 def test_limits_on_size(tmp_path, monkeypatch):
     with open(tmp_path / "huge.csv", "wb") as file:
-        file.truncate(text.MAX_BYTES + 1)
+        file.truncate(limits.TABLE_BYTES + 1)
     with pytest.raises(InputError, match="limit of 512 MB"):
         ingested(source_job(tmp_path / "huge.csv", tmp_path / "lake"))
-    monkeypatch.setattr(table, "MAX_ROWS", 3)
+    monkeypatch.setattr(limits, "TABLE_ROWS", 3)
     with pytest.raises(InputError, match="limit of 3 rows"):
         read(tmp_path, CLEAN)

@@ -10,10 +10,10 @@ import pytest
 
 from cpd_core import InputError
 from cpd_core.files.storage import Storage
-from cpd_core.lake import runs
+from cpd_core.lake import notices
 from cpd_core.lake.layout import Lake
 from cpd_core.lake.models import ModelFile
-from cpd_core.lake.runs import finished_runs, heartbeat, read_run
+from cpd_core.lake.runs import finished_runs, read_run
 from cpd_core.pipeline.plan import make_plan
 from flows import pipeline
 from flows.cli import main
@@ -128,13 +128,13 @@ def test_prune_spares_the_latest_and_the_running(scene_folder, scene_lake, tmp_p
     Path(lake.report(first, "sampled.json")).unlink()
 
     unfinished = pipeline.detect(scene_job(scene_folder, tmp_path, detect={"method": "exact"}))
-    with heartbeat(lake, unfinished):
+    with notices.heartbeat(lake, unfinished):
         assert main(command) == 0
         assert finished_runs(lake) == [latest.run_id]
         assert Path(lake.result("changes", unfinished)).exists()
         assert len(list(tmp_path.glob("pixel_years/*/*/*"))) == 24
         an_hour_on = time.time() + 3600
-        monkeypatch.setattr(runs.time, "time", lambda: an_hour_on)
+        monkeypatch.setattr(notices.time, "time", lambda: an_hour_on)
         assert main(command) == 0
         monkeypatch.undo()
     assert [path.name for path in (tmp_path / "changes").iterdir()] == [f"run_id={latest.run_id}"]
@@ -159,18 +159,18 @@ def test_a_lake_holds_one_product(scene_lake, tmp_path):
 def test_a_newer_format_is_refused_by_name(scene_lake, tmp_path):
     lake = Lake(str(shutil.copytree(scene_lake.root, tmp_path / "lake")), Storage())
     files = list(Path(lake.root).rglob("*.parquet"))
-    assert {pq.read_metadata(file).metadata[b"cpd_format"] for file in files} == {b"2"}
+    assert {pq.read_metadata(file).metadata[b"cpd_format"] for file in files} == {b"3"}
     model, table = (
         Path(lake.model(read_run(lake).model)),
         next(Path(lake.root, "changes").rglob("*.parquet")),
     )
-    pq.write_table(pq.ParquetFile(table).read().replace_schema_metadata({"cpd_format": "3"}), table)
+    pq.write_table(pq.ParquetFile(table).read().replace_schema_metadata({"cpd_format": "4"}), table)
     for path in model, Path(lake.url("lake.json")):
-        path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 3}))
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 4}))
     for path, read in [
         (table, lambda: lake.read_table(str(table))),
         (model, lambda: ModelFile.read(Storage(), str(model))),
         ("lake.json", lambda: read_run(lake)),
     ]:
-        with pytest.raises(InputError, match=f"{Path(path).name} has format version 3.*Upgrade"):
+        with pytest.raises(InputError, match=f"{Path(path).name} has format version 4.*Upgrade"):
             read()

@@ -111,7 +111,7 @@ def test_an_absent_season_is_reported_and_shifts_nothing(scene, scene_folder, tm
     shutil.copytree(scene_folder, tmp_path / "scene", ignore=shutil.ignore_patterns("*.A2003*"))
     job = scene_job(tmp_path / "scene", tmp_path / "lake", detect={"method": method})
     record = run(job)
-    assert "Tile h12v10 has no imagery at all for 2003." in record.warnings
+    assert "Tiles h12v10, h13v10 have no imagery at all for 2003." in record.warnings
     rows = query(lake_of(job), "select * from changes order by row, tile, col")
     truth = scene.classes.reshape(-1, 6) > 0
     assert set(np.array(rows["status"])[~truth.any(axis=1)]) == {"stable"}

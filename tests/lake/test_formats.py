@@ -52,12 +52,25 @@ def test_format_2_reads_as_it_was_written(tmp_path):
         assert query(lake, f"from {table}").num_rows == rows
 
 
-@pytest.mark.parametrize("version", [1, 2])
+def test_format_3_reads_as_it_was_written(tmp_path):
+    lake = copy_of(3, tmp_path)
+    for table, rows in {"changes": 60, "events": 42, "revised_changes": 0, "runs": 1}.items():
+        assert query(lake, f"from {table}").num_rows == rows
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_missing_file_is_noticed(tmp_path, version):
+    lake = copy_of(version, tmp_path)
+    min(Path(lake.root).glob("posteriors/*/*/*")).unlink()
+    assert main(["verify", "--lake", lake.root]) == 2
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_every_command_still_works(tmp_path, version):
     lake = copy_of(version, tmp_path)
     record = read_run(lake)
     assert "ha of Forest were cleared" in render_report(lake, record)
-    assert main(["prune", "--lake", lake.root]) == 0
+    assert main(["prune", "--lake", lake.root]) == main(["verify", "--lake", lake.root]) == 0
     assert main(["sample", str(tmp_path / "sample.csv"), "--lake", lake.root]) == 0
     row = query(lake, "from changes where status = 'changed' limit 1").to_pylist()[0]
     story = explain(lake, record, locate(lake, record, (row["lon"], row["lat"])))

@@ -13,7 +13,7 @@ from cpd_core.modis.pixels import Pixels
 
 
 def test_a_query_fetches_only_its_columns_year_and_box(scene_lake, s3, proxy, rng):
-    run, lake, stored = read_run(scene_lake), Lake(f"{s3}/lake", Storage()), 0
+    run, lake, sizes = read_run(scene_lake), Lake(f"{s3}/lake", Storage()), {}
     units = [{"tile": "h12v10", "year": year, "version": "v"} for year in (2001, 2002)]
     for unit in units:
         for block in range(6):
@@ -28,7 +28,8 @@ def test_a_query_fetches_only_its_columns_year_and_box(scene_lake, s3, proxy, rn
                 rng.integers(3000, size=(7, 5, 24_000), dtype=np.int16),
                 run.job.selection,
             )
-            stored += lake.storage.entry(url).size
+            sizes[lake.path(url)] = lake.storage.entry(url).size
+    lake.write_json(lake.report(run.run_id, "files.json"), {"files": sizes})
 
     def files_read(where):
         """Beyond their footers, which cost up to 64 kB."""
@@ -38,7 +39,7 @@ def test_a_query_fetches_only_its_columns_year_and_box(scene_lake, s3, proxy, rn
         received = Counter()
         for request in proxy.fetched(".parquet"):
             received[request.path] += request.received
-        assert received.total() < stored / 10
+        assert received.total() < sum(sizes.values()) / 10
         return sum(size > 80_000 for size in received.values())
 
     assert files_read("true") == 12

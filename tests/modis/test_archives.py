@@ -164,6 +164,18 @@ def test_the_xingu_job_on_a_stand_in(prefect, s3, earthdata_login, tmp_path, mon
     assert any("no stable pixels of Barren" in warning for warning in record.warnings)
 
 
+def test_only_the_imagery_is_read_with_nasas_keys(scene_folder, s3, proxy, earthdata_login):
+    helpers.upload(Storage(), scene_folder, s3)
+    keys = (f"granules/{path.name}" for path in (scene_folder / "granules").iterdir())
+    Storage().write(f"{s3}/keys.txt", "\n".join(keys).encode())
+    source = {"url": f"{s3}/keys.txt", "access": {"earthdata": True}}
+    proxy.requests.clear()
+    helpers.run_in_turn(helpers.scene_job(s3, f"{s3}/lake", source=source), "detect")
+    with_keys = {r.path[-4:] for r in proxy.requests if "=reader/" in r.headers["Authorization"]}
+    assert with_keys == {".hdf"}
+    assert all(map(proxy.fetched, ["keys.txt", "training.csv", "truth.tif"]))
+
+
 def test_real_stacks_on_s3_read_as_they_do_on_disk(data, s3, tmp_path):
     helpers.upload(Storage(), data / "sinop", s3)
     settings = {"product": "MOD13Q1", "bands": ["ndvi"], "last_year": 2002}

@@ -8,6 +8,7 @@ from cpd_core.lake.runs import read_run
 from cpd_core.modis.grid import Tile, Window
 from cpd_core.pipeline.detect import Detector, reduce
 from cpd_core.pipeline.plan import make_plan
+from cpd_core.report.summary import cautions, notes
 from tests.helpers import run, scene_job
 
 
@@ -32,8 +33,8 @@ def test_years_to_come_and_a_wrong_background_are_pointed_out(scene_folder, tmp_
     job = scene_job(scene_folder, tmp_path, last_year=2020, reference={"background": [44]})
     finished = run(job)
     assert finished.years[-1] == 2006
-    assert "The imagery ends in 2006, before the job's last_year." in finished.warnings
-    assert "Check reference.background" in finished.warnings[-1]
+    assert notes(finished) == ["The imagery ends in 2006, before the job's last_year."]
+    assert "Check reference.background" in cautions(finished)[-1]
 
 
 def test_a_change_of_settings_between_runs_is_pointed_out(scene_folder, scene_lake, tmp_path):

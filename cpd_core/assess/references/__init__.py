@@ -18,7 +18,7 @@ def open_reference(job: Job, years: Sequence[int]) -> Fractions:
     """Read and check all of the job's reference but a raster's cells."""
     reference = job.reference
     assert reference is not None
-    storage, selection = Storage(reference.access or job.source.access), job.selection
+    storage, selection = Storage(job.access_to(reference.url, reference.access)), job.selection
     is_raster = reference.url.lower().endswith(rasters.SUFFIXES)
     if reference.kind == "points":
         background = [str(name) for name in reference.background or [job.background]]

@@ -11,6 +11,7 @@ from rasterio.features import rasterize
 
 from cpd_core.assess.references.subpixels import CELLS, UNKNOWN, Calendar, Painted, raster_painter
 from cpd_core.errors import InputError
+from cpd_core.files import limits
 from cpd_core.files.storage import Storage
 from cpd_core.files.table import Table, plain
 from cpd_core.files.vectors import read_features
@@ -119,7 +120,7 @@ def _read_legend(storage: Storage, reference: Reference) -> dict[int, str]:
         )
     elif url.lower().endswith(".qml"):
         try:
-            nodes = ElementTree.fromstring(storage.read(url)).iter()
+            nodes = ElementTree.fromstring(storage.read(url, limits.SETTINGS_BYTES)).iter()
         except ElementTree.ParseError:
             raise InputError(f"{url} is not a whole QGIS style. Download it again.") from None
         styled = (node.attrib for node in nodes if node.tag in ("paletteEntry", "item"))

@@ -1,0 +1,103 @@
+"""What each stage's stored work is named for, beside its settings and inputs.
+
+That is the code that the stage runs, so a fix reaches every lake, and a change to a later stage
+costs an earlier one nothing. A version number would do neither.
+"""
+
+import ast
+import hashlib
+import uuid
+from collections.abc import Iterator, Mapping
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, Literal, get_args
+
+from cpd_core.lake.layout import Lake, digest
+
+Stage = Literal["ingest", "train", "detect", "publish"]
+STAGES: tuple[Stage, ...] = get_args(Stage)
+
+_PACKAGE = Path(__file__).parents[1]
+_NUMERICS = ("numpy", "scipy", "numba")
+# These refuse, connect or carry settings. What they decide is in the names by its value.
+_NEUTRAL = (
+    *("errors", "job.", "pipeline.setup", "pipeline.editions"),
+    *("files.access", "files.limits", "files.retries", "files.secrets"),
+)
+
+
+def editions(redone: Mapping[str, str]) -> dict[Stage, str]:
+    """Each changes with its stage's code, with a request to redo it, and with the one before."""
+    found: dict[Stage, str] = {}
+    for stage in STAGES:
+        found[stage] = digest([*found.values()], code_of(stage), redone.get(stage))
+    return found
+
+
+def read_redone(lake: Lake, redo: Stage | None) -> dict[str, str]:
+    """A mark for each stage that the user has ever had redone, and a fresh one for `redo`."""
+    marks = lake.read_json(lake.url("work", "redone.json")) or {}
+    return marks | ({redo: uuid.uuid4().hex} if redo else {})
+
+
+def write_redone(lake: Lake, marks: dict[str, str]) -> None:
+    """Later runs then reuse the new work, and a redo that is killed resumes."""
+    if marks != read_redone(lake, None):
+        lake.write_json(lake.url("work", "redone.json"), marks)
+
+
+@cache
+def code_of(stage: Stage) -> str:
+    if stage == "publish":  # everything, with the report's template
+        files = sorted(p for p in _PACKAGE.rglob("*") if p.suffix in (".py", ".html"))
+        texts = (file.read_text("utf-8") for file in files)
+        return digest(version("cpd"), hashlib.sha256("".join(texts).encode()).hexdigest())
+    libraries = [] if stage == "ingest" else [*map(version, _NUMERICS)]
+    return digest(libraries, [_parse(module)[0] for module in modules_of(stage)])
+
+
+def modules_of(stage: Stage) -> list[str]:
+    """All that the stage's module imports of cpd, directly or not."""
+    found, waiting = set(), [f"pipeline.{stage}"]
+    while waiting:
+        module = waiting.pop()
+        if module not in found and not module.startswith(_NEUTRAL) and _file_of(module):
+            found.add(module)
+            waiting += _parse(module)[1]
+    return sorted(found)
+
+
+def _file_of(module: str) -> Path | None:
+    path = _PACKAGE.joinpath(*module.split("."))
+    return next(filter(Path.is_file, [path.with_suffix(".py"), path / "__init__.py"]), None)
+
+
+@cache
+def _parse(module: str) -> tuple[str, list[str]]:
+    """A digest that ignores comments, docstrings and layout; and what the module may import."""
+    tree = ast.parse(Path(str(_file_of(module))).read_bytes())
+    imports = [
+        name.removeprefix("cpd_core.")
+        for node in ast.walk(tree)
+        if isinstance(node, ast.ImportFrom) and str(node.module).startswith("cpd_core.")
+        for name in [str(node.module), *(f"{node.module}.{alias.name}" for alias in node.names)]
+    ]
+    return digest(list(_tokens(tree))), imports
+
+
+def _tokens(node: Any) -> Iterator[str]:
+    """Unlike `ast.dump`, this leaves out empty fields, which each version of Python adds to."""
+    if isinstance(node, list):
+        for each in node:
+            if not (isinstance(each, ast.Expr) and isinstance(each.value, ast.Constant)):
+                yield from _tokens(each)
+    elif isinstance(node, ast.AST):
+        yield type(node).__name__
+        for name, value in ast.iter_fields(node):
+            if value is not None and value != []:
+                yield name
+                yield from _tokens(value)
+        yield "end"
+    else:
+        yield repr(node)

@@ -1,0 +1,104 @@
+"""The stages of a run, in order, each fanned out over its tile-years, blocks or tiles."""
+
+from itertools import groupby
+
+from cpd_core.assess.scores import add_up
+from cpd_core.files.retries import MissingError
+from cpd_core.lake.manifest import PrunedError
+from cpd_core.lake.notices import heartbeat
+from cpd_core.lake.pixel_years import Block
+from cpd_core.lake.runs import Run
+from cpd_core.pipeline import news
+from cpd_core.pipeline.decide import surroundings, weights_for
+from cpd_core.pipeline.editions import Stage, write_redone
+from cpd_core.pipeline.gaps import tiles_under_way
+from cpd_core.pipeline.ingest import Ingested, blocks_of
+from cpd_core.pipeline.plan import Plan, make_plan
+from cpd_core.pipeline.publish import Outcome
+
+from . import tasks
+from .fan_out import Workers
+
+_FRESH_PLANS = 3
+
+
+def carry_out(plan: Plan, workers: Workers, until: Stage) -> tuple[str, Run | None]:
+    """The run's id, and its record if it was published. If a prune takes its files, it replans."""
+    job, lake = plan.setup.job, plan.setup.lake
+    lake.claim(job.product, plan.collection)
+    write_redone(lake, plan.redone)
+    for plans_left in range(_FRESH_PLANS, -1, -1):
+        try:
+            with heartbeat(lake, plan.setup.run_id, plan.past.run_ids):
+                return plan.setup.run_id, _run_stages(plan, workers, until)
+        except (PrunedError, MissingError) as error:
+            if not plans_left or lake.root not in str(error):
+                raise
+        plan = make_plan(job)
+        if not plan.tile_years:
+            break
+    return plan.setup.run_id, None
+
+
+def _run_stages(plan: Plan, workers: Workers, until: Stage) -> Run | None:
+    setup = plan.setup
+    calls = [{"setup": setup, "unit": unit} for unit in plan.tile_years]
+    receipts = workers.each("ingest", tasks.ingest_tile_year, calls)
+    blocks = blocks_of(setup.lake, setup.years, receipts)
+    if until == "ingest":
+        return None
+
+    model_key = workers.one(
+        "train", tasks.train_model, setup=setup, training_key=plan.training_key, blocks=blocks
+    )
+    if until == "train":
+        return None
+
+    detector = workers.one(
+        "calibrate", tasks.calibrate_region, setup=setup, model_key=model_key, receipts=receipts
+    )
+    workers.each("score", tasks.score_block, [{"detector": detector, "block": b} for b in blocks])
+    weights = workers.one("reduce", tasks.reduce_region, detector=detector, blocks=blocks)
+    under_way = tiles_under_way(setup, receipts)
+    calls = [
+        {
+            "detector": detector,
+            "block": block,
+            "around": around,
+            "weights": weights_for(setup, block, weights),
+            "under_way": str(block.tile) in under_way,
+        }
+        for block, around in zip(blocks, surroundings(setup, blocks), strict=True)
+    ]
+    tallies, tables = zip(*workers.each("decide", tasks.decide_block, calls), strict=True)
+    if until == "detect":
+        return None
+
+    tiles = [list(part) for _, part in groupby(blocks, lambda block: block.tile)]
+    shared = {"detector": detector, "trajectories": bool(weights.local)}
+    calls = [shared | {"blocks": tile} for tile in tiles]
+    maps = [] if plan.tile_years[0].tables else workers.each("map", tasks.map_tile, calls)
+    counts, compared = _compare(plan, workers, tiles, receipts)
+    files = [url for urls in (*tables, *maps, compared) for url in urls]
+    outcome = Outcome(detector, receipts, blocks, weights, add_up([*tallies]), counts, files)
+    return workers.one("publish", tasks.publish_run, plan=plan, outcome=outcome)
+
+
+def _compare(
+    plan: Plan, workers: Workers, tiles: list[list[Block]], receipts: list[Ingested]
+) -> tuple[list[int], list[str]]:
+    """How many changes are new and how many revised, and the files that list them."""
+    setup, past = plan.setup, plan.past
+    if plan.rebuilds and (files := news.intact_news(setup.lake, plan.rebuilds)):
+        return [plan.rebuilds.new_changes, plan.rebuilds.revised_changes], files
+    calls = [
+        {
+            "setup": setup,
+            "blocks": blocks,
+            "past": past,
+            "new_from": news.first_new_year(setup, past, receipts, blocks[0].tile),
+        }
+        for blocks in tiles
+    ]
+    counts, parts = zip(*workers.each("compare", tasks.compare_tile, calls), strict=True)
+    return [*map(sum, zip(*counts, strict=True))], [url for part in parts for url in part]

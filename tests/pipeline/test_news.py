@@ -1,0 +1,71 @@
+"""`new_changes` is about the land. What the settings did goes to `revised_changes`."""
+
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from cpd_core.files.storage import Storage
+from cpd_core.lake.runs import read_run
+from flows.cli import main
+from tests.helpers import lake_of, query, run_in_turn, scene_job
+
+pytestmark = pytest.mark.usefixtures("no_report")
+OTHER = {"detect": {"method": "exact", "pi_0": 0.3}}
+
+
+@pytest.fixture(scope="module")
+def folder(scene, tmp_path_factory):
+    """So noisy that the methods disagree."""
+    noise = np.random.default_rng(0).normal(0, 1000, scene.x.shape)
+    made = tmp_path_factory.mktemp("noisy")
+    replace(scene, x=np.abs(scene.x + noise)).write(Storage(), str(made))
+    return made
+
+
+@pytest.fixture
+def news(folder, tmp_path):
+    def of(lake="lake", **settings):
+        job = scene_job(folder, tmp_path / lake, reference=None, **settings)
+        run = read_run(lake_of(job), run_in_turn(job))
+        sql = "select tile, row, col, status, change_year, recovery_year from {} order by all"
+        new, revised = (query(lake_of(job), sql.format(f"{t}_changes")) for t in ("new", "revised"))
+        assert (run.new_changes, run.revised_changes) == (len(new), len(revised))
+        return new.to_pylist(), revised.to_pylist()
+
+    return of
+
+
+@pytest.mark.parametrize("pruned", [False, True])
+@pytest.mark.parametrize("tried", [OTHER, {"bands": ["red", "mir"]}], ids=["method", "bands"])
+def test_trying_other_settings_and_going_back_raises_no_alert(news, tmp_path, tried, pruned):
+    new, revised = news()
+    assert (bool(new), revised) == (True, [])
+    for settings in tried, {}:
+        new, revised = news(**settings)
+        assert (new, bool(revised)) == ([], True)
+        assert not pruned or main(["prune", "--lake", str(tmp_path / "lake")]) == 0
+
+
+def test_leaving_out_years_and_going_back_raises_no_alert(news):
+    news()
+    assert news(last_year=2004)[0] == news(last_year=2006)[0] == []
+
+
+def test_a_trial_hides_no_alert_from_the_usual_job(news):
+    news("plain", last_year=2005)
+    expected, _ = news("plain")
+    news(last_year=2005)
+    trial, revised = news(**OTHER)
+    assert {max(row["change_year"] or 0, row["recovery_year"] or 0) for row in trial} == {2006}
+    assert revised
+    assert news()[0] == expected != []
+
+
+def test_a_gutted_run_before_is_no_flood(news, tmp_path):
+    news(last_year=2005)
+    shutil.rmtree(min(tmp_path.glob("lake/changes/*/*")))
+    new, revised = news()
+    assert {max(row["change_year"] or 0, row["recovery_year"] or 0) for row in new} == {2006}
+    assert not revised

@@ -1,0 +1,46 @@
+"""What could change the answer comes first, and the routine is grouped."""
+
+import shutil
+
+import pytest
+
+from cpd_core.lake.runs import read_run
+from cpd_core.pipeline.doubts import of_the_labels
+from cpd_core.report.summary import cautions, notes
+from tests.helpers import lake_of, run_in_turn, scene_job
+
+pytestmark = pytest.mark.usefixtures("no_report")
+
+
+def run_without(scene_folder, tmp_path, *patterns, **settings):
+    ignore = shutil.ignore_patterns(*patterns)
+    job = scene_job(
+        shutil.copytree(scene_folder, tmp_path / "in", ignore=ignore), tmp_path, **settings
+    )
+    return read_run(lake_of(job), run_in_turn(job))
+
+
+@pytest.mark.parametrize("year", [2001, 2004, 2006])
+@pytest.mark.parametrize("kept", [121, 153])
+def test_a_season_with_one_date_is_warned_of(scene_folder, tmp_path, year, kept):
+    gone = (f"*.A{year}{day}.*" for day in range(121, 154, 8) if day != kept)
+    run = run_without(scene_folder, tmp_path, *gone, "*.A2002129.h12v10*")
+    assert cautions(run)[0].startswith(f"The season of {year} lacks 4 of its 5 dates.")
+    assert "A few dates are absent from the seasons of 2002 (h12v10)." in notes(run)
+
+
+def test_tiles_that_lack_the_same_years_share_a_line(scene_folder, tmp_path):
+    run = run_without(scene_folder, tmp_path, "*.A2003*")
+    assert cautions(run)[0] == "Tiles h12v10, h13v10 have no imagery at all for 2003."
+
+
+def test_many_classes_make_few_lines():
+    names = ["Forest", *(f"Crop {n}" for n in range(23))]
+    warnings = [f"The class '{name}' has only 9 samples from 2 places." for name in names]
+    warnings += [f"The class '{name}' is confused with the background." for name in names[1:3]]
+    validation = {"classes": names, "warnings": warnings}
+    background, confused = of_the_labels(validation, grave=True)
+    (small,) = of_the_labels(validation, grave=False)
+    assert background == warnings[0]
+    assert confused.endswith("unsure: Crop 0, Crop 1.")
+    assert small.startswith("23 classes have few samples or places: Crop 0, ")

@@ -1,0 +1,91 @@
+"""A web server on loopback, with ranges, signed addresses and faults. It is also its own proxy."""
+
+import re
+import threading
+import time
+from collections.abc import Callable
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import unquote, urlsplit
+
+TOKEN = "hunter2TOKEN"
+
+
+@dataclass
+class Site:
+    url: str
+    requests: list = field(default_factory=list)
+    # Answers None, a status, a status with headers, "cut", "slow" or "whole".
+    choose_fault: Callable = lambda request: None
+
+    def signed(self, name):
+        return f"{self.url}/{name}?se=2030&sig={TOKEN}/"
+
+
+@contextmanager
+def serve(folder):
+    class Handler(BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"
+        disable_nagle_algorithm = True
+
+        def do_GET(self):
+            request = Request(self.path, dict(self.headers), time.monotonic())
+            site.requests.append(request)
+            fault, parts = site.choose_fault(request), urlsplit(self.path)
+            path = folder / unquote(parts.path).lstrip("/")
+            if parts.query and not parts.query.endswith(f"sig={TOKEN}/"):
+                fault = 403
+            if isinstance(fault, int | tuple) or not path.is_file():
+                status, headers = fault if isinstance(fault, tuple) else (fault or 404, {})
+                return self.answer(status, headers, f"No, {self.path}".encode())
+            data, status = path.read_bytes(), 200
+            headers = {"ETag": f'"{path.stat().st_mtime_ns}"'}
+            part = re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers.get("Range", ""))
+            unchanged = self.headers.get("If-Range") in (None, headers["ETag"])
+            if part and unchanged and fault != "whole":
+                start, stop = int(part[1]), min(int(part[2] or len(data)) + 1, len(data))
+                if start >= len(data):
+                    return self.answer(416, {"Content-Range": f"bytes */{len(data)}"}, b"")
+                headers["Content-Range"] = f"bytes {start}-{stop - 1}/{len(data)}"
+                data, status = data[start:stop], 206
+            request.received = len(data)
+            return self.answer(status, headers, data, fault)
+
+        def answer(self, status, headers, data, fault=None):
+            self.send_response_only(status)
+            for pair in (headers | {"Content-Length": len(data)}).items():
+                self.send_header(*pair)
+            self.end_headers()
+            step = len(data) // 8 + 1
+            for start in range(0, len(data) // 2 if fault == "cut" else len(data), step):
+                time.sleep(0.1 * (fault == "slow"))
+                self.wfile.write(data[start : start + step])
+            self.close_connection = fault == "cut"
+
+        def handle(self):
+            with suppress(ConnectionError):
+                super().handle()
+
+        def log_message(self, *_):
+            pass
+
+    class Server(ThreadingHTTPServer):
+        request_queue_size = 128
+        block_on_close = False
+
+    with Server(("127.0.0.1", 0), Handler) as server:
+        site = Site(f"http://127.0.0.1:{server.server_port}")
+        threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
+        try:
+            yield site
+        finally:
+            server.shutdown()
+
+
+@dataclass
+class Request:
+    path: str
+    headers: dict
+    at: float
+    received: int = 0
