@@ -13,7 +13,7 @@ demo: .venv/cpd-installed
 	$(BIN)/cpd demo
 
 test: .venv/dev-installed
-	$(BIN)/pytest -q -m "not slow"
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
 
 test-slow: .venv/dev-installed
 	$(BIN)/pytest -q -m slow
@@ -23,6 +23,7 @@ test-lowest: .venv/dev-installed
 	$(UV) venv --python $(BIN)/python .venv/lowest
 	$(UV) pip install --python .venv/lowest --resolution lowest-direct --compile-bytecode '.[dask,earthdata]'
 	cd .venv/lowest && env -u PREFECT_API_URL PREFECT_HOME=$$PWD/prefect bin/cpd demo
+	rm -rf build
 
 # Does every pinned package have a wheel? For macOS 14 on Apple silicon, and for the image on ARM.
 resolve: .venv/dev-installed

@@ -5,16 +5,14 @@ import gzip
 import os
 import tempfile
 from dataclasses import dataclass, replace
-from datetime import date, timedelta
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import rasterio
 from pyproj import Transformer
 
 from cpd_core import ClassModel, train
-from cpd_core.assess.references import open_reference
+from cpd_core.assess.references import Truth
 from cpd_core.job.load import load_job
 from cpd_core.job.schema import Job
 from cpd_core.lake.pixel_years import read_years
@@ -47,20 +45,10 @@ def data(*parts: str) -> str:
 def job_of(name: str, folder: str) -> Job:
     """With its lake, and any file that it needs, in `folder`."""
     lake = f"{folder}/lake"
-    if (example := _EXAMPLES / f"{name}.toml").exists():
-        return load_job(str(example), {"lake": lake})
-    settings: dict[str, Any] = {"product": "MOD13Q1", "bands": ["ndvi"], "first_year": 2001}
-    if name == "mohinora":
-        settings |= {
-            "source": {"url": data(name)},
-            "training": {"labels": data(name, "labels.csv")},
-        }
-    elif name == "towers":
-        settings = {"first_year": 2001, "source": {"url": data(name, "series.csv.gz")}}
-    else:
-        url = _on_the_calendar(f"{folder}/fires.csv", unbroken=name == "us_fires")
-        settings |= {"last_year": 2019, "first_day": 129, "last_day": 193, "source": {"url": url}}
-    return Job.model_validate(settings | {"name": name, "lake": lake})
+    if not name.startswith("us_fires"):
+        return load_job(str(_EXAMPLES / f"{name}.toml"), {"lake": lake})
+    url = _some_fires(f"{folder}/fires.csv", unbroken=name == "us_fires")
+    return load_job(str(_EXAMPLES / "us_fires.toml"), {"lake": lake, "source.url": url})
 
 
 def labels_of(name: str) -> dict[str, dict[str, str]]:
@@ -68,24 +56,21 @@ def labels_of(name: str) -> dict[str, dict[str, str]]:
         return {row["point_id"]: row for row in csv.DictReader(file)}
 
 
-def _on_the_calendar(path: str, unbroken: bool) -> str:
-    """The fires' months from May to September, renamed as five dates of MOD13Q1."""
+def _some_fires(path: str, unbroken: bool) -> str:
+    """The points whose record runs through their fire, or the others."""
     labels = labels_of("us_fires")
     with gzip.open(data("us_fires", "series.csv.gz"), "rt") as source, open(path, "w") as target:
-        rows, writer = csv.reader(source), csv.writer(target)
-        writer.writerow(next(rows))
-        for point, lon, lat, day, ndvi in rows:
-            when = date.fromisoformat(day)
-            if 5 <= when.month <= 9 and (labels[point]["unbroken"] == "True") == unbroken:
-                renamed = date(when.year, 1, 1) + timedelta(128 + 16 * (when.month - 5))
-                writer.writerow([point, lon, lat, renamed, ndvi])
+        target.write(next(source))
+        for line in source:
+            if (labels[line.partition(",")[0]]["unbroken"] == "True") == unbroken:
+                target.write(line)
     return path
 
 
 def truth_of(name: str, job: Job, pixels: Pixels, years: np.ndarray) -> np.ndarray:
     """A row for each pixel: its yearly shares cleared, a raster's layers, or its label."""
     if job.reference:
-        return open_reference(job, years.tolist())(pixels)
+        return Truth.of(job).open(years.tolist())(pixels)
     if pixels.ids is None:
         with rasterio.open(data(name, "truth", "truth.tif")) as raster:
             to_map = Transformer.from_crs(4326, raster.crs, always_xy=True).transform
@@ -103,9 +88,18 @@ def load_site(name: str, **changes: object) -> Site:
         job = job_of(name, folder).model_copy(update=changes)
         plan = make_plan(job)
         setup, years = plan.setup, np.array(plan.setup.years)
-        blocks = blocks_of(setup.lake, setup.years, [ingest(setup, u) for u in plan.tile_years])
-        parts = [read_years(setup.lake, b.tile, b.files, job.selection) for b in blocks]
-        model = Detector(setup, train_in_lake(setup, plan.training_key, blocks)).method().model
+        blocks = blocks_of(
+            setup.lake, setup.years, [ingest(setup.lake, u) for u in plan.tile_years]
+        )
+        parts = [read_years(setup.lake, b.tile, b.files, setup.selection) for b in blocks]
+        key = (
+            train_in_lake(
+                setup.lake, plan.labels, plan.training_key, plan.region, setup.years, blocks
+            )
+            if plan.labels
+            else None
+        )
+        model, job = Detector(setup, key).method().model, plan.job
     x = np.concatenate([part.series() for part in parts])
     seen = np.flatnonzero(np.isfinite(x).any(axis=(1, 2, 3)))
     pixels = Pixels.join([part.pixels for part in parts])[seen]

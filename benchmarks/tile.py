@@ -66,7 +66,7 @@ def run_flow(stage: str, job: Job) -> None:
 
 def ingest_one_year(job: Job) -> None:
     plan = make_plan(job)
-    ingest(plan.setup, plan.tile_years[0])
+    ingest(plan.setup.lake, plan.tile_years[0])
 
 
 def only_decode_and_write(folder: Path, out: Path) -> None:

@@ -65,7 +65,7 @@ def publish(job: Job | JobFile, redo: Stage | None = None) -> str:
 def _advance(job: Job | str, until: Stage, redo: Stage | None) -> str:
     """Returns the run's id."""
     plan = ready_plan.get()
-    job = plan.setup.job if plan else anchored(job)
+    job = plan.asked if plan else anchored(job)
     require_lasting(job.lake)
     plan = plan or make_plan(job, redo)
     if not plan.tile_years:

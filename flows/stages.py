@@ -8,11 +8,9 @@ from cpd_core.lake.manifest import PrunedError
 from cpd_core.lake.notices import heartbeat
 from cpd_core.lake.pixel_years import Block
 from cpd_core.lake.runs import Run
-from cpd_core.pipeline import news
-from cpd_core.pipeline.decide import surroundings, weights_for
+from cpd_core.pipeline import decide, news
 from cpd_core.pipeline.editions import Stage, write_redone
-from cpd_core.pipeline.gaps import tiles_under_way
-from cpd_core.pipeline.ingest import Ingested, blocks_of
+from cpd_core.pipeline.ingest import Ingested, blocks_of, require_sensible
 from cpd_core.pipeline.plan import Plan, make_plan
 from cpd_core.pipeline.publish import Outcome
 
@@ -24,9 +22,9 @@ _FRESH_PLANS = 3
 
 def carry_out(plan: Plan, workers: Workers, until: Stage) -> tuple[str, Run | None]:
     """The run's id, and its record if it was published. If a prune takes its files, it replans."""
-    job, lake = plan.setup.job, plan.setup.lake
+    job, lake = plan.asked, plan.setup.lake
     lake.claim(job.product, plan.collection)
-    write_redone(lake, plan.redone)
+    write_redone(lake, plan.redo)
     for plans_left in range(_FRESH_PLANS, -1, -1):
         try:
             with heartbeat(lake, plan.setup.run_id, plan.past.run_ids):
@@ -42,15 +40,19 @@ def carry_out(plan: Plan, workers: Workers, until: Stage) -> tuple[str, Run | No
 
 def _run_stages(plan: Plan, workers: Workers, until: Stage) -> Run | None:
     setup = plan.setup
-    calls = [{"setup": setup, "unit": unit} for unit in plan.tile_years]
+    calls = [{"lake": setup.lake, "unit": unit} for unit in plan.tile_years]
     receipts = workers.each("ingest", tasks.ingest_tile_year, calls)
     blocks = blocks_of(setup.lake, setup.years, receipts)
+    require_sensible(plan.tile_years[0].request, receipts)
     if until == "ingest":
         return None
 
-    model_key = workers.one(
-        "train", tasks.train_model, setup=setup, training_key=plan.training_key, blocks=blocks
-    )
+    model_key = None
+    if plan.labels:
+        labels = {"labels": plan.labels, "key": plan.training_key, "region": plan.region}
+        model_key = workers.one(
+            "train", tasks.train_model, lake=setup.lake, **labels, years=setup.years, blocks=blocks
+        )
     if until == "train":
         return None
 
@@ -59,46 +61,30 @@ def _run_stages(plan: Plan, workers: Workers, until: Stage) -> Run | None:
     )
     workers.each("score", tasks.score_block, [{"detector": detector, "block": b} for b in blocks])
     weights = workers.one("reduce", tasks.reduce_region, detector=detector, blocks=blocks)
-    under_way = tiles_under_way(setup, receipts)
     calls = [
-        {
-            "detector": detector,
-            "block": block,
-            "around": around,
-            "weights": weights_for(setup, block, weights),
-            "under_way": str(block.tile) in under_way,
-        }
-        for block, around in zip(blocks, surroundings(setup, blocks), strict=True)
+        c | {"truth": plan.truth} for c in decide.calls_for(detector, blocks, weights, receipts)
     ]
     tallies, tables = zip(*workers.each("decide", tasks.decide_block, calls), strict=True)
     if until == "detect":
         return None
 
     tiles = [list(part) for _, part in groupby(blocks, lambda block: block.tile)]
-    shared = {"detector": detector, "trajectories": bool(weights.local)}
+    shared = {"detector": detector, "trajectories": bool(weights.local), "scored": bool(plan.truth)}
     calls = [shared | {"blocks": tile} for tile in tiles]
-    maps = [] if plan.tile_years[0].tables else workers.each("map", tasks.map_tile, calls)
-    counts, compared = _compare(plan, workers, tiles, receipts)
+    maps = [] if plan.points else workers.each("map", tasks.map_tile, calls)
+    counts, since, compared = _compare(plan, workers, tiles, receipts)
     files = [url for urls in (*tables, *maps, compared) for url in urls]
-    outcome = Outcome(detector, receipts, blocks, weights, add_up([*tallies]), counts, files)
+    outcome = Outcome(detector, receipts, blocks, weights, add_up([*tallies]), counts, since, files)
     return workers.one("publish", tasks.publish_run, plan=plan, outcome=outcome)
 
 
 def _compare(
     plan: Plan, workers: Workers, tiles: list[list[Block]], receipts: list[Ingested]
-) -> tuple[list[int], list[str]]:
-    """How many changes are new and how many revised, and the files that list them."""
-    setup, past = plan.setup, plan.past
-    if plan.rebuilds and (files := news.intact_news(setup.lake, plan.rebuilds)):
-        return [plan.rebuilds.new_changes, plan.rebuilds.revised_changes], files
-    calls = [
-        {
-            "setup": setup,
-            "blocks": blocks,
-            "past": past,
-            "new_from": news.first_new_year(setup, past, receipts, blocks[0].tile),
-        }
-        for blocks in tiles
-    ]
+) -> tuple[list[int], str | None, list[str]]:
+    """How many changes are new and how many revised, since which run, and their files."""
+    if (run := plan.rebuilds) and (files := news.intact_news(plan.setup.lake, run)):
+        return [run.new_changes, run.revised_changes], run.compared_with, files
+    calls = news.calls_for(plan.setup, plan.past, plan.settings_key, receipts, tiles)
     counts, parts = zip(*workers.each("compare", tasks.compare_tile, calls), strict=True)
-    return [*map(sum, zip(*counts, strict=True))], [url for part in parts for url in part]
+    alike, files = calls[0]["past"].alike, [url for part in parts for url in part]
+    return [*map(sum, zip(*counts, strict=True))], alike and alike.run_id, files

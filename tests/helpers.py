@@ -12,10 +12,12 @@ from cpd_core.lake.runs import read_run
 from cpd_core.lake.sql import connect
 from cpd_core.modis.grid import CRS
 from cpd_core.modis.pixels import Pixels
-from cpd_core.pipeline import sources
-from cpd_core.pipeline.ingest import blocks_of, ingest
-from cpd_core.pipeline.plan import make_plan
-from cpd_core.pipeline.setup import Setup, lake_of
+from cpd_core.pipeline.ingest import blocks_of, ingest, require_sensible
+from cpd_core.pipeline.plan import lake_of, make_plan
+from cpd_core.pipeline.setup import Setup
+from cpd_core.sources.catalogue import survey
+from cpd_core.sources.imagery import open_imagery
+from cpd_core.sources.request import Request
 
 ROOT = Path(__file__).parent.parent
 READER_SECRET = "reader-secret-5f1c9a"
@@ -106,10 +108,13 @@ def assert_same_changes(found, expected):
 
 
 def receipts_of(job):
-    region = sources.read_region(job)
-    units = sources.cut_up(job, region, sources.survey(job, region))
-    setup = Setup(job, region, tuple(sorted({unit.year for unit in units})), "unused")
-    return setup, [ingest(setup, unit) for unit in units]
+    request = Request.of(job)
+    units = open_imagery(request, survey(request)).tile_years()
+    years = tuple(sorted({unit.year for unit in units}))
+    setup = Setup(lake_of(job), units[0].request.selection, job.detect, years, "unused")
+    receipts = [ingest(setup.lake, unit) for unit in units]
+    require_sensible(request, receipts)
+    return setup, receipts
 
 
 def ingested(job):
@@ -117,7 +122,7 @@ def ingested(job):
     setup, receipts = receipts_of(job)
     years = setup.years
     parts = [
-        read_years(lake_of(job), block.tile, block.files, job.selection)
+        read_years(lake_of(job), block.tile, block.files, setup.selection)
         for block in blocks_of(lake_of(job), years, receipts)
     ]
     pixels = Pixels.join([part.pixels for part in parts])

@@ -70,7 +70,18 @@ def test_links_lead_somewhere():
 
 
 def test_imports_point_one_way():
-    order = ["model", "files", "modis", "job", "lake", "assess", "report", "pipeline"]
+    order = [
+        "model",
+        "files",
+        "modis",
+        "job",
+        "sources",
+        "lake",
+        "assess",
+        "report",
+        "pipeline",
+        "inquiry",
+    ]
     for rank, package in enumerate(order):
         for file in (ROOT / "cpd_core" / package).rglob("*.py"):
             imported = set(re.findall(r"^from cpd_core\.(\w+)", file.read_text(), re.MULTILINE))

@@ -25,7 +25,7 @@ def parse_parquet(data: bytes, name: str) -> pa.Table:
 
 def _refuse_large(data: bytes, file: pq.ParquetFile, name: str) -> None:
     """Lists and structs hold nothing that is read, and are left out."""
-    flat = {field.name for field in file.schema_arrow if not field.type.num_fields}
+    flat = {field.name: field.type for field in file.schema_arrow if not field.type.num_fields}
     groups = [file.metadata.row_group(g) for g in range(file.num_row_groups)]
     size, pages, texts = 0, 0, {}
     for index in range(file.metadata.num_columns):
@@ -34,6 +34,8 @@ def _refuse_large(data: bytes, file: pq.ParquetFile, name: str) -> None:
             continue
         chunks = [group.column(index) for group in groups]
         width = _WIDTHS.get(column.physical_type) or max(column.length, _OFFSET_BYTES)
+        if pa.types.is_integer(flat[column.path]):  # small ones are stored wider than they are held
+            width = flat[column.path].bit_width // 8
         size += width * sum(chunk.num_values for chunk in chunks)
         pages += sum(chunk.total_uncompressed_size for chunk in chunks)
         if column.physical_type == "BYTE_ARRAY":

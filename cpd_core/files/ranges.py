@@ -3,16 +3,41 @@
 import io
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 from cpd_core.files.storage import Entry, Storage
+from cpd_core.files.urls import protocol_of
+from cpd_core.files.web import NoRangesError
+
+Opener = Callable[[], Any]
 
 _BLOCK_BYTES = 2**18
+_WHOLE_UP_TO_BYTES = 2**20  # for which one request is cheaper than several
 
 
 @contextmanager
-def ranges_of(storage: Storage, file: Entry) -> Iterator[Callable[[], io.RawIOBase]]:
+def readable(storage: Storage, file: Entry, keep: bool) -> Iterator[tuple[str | None, Opener]]:
+    """A path on disk if the file is there or had to be fetched whole, and a call that opens it.
+
+    With `keep`, what is fetched stays in memory for a while, since other years will want it too.
+    """
+    in_pieces = protocol_of(file.url) != "file" and file.size > (0 if keep else _WHOLE_UP_TO_BYTES)
+    if in_pieces:
+        try:
+            first = (_kept if keep else _fetch)(storage, file, 0)
+        except NoRangesError:
+            in_pieces = False
+    if in_pieces:
+        with _ranges_of(storage, file, first, keep) as opener:
+            yield None, opener
+    else:
+        with storage.local_copy(file.url) as path:
+            yield path, partial(open, path, "rb")
+
+
+@contextmanager
+def _ranges_of(storage: Storage, file: Entry, first: bytes, keep: bool) -> Iterator[Opener]:
     """Yields a call that opens the file. The library never sees its address.
 
     A library would print a failed read, and then blame the file or take the range for empty. So
@@ -22,9 +47,11 @@ def ranges_of(storage: Storage, file: Entry) -> Iterator[Callable[[], io.RawIOBa
 
     @lru_cache(32)
     def block(start: int) -> bytes:
+        if not start:
+            return first
         try:
             if not faults:
-                return storage.read_range(file.url, start, min(start + _BLOCK_BYTES, file.size))
+                return (_kept if keep else _fetch)(storage, file, start)
         except BaseException as error:
             faults.append(error)
         return b""
@@ -34,6 +61,13 @@ def ranges_of(storage: Storage, file: Entry) -> Iterator[Callable[[], io.RawIOBa
     finally:
         if faults:
             raise faults[0] from None
+
+
+def _fetch(storage: Storage, file: Entry, start: int) -> bytes:
+    return storage.read_range(file.url, start, min(start + _BLOCK_BYTES, file.size))
+
+
+_kept = lru_cache(2**28 // _BLOCK_BYTES)(_fetch)
 
 
 class _Reader(io.RawIOBase):

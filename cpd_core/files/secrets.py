@@ -7,8 +7,8 @@ from typing import Any
 
 _SECRETS = re.compile(
     r"""
-      (?<=://) [^\s/'"]+@                                      # a password
-    | \? [^\s'"]* = [^\s'"]*                                   # a query
+      (?<=://) [^\s?]+@                                        # a password
+    | \? \S+                                                   # a query
     | (?: authorization | security-token | session_?token | secret_?access_?key | signature
         | cookie ) ['"]? \s* [:=>] \s* (?:b?['"])? [^'"<\n]+   # a header, or a field of a reply
     """,

@@ -1,5 +1,6 @@
 """Files on disk, in object storage or on the web. Writes are atomic, and faults are retried."""
 
+import io
 import os
 import tempfile
 import uuid
@@ -8,8 +9,9 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import IO, Any, TypeVar
 
+from cpd_core.errors import InputError
 from cpd_core.files import limits, web
 from cpd_core.files.access import Access, filesystem
 from cpd_core.files.retries import MissingError, retried
@@ -59,6 +61,15 @@ class Storage:
             return False
         return True
 
+    def offers(self, url: str) -> bool:
+        """Whether an optional file is there. Many web servers refuse what they do not have."""
+        try:
+            return self.exists(url)
+        except InputError:
+            if not is_web(url):
+                raise
+            return False
+
     def has_bucket(self, url: str) -> bool:
         try:
             self._list_keys(url, "", 1)
@@ -88,9 +99,12 @@ class Storage:
 
     def read(self, url: str, limit: int | None = None) -> bytes:
         """A file of more than `limit` bytes is refused."""
-        if limit is not None and not is_web(url):
+        if is_web(url):
+            self._from_web(url, sink := io.BytesIO(), limit)
+            return sink.getvalue()
+        if limit is not None:
             limits.refuse_oversize(url, self.entry(url).size, limit)
-        return self._attempt(url, lambda fs: _fetch(fs, url), lambda at: web.read(at, limit))
+        return self._attempt(url, lambda fs: _fetch(fs, url))
 
     def read_range(self, url: str, start: int, stop: int) -> bytes:
         return self._attempt(
@@ -123,11 +137,15 @@ class Storage:
             self._attempt(url, lambda fs: fs.rm_file(url))
 
     def _download(self, url: str, path: str) -> None:
-        def from_web(at: str) -> None:
+        if is_web(url):
             with open(path, "wb") as sink:
-                web.download(at, sink)
+                self._from_web(url, sink, None)
+        else:
+            self._attempt(url, lambda fs: fs.get_file(url, path))
 
-        self._attempt(url, lambda fs: fs.get_file(url, path), from_web)
+    def _from_web(self, url: str, sink: IO[bytes], limit: int | None) -> None:
+        url, download = guarded(url), web.Download(sink, limit)
+        retried(url, lambda _: download.run(url))
 
     def _list_keys(self, folder: str, prefix: str, limit: int | None) -> list[Entry]:
         """NASA's bucket lists only with both a prefix and a delimiter, which s3fs cannot ask."""

@@ -5,7 +5,7 @@ import io
 import re
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any, Literal
 
@@ -20,6 +20,8 @@ from cpd_core.files.parquet import parse_parquet
 from cpd_core.files.storage import Storage
 from cpd_core.files.text import decode, unzipped
 
+_UNSEEN = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\xad"))  # pasted in with an id or label
+_BLANKS = {*values.BLANKS, "nat"}
 SUFFIXES = (".csv", ".csv.gz", ".tsv", ".tsv.gz", ".parquet", ".pq")
 
 # What the columns that several kinds of table share may be called, the preferred name first.
@@ -27,14 +29,27 @@ COLUMNS = {
     "id": ("point_id", "sample_id", "id", "site", "site_id", "plot_id", "point", "name"),
     "lon": ("longitude", "lon", "long", "lng"),
     "lat": ("latitude", "lat"),
-    "date": ("date", "time", "system:time_start", "datetime", "data", "fecha"),
+    "date": (
+        *("date", "calendar_date", "time", "system:time_start", "datetime"),
+        *("modis_date", "data", "fecha"),
+    ),
     "image": ("system:index",),
     "geometry": (".geo",),
     "label": ("label", "class", "class_name", "classe", "category"),
     "year": ("year", "ano"),
     "first_year": ("first_year", "start_year", "from_year"),
     "last_year": ("last_year", "end_year", "to_year"),
+    "start_date": ("start_date", "date_start", "start", "begin", "from_date"),
+    "end_date": ("end_date", "date_end", "end", "to_date"),
+    "x": ("x", "point_x", "xcoord"),
+    "y": ("y", "point_y", "ycoord"),
+    "band": ("band", "layer", "variable", "index"),
+    "value": ("value",),
+    "product": ("product",),
 }
+
+
+Headings = Callable[[str], list[str] | None]
 
 
 class TableOptions(BaseModel):
@@ -65,7 +80,14 @@ class Table:
     options: TableOptions
 
     @classmethod
-    def read(cls, storage: Storage, url: str, options: TableOptions) -> "Table":
+    def read(
+        cls,
+        storage: Storage,
+        url: str,
+        options: TableOptions,
+        headings: Headings = lambda line: None,
+    ) -> "Table":
+        """`headings` names the columns of a CSV file that has no header, given its first line."""
         name, data = url, storage.read(url, limits.TABLE_BYTES)
         if data[:4] == b"PAR1":
             cells = parse_parquet(data, name)
@@ -74,7 +96,7 @@ class Table:
             data = unzipped(
                 data, name, limits.TABLE_BYTES, lambda n: limits.refuse_long(name, n - 1)
             )
-            cells, lines = _parse_csv(decode(data, name, options.encoding), name, options)
+            cells, lines = _parse_csv(decode(data, name, options.encoding), name, options, headings)
         if not len(cells):
             raise InputError(f"{name} has no rows under its header.")
         return cls(name, cells, lines, options)
@@ -97,6 +119,31 @@ class Table:
             raise self.lacks(role, [chosen])
         return None
 
+    def has(self, role: str) -> bool:
+        names = [self.options.columns[role]] if role in self.options.columns else COLUMNS[role]
+        return not {*map(plain, names)}.isdisjoint(map(plain, self.cells.column_names))
+
+    def renamed(self, *roles: str) -> "Table":
+        """Once the columns of these roles have been given their usual names."""
+        own = {role: name for role, name in self.options.columns.items() if role not in roles}
+        return replace(self, options=self.options.model_copy(update={"columns": own}))
+
+    def codes(self, column: int) -> np.ndarray:
+        """A number for each distinct cell."""
+        coded = self.cells[column].combine_chunks().dictionary_encode(null_encoding="encode")
+        return coded.indices.to_numpy().astype(np.int64)
+
+    def filled(self, role: str) -> int | None:
+        """As `find`, but a column with nothing in it does not count."""
+        column = self.find(role)
+        if column is None:
+            return None
+        blank = self._convert(column, lambda cells: [c.lower() in _BLANKS for c in cells], bool)
+        return None if blank.all() else column
+
+    def take(self, rows: np.ndarray) -> "Table":
+        return replace(self, cells=self.cells.take(rows), lines=self.lines[rows])
+
     def require(self, role: str, names: Sequence[str] | None = None) -> int:
         column = self.find(role, names)
         if column is None:
@@ -116,7 +163,10 @@ class Table:
         def tidy(cells: list[str]) -> list[str]:
             if required and "" in cells:
                 raise values.CellError("", "is empty. Fill it in or remove the row")
-            return [" ".join(cell.split()) for cell in cells]
+            longest = max(cells, key=len, default="")
+            if len(longest) * len(self) > limits.TABLE_BYTES:  # each cell takes that much room
+                raise values.CellError(longest, "is too long for a table of this many rows")
+            return [" ".join(cell.translate(_UNSEEN).split()) for cell in cells]
 
         return self._convert(column, tidy, str)
 
@@ -150,7 +200,8 @@ class Table:
         )
 
     def positions(self) -> tuple[np.ndarray, np.ndarray]:
-        lon, lat = self.numbers(self.require("lon")), self.numbers(self.require("lat"))
+        plain_axes = self.find("lon") is None and None not in (self.find("x"), self.find("y"))
+        lon, lat = (self.numbers(self.require(r)) for r in ("xy" if plain_axes else ("lon", "lat")))
         wrong = ~((np.abs(lon) <= 180) & (np.abs(lat) <= 90))
         if wrong.any():
             row = int(wrong.argmax())
@@ -172,7 +223,13 @@ class Table:
         return max(marks, default=None)
 
     def _convert(self, column: int, read: Callable[[list[str]], Any], dtype: Any) -> np.ndarray:
-        text = pc.utf8_trim_whitespace(self.cells[column].cast(pa.string()).fill_null(""))
+        try:
+            text = pc.utf8_trim_whitespace(self.cells[column].cast(pa.string()).fill_null(""))
+        except pa.ArrowException:
+            header, kind = self.cells.column_names[column], self.cells[column].type
+            raise InputError(
+                f"{self.name}: column {header} holds {kind}. Save it as text."
+            ) from None
         coded = text.combine_chunks().dictionary_encode()
         distinct, codes = coded.dictionary.to_pylist(), coded.indices.to_numpy()
         try:
@@ -180,11 +237,15 @@ class Table:
         except values.CellError as error:
             row = int((codes == distinct.index(error.cell)).argmax())
             header = self.cells.column_names[column]
-            raise self.fault(row, f"'{error.cell}' in column {header} {error}") from None
+            raise self.fault(row, f"'{error.cell[:200]}' in column {header} {error}") from None
 
 
-def _parse_csv(text: str, name: str, options: TableOptions) -> tuple[pa.Table, np.ndarray]:
+def _parse_csv(
+    text: str, name: str, options: TableOptions, headings: Headings
+) -> tuple[pa.Table, np.ndarray]:
     delimiter, skip, header = _find_header(text, options.columns)
+    if supplied := headings(text[:100_000].partition("\n")[0]):
+        delimiter, skip, header = ",", 0, supplied
     if not header:
         raise InputError(
             f"{name} has no header row with a known column, such as point_id, date or label."
@@ -202,9 +263,12 @@ def _find_header(text: str, own_names: Mapping[str, str]) -> tuple[str, int, lis
     """The delimiter, line number and cells of the early line that names most known columns."""
     known = {plain(name) for names in [*COLUMNS.values(), own_names.values()] for name in names}
     best: tuple[int, str, int, list[str]] = (0, ",", 0, [])
-    for number, line in enumerate(text[:200_000].split("\n")[:50], start=1):
-        for delimiter in ",;\t|":
-            cells = next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True))
+    for number, line in enumerate(text[: 2**22].split("\n", 50)[:50], start=1):
+        for delimiter in filter(line.__contains__, ",;\t|"):
+            try:
+                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            except csv.Error:  # a huge cell, which no header has
+                continue
             score = len(known & {plain(cell) for cell in cells})
             if score > best[0] and len(cells) > 1:
                 best = score, delimiter, number, [cell.strip() for cell in cells]

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 
 from cpd_core.errors import InputError
 from cpd_core.files import limits
+from cpd_core.files.kinds import kind_of
 from cpd_core.files.storage import Storage
 
 _MARKS = [
@@ -46,8 +47,8 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
     A byte-order mark wins, then `encoding`, then UTF-8. Windows-1252 is assumed only where the
     result reads as Western text: a few accents among plain letters.
     """
-    if data[:4] in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{name} is a workbook or a zip archive. Save or unpack it as CSV.")
+    if kind := kind_of(data[:512]):
+        raise InputError(f"{name} seems to be {kind[0]}, and not text. {kind[1]}.")
     encoding = next((e for mark, e in _MARKS if data.startswith(mark)), encoding) or _guess(data)
     try:
         text = data.decode(encoding)

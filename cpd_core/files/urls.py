@@ -6,7 +6,8 @@ import re
 from typing import Any
 from urllib.parse import urlsplit, urlunsplit
 
-_USER = re.compile(r"^(\w+://)[^/?#]*@")
+# A password may hold a slash, and a path an @. A colon that starts no port tells them apart.
+_USER = re.compile(r"^(\w+://)(?:[^/?#:\[]*:(?!\d*(?:[/?#]|$))[^@]*|[^/?#]*)@(?:[^/?#]*@)?")
 
 
 class SignedUrl(str):
@@ -28,6 +29,11 @@ def guarded(url: str) -> str:
     signed = SignedUrl(bare)
     signed.whole = url
     return signed
+
+
+def whole(url: str) -> str:
+    """With its secret, for a request."""
+    return url.whole if isinstance(url, SignedUrl) else url
 
 
 def protocol_of(url: str) -> str:

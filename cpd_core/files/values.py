@@ -107,7 +107,7 @@ def _read_date(cell: str, order: str) -> date | None:
         if found := re.fullmatch(r"([3-5]\d{4})([.,]\d+)?", text):  # a spreadsheet's day count
             return date(1899, 12, 30) + timedelta(int(found[1]))
         return _from_parts(text, order)
-    except ValueError:
+    except (ValueError, OverflowError):
         return None
 
 

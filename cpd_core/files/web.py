@@ -1,6 +1,6 @@
 """Files behind http:// and https://. Proxy variables and ~/.netrc apply."""
 
-import io
+import hashlib
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,9 +12,11 @@ from requests.adapters import HTTPAdapter
 
 from cpd_core.errors import InputError
 from cpd_core.files.limits import refuse_oversize
+from cpd_core.files.urls import whole
 
 # To connect, and between any two bytes. A download as a whole may take as long as it needs.
 TIMEOUT_SECONDS = 15, 120
+_HASHED_UP_TO_BYTES = 2**20
 
 _session = requests.Session()
 _session.headers.update({"User-Agent": "cpd", "Accept-Encoding": "identity"})
@@ -39,13 +41,14 @@ def info(url: str) -> dict[str, Any]:
         if answer.status_code != 200:
             size = answer.headers.get("Content-Range", "").rpartition("/")[2]
             _ = answer.content  # read to the end, so that the connection can be used again
-        return {"type": "file", "size": int(size) if size.isdigit() else 0, "ETag": _stamp(answer)}
-
-
-def read(url: str, limit: int | None) -> bytes:
-    sink = io.BytesIO()
-    download(url, sink, limit)
-    return sink.getvalue()
+        length, stamp = int(size) if size.isdigit() else 0, _stamp(answer)
+    if not stamp and length <= _HASHED_UP_TO_BYTES:  # nothing else would show a change
+        content = hashlib.sha256()
+        with _get(url, {}) as answer:
+            for piece in answer.iter_content(2**16):
+                content.update(piece)
+        stamp = content.hexdigest()
+    return {"type": "file", "size": length, "ETag": stamp}
 
 
 def read_range(url: str, start: int, stop: int) -> bytes:
@@ -55,36 +58,44 @@ def read_range(url: str, start: int, stop: int) -> bytes:
         return answer.content
 
 
-def download(url: str, sink: IO[bytes], limit: int | None = None) -> None:
-    """A download that is cut goes on from where it was, for as long as each try adds to it."""
-    resume: dict[str, str] = {}
-    while True:
-        had = sink.tell()
-        with _get(url, resume) as answer:
-            if resume and _first_byte(answer) != had:  # the file has changed
-                sink.seek(0)
-                sink.truncate()
-                if answer.status_code == 206:
-                    raise ConnectionError("the server sent another range than was asked for")
-            stated = answer.headers.get("Content-Length", "")
-            refuse_oversize(url, int(stated) if stated.isdigit() else 0, limit)
-            try:
-                for piece in answer.iter_content(2**16):
-                    sink.write(piece)
-                    refuse_oversize(url, sink.tell(), limit)
-                return
-            except requests.RequestException:
-                if sink.tell() <= had or "Content-Encoding" in answer.headers or not _stamp(answer):
-                    raise
-                resume = {"Range": f"bytes={sink.tell()}-", "If-Range": _stamp(answer)}
+class Download:
+    """One that is cut goes on from where it was: at once if it got further, or when run again."""
+
+    def __init__(self, sink: IO[bytes], limit: int | None = None) -> None:
+        self.sink, self.limit, self.stamp = sink, limit, ""
+
+    def run(self, url: str) -> None:
+        while True:
+            had = self.sink.tell()
+            resume = (
+                {"Range": f"bytes={had}-", "If-Range": self.stamp} if had and self.stamp else {}
+            )
+            with _get(url, resume) as answer:
+                if not (resume and _first_byte(answer) == had):  # as when the file has changed
+                    self.sink.seek(0)
+                    self.sink.truncate()
+                    if answer.status_code == 206:
+                        raise ConnectionError("the server sent another range than was asked for")
+                self.stamp = "" if "Content-Encoding" in answer.headers else _stamp(answer)
+                try:
+                    return self._receive(url, answer)
+                except requests.RequestException:
+                    if self.sink.tell() <= had or not self.stamp:
+                        raise
+
+    def _receive(self, url: str, answer: requests.Response) -> None:
+        stated = answer.headers.get("Content-Length", "")
+        refuse_oversize(url, int(stated) if stated.isdigit() else 0, self.limit)
+        for piece in answer.iter_content(2**16):
+            self.sink.write(piece)
+            refuse_oversize(url, self.sink.tell(), self.limit)
 
 
 @contextmanager
 def _get(
     url: str, headers: dict[str, str], empty_is_fine: bool = False
 ) -> Iterator[requests.Response]:
-    whole = getattr(url, "whole", url)
-    with _session.get(whole, headers=headers, stream=True, timeout=TIMEOUT_SECONDS) as answer:
+    with _session.get(whole(url), headers=headers, stream=True, timeout=TIMEOUT_SECONDS) as answer:
         status = answer.status_code
         if status in (404, 410):
             raise FileNotFoundError

@@ -52,18 +52,25 @@ def anchored(job: Job | str) -> Job:
 def _validate(settings: dict[str, Any], folder: str, name: str) -> Job:
     for key in _ADDRESSES:
         holder, leaf = _holder(settings, key)
-        address = holder.get(leaf)
-        if isinstance(address, str) and address.strip() and not isinstance(address, SignedUrl):
-            expanded = os.path.expandvars(address.strip())
-            if unset := re.search(r"\$\{?([A-Z][A-Z0-9_]*)", expanded):
-                raise InputError(f"{name}: {key} uses ${unset[1]}, which is not set. Export it.")
-            # A variable is set in a shell, so a relative path in it starts where the shell is.
-            holder[leaf] = resolve(expanded, os.getcwd() if address.startswith("$") else folder)
+        if isinstance(given := holder.get(leaf), list):
+            holder[leaf] = [_absolute(address, folder, f"{name}: {key}") for address in given]
+        elif given:
+            holder[leaf] = _absolute(given, folder, f"{name}: {key}")
     try:
         return Job.model_validate(settings)
     except ValidationError as error:
         lines = explain_invalid(error, Job).split("\n")
         raise InputError(f"{name}: " + "\n  ".join(lines)) from None
+
+
+def _absolute(address: Any, folder: str, setting: str) -> Any:
+    if not isinstance(address, str) or not address.strip() or isinstance(address, SignedUrl):
+        return address  # for the schema to refuse
+    expanded = os.path.expandvars(address.strip())
+    if unset := re.search(r"\$\{?([A-Z][A-Z0-9_]*)", expanded):
+        raise InputError(f"{setting} uses ${unset[1]}, which is not set. Export it.")
+    # A variable is set in a shell, so a relative path in it starts where the shell is.
+    return resolve(expanded, os.getcwd() if address.startswith("$") else folder)
 
 
 def _holder(settings: dict[str, Any], key: str, create: bool = False) -> tuple[dict[str, Any], str]:

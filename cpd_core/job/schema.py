@@ -9,15 +9,18 @@ from cpd_core.files.access import Access
 from cpd_core.files.table import TableOptions
 from cpd_core.files.urls import bucket_of, refuse_secrets
 from cpd_core.model.settings import DetectSettings
+from cpd_core.modis.calendars import season_of
 from cpd_core.modis.grid import Tile
+from cpd_core.modis.names import compile_pattern
 from cpd_core.modis.products import PRODUCTS
-from cpd_core.modis.season import Season
+from cpd_core.modis.scaling import Scaling
 from cpd_core.modis.selection import Selection
 
 Url = Annotated[str, Field(min_length=1), BeforeValidator(refuse_secrets)]
 Units = Literal["0-1", "x10000"]
-ProductName = Literal["MCD43A4", "MOD09A1", "MYD09A1", "MOD13Q1", "MYD13Q1", "VNP43IA4", "VNP43MA4"]
-_UNITS = "Units of values stored as decimals. Empty: told from the values."
+Scale = Annotated[float, Field(gt=0)]
+MonthDay = Annotated[str, Field(pattern=r"^\d\d-\d\d$")]
+_LAYER = "The layer to use, of a vector file with several."
 _ACCESS = "How to reach it on S3. Empty: as for the source, but never with NASA's keys."
 
 
@@ -27,7 +30,43 @@ class Section(BaseModel):
     )
 
 
-class Source(TableOptions):
+def _listed(value: Any) -> Any:
+    return value if value is None or isinstance(value, list | tuple) else [value]
+
+
+class Values(TableOptions):
+    """What stored numbers are of, and in what units. Needed only where a message asks for it."""
+
+    units: Units | None = Field(
+        None, description="Units of values stored as decimals. Empty: told from the values."
+    )
+    scale: Scale | dict[str, Scale] | None = Field(
+        None, description="What turns a stored value into 0 to 1: 0.0001 for NASA's own."
+    )
+    nodata: Annotated[list[float] | None, BeforeValidator(_listed)] = Field(
+        None, description="Stored values of the bands that mean no data, beside the usual fill."
+    )
+
+    pattern: str | None = Field(
+        None, description="How files or layers are named, such as {band}_{day}{month}{year}."
+    )
+    band: str | None = Field(None, description="The band of files and layers that name none.")
+
+    @field_validator("pattern")
+    @classmethod
+    def _pattern(cls, pattern: str | None) -> str | None:
+        if pattern:
+            compile_pattern(pattern)
+        return pattern or None
+
+    @model_validator(mode="after")
+    def _one_account(self) -> Self:
+        if self.units and self.scale:
+            raise ValueError("give `scale` or `units`, and not both")
+        return self
+
+
+class Source(Values):
     """The imagery."""
 
     url: Url = Field(description="A folder, an S3 prefix, a table, a list of keys or STAC items.")
@@ -37,7 +76,6 @@ class Source(TableOptions):
     collection: str | None = Field(
         None, pattern=r"^\d{3}$", description='Collection to use where there are several, as "061".'
     )
-    units: Units | None = Field(None, description=_UNITS)
     quality: dict[str, list[Annotated[int, Field(ge=0, le=255)]] | Literal["any"]] = Field(
         {}, description='Values that pass each quality check, or "any".'
     )
@@ -53,6 +91,7 @@ class Area(Section):
     tiles: list[str] = Field([], description="MODIS tiles, such as h12v10.")
     box: list[float] | None = Field(None, description="West, south, east, north, in degrees.")
     polygons: Url | None = Field(None, description="A polygon file, in any CRS.")
+    layer: str | None = Field(None, description=_LAYER)
 
     @field_validator("tiles")
     @classmethod
@@ -71,7 +110,7 @@ class Area(Section):
         return box
 
 
-class Training(TableOptions):
+class Training(Values):
     """Where the classes come from: one of series, labels, land_cover and model. It is optional."""
 
     background: str = Field("Forest", description="The class that change is measured from.")
@@ -83,10 +122,10 @@ class Training(TableOptions):
         None, description="MCD12Q1 granules, from which to draw stable pixels."
     )
     model: Url | None = Field(None, description="A model file from an earlier run.")
+    layer: str | None = Field(None, description=_LAYER)
     per_class: int = Field(
         1000, ge=10, description="Most pixel-years drawn for a class from labels or land_cover."
     )
-    units: Units | None = Field(None, description=_UNITS)
     access: Access | None = Field(None, description=_ACCESS)
 
     @model_validator(mode="after")
@@ -105,7 +144,10 @@ class Training(TableOptions):
 class Reference(TableOptions):
     """What the results are scored against."""
 
-    url: Url = Field(description="A raster, a polygon file or a table.")
+    url: Url | Annotated[list[Url], Field(min_length=1)] = Field(
+        description="A raster, a polygon file, a table or a folder; or a list of PRODES's layers."
+    )
+    layer: str | None = Field(None, description=_LAYER)
     kind: Literal["class_maps", "prodes", "hansen", "points"] = Field(
         description="Yearly class maps, PRODES, Hansen loss years, or labelled points."
     )
@@ -123,6 +165,20 @@ class Reference(TableOptions):
     baseline_year: int = Field(2007, description="The PRODES class that holds all older clearing.")
     access: Access | None = Field(None, description=_ACCESS)
 
+    @model_validator(mode="after")
+    def _one_file(self) -> Self:
+        if len(self.urls) > 1 and self.kind == "points":
+            raise ValueError("points are one file. Give one url")
+        return self
+
+    @property
+    def urls(self) -> list[str]:
+        return _listed(self.url)
+
+    @property
+    def name(self) -> str:
+        return ", ".join(self.urls)
+
 
 class Compute(Section):
     """How the work is spread. Results do not depend on it."""
@@ -139,7 +195,9 @@ class Job(Section):
 
     name: str = Field("cpd", min_length=1, description="Title of the report and the deployments.")
     lake: Url = Field(description="Folder or s3:// prefix for everything that is written.")
-    product: ProductName = Field("MCD43A4", description="The imagery's product.")
+    product: Literal[tuple(PRODUCTS)] = Field(  # type: ignore[valid-type]
+        "MCD43A4", description="The imagery's product."
+    )
     bands: list[str] = Field([], description="Such as red, nir, mir or ndvi. Empty: all of them.")
     first_year: int = Field(ge=2000, le=2100, description="First season.")
     last_year: int | None = Field(
@@ -151,6 +209,9 @@ class Job(Section):
     )
     step_days: int | None = Field(
         None, ge=1, description="Days between dates. Empty: the product's, or 8 for a daily one."
+    )
+    dates: list[Annotated[int, Field(ge=1, le=366)]] | list[MonthDay] | None = Field(
+        None, description='Of your own composites: days of the year, or as "05-15". Empty: told.'
     )
     schedule: str | None = Field(None, description="Cron line, in UTC, for `cpd serve`.")
     source: Source
@@ -169,15 +230,23 @@ class Job(Section):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         product = PRODUCTS[self.product]
-        for name in self.bands:
+        named = {"bands": self.bands}
+        for key, section in ("source", self.source), ("training", self.training):
+            if section and section.band:
+                named[f"{key}.band"] = [section.band]
+            if section and isinstance(section.scale, dict):
+                named[f"{key}.scale"] = [*section.scale]
+        for key, name in ((key, name) for key, names in named.items() for name in names):
             if product.layer_called(name) not in product.bands:
                 hint = did_you_mean(name, product.bands)
-                raise ValueError(f"bands: {product.name} has no band '{name}'. {hint}")
+                raise ValueError(f"{key}: {product.name} has no band '{name}'. {hint}")
         checks = {check.name: None for check in product.checks}
         for name in self.source.quality.keys() - checks:
             hint = did_you_mean(name, checks)
             raise ValueError(f"source.quality: {product.name} has no check '{name}'. {hint}")
-        if self.step_days and self.step_days % product.step:
+        if self.step_days and (self.dates or not product.step):
+            raise ValueError("step_days does not go with `dates`, or with a monthly product")
+        if self.step_days and product.step and self.step_days % product.step:
             raise ValueError(f"step_days must be a multiple of {product.step} for {product.name}")
         if self.last_year is not None and self.last_year <= self.first_year:
             raise ValueError("last_year must come after first_year, since a change needs two years")
@@ -189,7 +258,7 @@ class Job(Section):
         if not 0 < len(selection.season.days) <= 92:
             raise ValueError(
                 f"the season holds {len(selection.season.days)} dates of {product.name}; it needs "
-                "1 to 92. Change first_day, last_day or step_days"
+                "1 to 92. Change first_day, last_day, step_days or dates"
             )
         return self
 
@@ -214,7 +283,15 @@ class Job(Section):
     def selection(self) -> Selection:
         product = PRODUCTS[self.product]
         bands = tuple(str(product.layer_called(name)) for name in self.bands or product.bands)
-        step = self.step_days or max(product.step, 8)
-        phase = self.first_day + (product.first_day - self.first_day) % product.step
-        season = Season.between(self.first_day, self.last_day, step, phase)
-        return Selection(self.product, bands, season, self.source.quality, self.source.units)
+        season = season_of(product, self.first_day, self.last_day, self.step_days, self.dates)
+        return Selection(
+            self.product, bands, season, self.source.quality, self.scaling(self.source)
+        )
+
+    def scaling(self, values: Values) -> Scaling:
+        product, scale = PRODUCTS[self.product], values.scale
+        if not isinstance(scale, dict):
+            scale = dict.fromkeys(product.bands, scale) if scale else {}
+        by_key = {str(product.layer_called(name)): factor for name, factor in scale.items()}
+        nodata = None if values.nodata is None else tuple(values.nodata)
+        return Scaling(by_key, values.units, nodata)

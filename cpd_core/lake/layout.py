@@ -4,7 +4,6 @@ Every file is named for all that went into it, and is written whole or not at al
 never done twice, runs need no locks, and two runs can only ever write the same bytes to one name.
 """
 
-import hashlib
 import io
 import json
 from dataclasses import dataclass
@@ -21,12 +20,6 @@ from cpd_core.modis.grid import Tile
 
 FORMAT = 3
 _FORMAT_KEY = b"cpd_format"
-
-
-def digest(*parts: Any) -> str:
-    """A short name for some settings and inputs."""
-    text = json.dumps(parts, sort_keys=True, default=repr)
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 def require_format(version: Any, url: str) -> None:

@@ -44,12 +44,12 @@ def publish(lake: Lake, run: Run, files: Iterable[str]) -> None:
 
 def manifest_of(lake: Lake, run: Run) -> Manifest:
     url = lake.report(run.run_id, _MANIFEST)
-    if not run.keys:
-        return dict.fromkeys(map(lake.path, _files_of_older(lake, run)))
-    return (lake.read_json(url) or {"files": {lake.path(url): None}})["files"]
+    if written := lake.read_json(url):
+        return written["files"]
+    return dict.fromkeys(map(lake.path, [*[url] * bool(run.keys), *_files_by_receipts(lake, run)]))
 
 
-def _files_of_older(lake: Lake, run: Run) -> Iterator[str]:
+def _files_by_receipts(lake: Lake, run: Run) -> Iterator[str]:
     """Runs before format 3 have no manifest, but the receipts of ingest name their blocks."""
     tables = ["changes", "posteriors", *["trajectories"] * run.has_trajectories]
     tables += ["events"] * run.has_events
@@ -84,7 +84,7 @@ def absent(lake: Lake, manifest: Manifest) -> list[str]:
 
 def require_whole(lake: Lake, run: Run, tables: Iterable[str]) -> None:
     """A query over part of a table would give a wrong answer without a word."""
-    folders = (*(f"{table}/" for table in tables), lake.path(lake.report(run.run_id, _MANIFEST)))
+    folders = tuple(f"{table}/" for table in tables)
     paths = (path for path in manifest_of(lake, run) if path.startswith(folders))
     if gone := absent(lake, dict.fromkeys(paths)):
         raise InputError(

@@ -9,7 +9,8 @@ from cpd_core.files import limits
 from cpd_core.files.storage import Storage
 from cpd_core.lake.layout import Lake, require_format
 from cpd_core.model.classes import ClassModel
-from cpd_core.modis.selection import UNITS, Selection
+from cpd_core.modis.scaling import UNITS
+from cpd_core.modis.selection import Selection
 
 _ARRAYS = ("means", "spectral", "temporal")
 

@@ -7,14 +7,16 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
+from cpd_core.files.digest import digest
 from cpd_core.files.prefetch import one_ahead
 from cpd_core.files.urls import protocol_of
-from cpd_core.lake.layout import Lake, digest
+from cpd_core.lake.layout import Lake
 from cpd_core.model.kernels.jit import kernel
 from cpd_core.model.places import look_up
 from cpd_core.modis.grid import Grid, Tile, Window
 from cpd_core.modis.pixels import Pixels
-from cpd_core.modis.selection import MISSING, Selection
+from cpd_core.modis.scaling import MISSING
+from cpd_core.modis.selection import Selection
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,8 @@ class Run:
     revised_changes: int = 0
     compared_with: str | None = None  # the run of the same settings from which new changes count
     keys: dict[str, str] = field(default_factory=dict)  # digests: "settings" and "scoring"
+    # By settings and by tile, the latest date that this run or an earlier one has seen.
+    seen: dict[str, dict[str, str]] = field(default_factory=dict)
 
     @property
     def number(self) -> int:

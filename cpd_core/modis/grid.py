@@ -1,6 +1,7 @@
 """The MODIS sinusoidal grid. Rows and columns count over the whole globe unless said."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -137,3 +138,11 @@ class Grid:
         if miss > _SNAP_PIXELS:
             raise ValueError(f"lies {miss:.2f} of a pixel off the MODIS grid")
         return window
+
+
+def lies_on_a_grid(transform: Affine, shape: tuple[int, int]) -> bool:
+    """Whether a raster's pixels, in metres, are those of one of MODIS's grids."""
+    for grid in map(Grid, (1200, 2400, 4800)):
+        with suppress(ValueError):
+            return bool(grid.snap(transform, shape))
+    return False

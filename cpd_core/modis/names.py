@@ -1,28 +1,64 @@
-"""What a file's name says of it, as NASA, the mirrors and AppEEARS write names."""
+"""What the name of a file, a layer or a column says of it.
+
+NASA, its mirrors and AppEEARS write names that can be trusted unopened. Other tools' are searched
+for a date, a band and a product.
+"""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
-from datetime import date, datetime
+from datetime import date, timedelta
+from functools import cache
 
+from cpd_core.files.table import plain
 from cpd_core.modis.grid import Tile
+from cpd_core.modis.products import Product
 
 PRODUCT = r"(?:M[OYC]D|VNP|VJ\d)\d\d[A-Z0-9]{2,4}"
-HDF_SUFFIXES = (".hdf", ".h5")
 
 _NASA = re.compile(
     rf"(?P<product>{PRODUCT})\.A(?P<day>\d{{7}})\.(?P<tile>h\d\dv\d\d)\.(?P<collection>\d{{3}})"
     r"(?:\.(?P<made>\d{13}))?(?:[._ ](?P<layer>.+?))??(?:\.(?:hdf|h5|tiff?))?",
-    re.IGNORECASE,
+    re.IGNORECASE | re.ASCII,
 )
 _APPEEARS = re.compile(
     rf"(?P<product>{PRODUCT})\.(?P<collection>\d{{3}})_(?P<layer>.+)_"
     r"(?:doy(?P<day>\d{7})(?:000000)?|(?P<date>\d{8})T000000)_(?P<area>aid\d+)\.tiff?",
-    re.IGNORECASE,
+    re.IGNORECASE | re.ASCII,
 )
+_YEAR = r"(?:doy)?(?<![0-9])(?P<year>20[0-9]{2})"
+_SPELLINGS = [  # the first that a name has is taken
+    re.compile(rf"{_YEAR}{rest}(?![0-9])", re.IGNORECASE | re.ASCII)
+    for rest in (
+        r"([-_./ ]?)(?P<month>\d\d)\2(?P<day>\d\d)(?:T?\d{6}Z?)?",
+        r"[-_./ ]?(?:doy|d)?[-_]?(?P<doy>\d{3})(?:000000)?(?!m|_?days)",
+        r"([-_./ ])(?P<month>\d\d?)\2(?P<day>\d\d?)",
+        r"[-_./ ]?m?(?P<month>\d\d)(?![-_./ ]?\d|_?days)",
+    )
+]
+_DAY_FIRST = re.compile(r"(?<![0-9])[0-9]{1,2}([-_.])[0-9]{1,2}\1(20[0-9]{2})(?![0-9]|\1[0-9])")
+_NAMED = re.compile(rf"(?<![A-Z0-9])({PRODUCT})(?![A-Z0-9])(?:[._]V?(00[1256]|061)(?![0-9]))?")
+_PLATFORM = re.compile(r"(?:^|/)(terra|aqua)(?:/|[-_]modis)", re.IGNORECASE)
+# Beside a band's name, these make it something derived from the band.
+_DERIVED = re.compile(
+    r"sd|std|stdev|stddev|var|variance|anom|anomaly|trend|slope|diff|zscore|error|count|mask|flags?"
+    r"|qa|qc|quality|doy|edge|infra|infrared|zenith|azimuth|angle|albedo|brdf|climatology"
+)
+_FIELDS = {
+    "year": r"\d{4}",
+    "yy": r"\d\d",
+    "month": r"\d\d?|[^\W\d_]{3,9}",
+    "day": r"\d\d?",
+    "doy": r"\d{1,3}",
+    "band": r"[^/]+?",
+}
+_MONTHS = "janfebmaraprmayjunjulaugsepoctnovdec"
 
 
 @dataclass(frozen=True)
 class FileName:
+    """As NASA, a mirror or AppEEARS wrote it."""
+
     product: str
     collection: str
     date: date
@@ -37,18 +73,109 @@ def parse_name(name: str) -> FileName | None:
     if not found:
         return None
     part = {key: value or "" for key, value in found.groupdict().items()}
+    dates = dates_in(part["day"] or part["date"])[0]
     try:
-        text, form = (part["day"], "%Y%j") if part["day"] else (part["date"], "%Y%m%d")
-        when = datetime.strptime(text, form).date()
         tile = Tile.parse(part["tile"]) if "tile" in part else None
     except ValueError:
         return None
-    return FileName(
-        part["product"].upper(),
-        part["collection"],
-        when,
-        tile,
-        part.get("area", ""),
-        part.get("made", ""),
-        part["layer"],
-    )
+    rest = tile, part.get("area", ""), part.get("made", ""), part["layer"]
+    return FileName(part["product"].upper(), part["collection"], dates[0], *rest) if dates else None
+
+
+def dates_in(text: str) -> tuple[list[date], str]:
+    """The dates in a name, and the name without them. A month alone stands for its first day."""
+    if _DAY_FIRST.search(text):  # or month first; it takes a pattern to say which
+        return [], text
+    found: dict[int, date] = {}
+    for spelling in _SPELLINGS if re.search(r"20\d\d", text) else ():
+        for match in (
+            list(spelling.finditer(text)) if not found or "doy" in spelling.groupindex else ()
+        ):
+            if when := _date_of(match.groupdict()):
+                found[match.start()] = when
+                text = text[: match.start()] + "_" * len(match[0]) + text[match.end() :]
+    return [when for _, when in sorted(found.items())], text
+
+
+def _date_of(part: dict[str, str]) -> date | None:
+    with suppress(ValueError, OverflowError):
+        year = int(part.get("year") or f"20{part.get('yy', 'no')}")
+        if part.get("doy"):
+            when = date(year, 1, 1) + timedelta(int(part["doy"]) - 1)
+            return when if when.year == year else None
+        month = part.get("month", "")
+        if month.isalpha() and _MONTHS.index(month[:3].lower()) % 3 == 0:
+            month = str(_MONTHS.index(month[:3].lower()) // 3 + 1)
+        return date(year, int(month), int(part.get("day") or 1))
+    return None
+
+
+def product_in(text: str) -> tuple[str | None, str | None]:
+    """The product that a name mentions, and its collection."""
+    found = _NAMED.search(text.upper())
+    return (found[1], found[2]) if found else (None, None)
+
+
+def platform_in(path: str, product: Product) -> str | None:
+    """The product that a folder such as `aqua/`, or a name such as `AQUA_MODIS`, stands for."""
+    found = _PLATFORM.search(path)
+    if not found or product.name[:3] not in ("MOD", "MYD"):
+        return None
+    return {"terra": "MOD", "aqua": "MYD"}[found[1].lower()] + product.name[3:]
+
+
+def layer_in(text: str, product: Product, own: dict[str, str], source: str) -> str | None:
+    """The key of the layer that a name holds: the longest of the last. `own` names come first."""
+    words = re.findall(r"[^\W_]+", re.sub(PRODUCT, "", text, flags=re.IGNORECASE))[-40:]
+    known = {
+        plain(n): key for key, flags in product.quality_layers.items() for n in flags.in_rasters
+    }
+    known |= product.keys | {
+        plain(name): key for key, name in own.items() if key in product.keys.values()
+    }
+    for stop in range(len(words), 0, -1):
+        for start in range(max(stop - 8, 0), stop):
+            name = "_".join(words[start:stop])
+            if key := known.get(plain(name)):
+                others = words[max(start - 1, 0) : start] + words[stop:]
+                derived = any(_DERIVED.fullmatch(word.lower()) for word in others)
+                if derived and key in product.bands:
+                    return None
+                if key != "qc" or plain(name) not in ("qa", "qc") or not others or not start:
+                    return key
+                # `red_qa` of a product with one quality word for all bands is no such word.
+                return None if known.get(plain(words[start - 1])) else key
+            product.refuse_foreign(name, source)
+    return None
+
+
+def names_another(text: str) -> bool:
+    """Whether a name with no band in it says that it is of something else."""
+    return any(_DERIVED.fullmatch(word) for word in re.findall(r"[a-z]+", text.lower()))
+
+
+@cache
+def compile_pattern(pattern: str) -> re.Pattern[str]:
+    """A job's `source.pattern`. It must match the end of a path or name, less its suffix."""
+    parts, seen = [], set()
+    for index, piece in enumerate(re.split(r"\{(\w*)\}", re.sub(r"\.\w{2,4}$", "", pattern))):
+        if index % 2 == 0:
+            parts.append("[^/]*?".join(map(re.escape, re.split(r"\*+", piece))))
+        elif piece not in _FIELDS:
+            raise ValueError(f"{{{piece}}} is none of {', '.join(f'{{{f}}}' for f in _FIELDS)}")
+        else:
+            parts.append(f"(?P={piece})" if piece in seen else f"(?P<{piece}>{_FIELDS[piece]})")
+            seen.add(piece)
+    dated = seen & {"year", "yy"} and seen & {"doy", "month"}
+    if not seen or (seen - {"band"} and not dated) or len(parts) > 25:
+        raise ValueError("a pattern needs {band}, or {year} with {doy} or {month}, or both")
+    text = "".join(parts)
+    if re.search(r"\{(month|day|doy)\}\{|\}\{(month|day|doy)\}", pattern):  # digits run together
+        text = text.replace(r"\d\d?", r"\d\d").replace(r"\d{1,3}", r"\d{3}")
+    return re.compile(rf"(?:^|/){text}$", re.IGNORECASE)
+
+
+def by_pattern(text: str, pattern: str) -> tuple[date | None, str] | None:
+    """The date and the band's name in a text that fits a job's pattern."""
+    found = compile_pattern(pattern).search(text)
+    return (_date_of(found.groupdict()), found.groupdict().get("band", "")) if found else None

@@ -1,6 +1,8 @@
 """Each product is a row of data: its grid, calendar, bands and quality rule."""
 
 from dataclasses import dataclass, replace
+from datetime import date
+from functools import cached_property
 
 from cpd_core.errors import BadFileError
 from cpd_core.files.table import plain
@@ -13,14 +15,19 @@ class Layer:
 
     names: tuple[str, ...]
 
-    def matches(self, name: str) -> bool:
-        return plain(name) in map(plain, self.names)
-
 
 @dataclass(frozen=True)
 class Band(Layer):
     fill: int
     valid: tuple[int, int]  # × 10000
+
+
+@dataclass(frozen=True)
+class Flags(Layer):
+    """A quality layer."""
+
+    largest: int  # of its codes, fill aside
+    in_rasters: tuple[str, ...] = ()  # further names, which would be too vague for a column
 
 
 @dataclass(frozen=True)
@@ -39,35 +46,64 @@ class Check:
 class Product:
     name: str
     grid: Grid
-    step: int  # days between files
+    step: int | None  # days between files; None is a month
     first_day: int  # of its calendar in each year
     bands: dict[str, Band]
-    quality_layers: dict[str, Layer]
+    quality_layers: dict[str, Flags]
     checks: tuple[Check, ...]
     any_quality_will_do: bool = False  # its quality layers tell the same story
 
+    @cached_property
+    def keys(self) -> dict[str, str]:
+        """Ours for each layer, by the plain form of each of its names."""
+        layers = {**self.bands, **self.quality_layers}
+        return {plain(name): key for key, layer in layers.items() for name in layer.names}
+
+    @property
+    def twins(self) -> list[str]:
+        """The same product from the other satellites."""
+        return [p.name for p in PRODUCTS.values() if p is not self and p.name[3:] == self.name[3:]]
+
     def layer_called(self, name: str) -> str | None:
         """Our key for the band or quality layer that a file or column calls this."""
-        layers = {**self.bands, **self.quality_layers}
-        return next((key for key, layer in layers.items() if layer.matches(name)), None)
+        return self.keys.get(plain(name))
+
+    def has_date(self, when: date) -> bool:
+        if self.step is None:
+            return when.day == 1
+        return (when.timetuple().tm_yday - self.first_day) % self.step == 0
 
     def layer(self, key: str) -> Layer:
         return self.bands.get(key) or self.quality_layers[key]
 
+    def off_calendar(self, when: date, source: str) -> BadFileError:
+        comes = f"every {self.step} days from day {self.first_day}"
+        return BadFileError(
+            f"{source} has the date {when}, but {self.name} comes "
+            f"{comes if self.step else 'on the first of each month'}. Check `product`, and give "
+            "each composite's first day. For composites of your own, set `dates`."
+        )
+
     def mistaken_for(self, other: str, source: str) -> BadFileError:
+        if other not in PRODUCTS:
+            return BadFileError(
+                f"{source} is {other}, which cpd does not read. It reads {', '.join(PRODUCTS)}."
+            )
         return BadFileError(
             f"{source} is {other}, and not {self.name}. Move the file, or change `product`."
         )
 
     def refuse_foreign(self, layer: str, source: str) -> None:
-        """Bands share their names between products, but quality layers give a product away."""
-        if self.layer_called(layer) or plain(layer) in ("qa", "qc"):
+        """Bands share their short names between products. The rest give a product away."""
+        if self.layer_called(layer) or plain(layer) in ("qa", "qc", "state"):
             return
         for other in PRODUCTS.values():
-            if other.layer_called(layer) in other.quality_layers:
+            key = other.layer_called(layer)
+            if key in other.quality_layers or (key and plain(layer)[0].isdigit()):
                 raise BadFileError(
-                    f"{source} has '{layer}', a quality layer of {other.name}, but the job's "
-                    f"product is {self.name}. Change `product`, or remove that layer."
+                    f"{source} has '{layer}', a {'band' if key in other.bands else 'quality layer'}"
+                    f" of {other.name}, but the job's product is {self.name}. Change `product`, "
+                    "or remove that layer."
                 )
 
 
@@ -75,7 +111,8 @@ _MODIS_BANDS = dict(enumerate(["red", "nir", "blue", "green", "swir12", "swir16"
 
 
 def _short(n: int) -> tuple[str, ...]:
-    return f"B0{n}", f"B{n}", f"band{n}"
+    """The last is MODIStsp's."""
+    return f"B0{n}", f"B{n}", f"band{n}", f"b{n}_{_MODIS_BANDS[n] if n < 5 else 'SWIR'}"
 
 
 def _numbered(n: int) -> tuple[str, ...]:
@@ -89,69 +126,85 @@ def _nbar(name: str, side: int, codes: dict[str, str]) -> Product:
         short = _short(int(code[4:])) if modis else (code,)
         bands[band] = Band((f"Nadir_Reflectance_{code}", band, *short), 32767, (0, 32766))
         aliases = [f"{alias}qa" for alias in (band, *short)]
-        layers[f"{band}_quality"] = Layer(
-            (f"BRDF_Albedo_Band_Mandatory_Quality_{code}", f"{band}_quality", *aliases)
+        layers[f"{band}_quality"] = Flags(
+            (f"BRDF_Albedo_Band_Mandatory_Quality_{code}", f"{band}_quality", *aliases), 7
         )
-    checks = tuple(Check("inversion", f"{band}_quality", (0, 1), band=band) for band in bands)
+    # MODIS's codes 2 to 7 are inversions too, on days when band 5 or 6 is fill.
+    accept = tuple(range(8 if modis else 2))
+    checks = tuple(Check("inversion", f"{band}_quality", accept, band=band) for band in bands)
     return Product(name, Grid(side), 1, 1, bands, layers, checks)
 
 
-_MOD09A1 = Product(
-    "MOD09A1",
-    Grid(2400),
-    step=8,
-    first_day=1,
-    bands={b: Band((*_numbered(n), b), -28672, (-100, 16000)) for n, b in _MODIS_BANDS.items()},
-    quality_layers={
-        "qc": Layer(("sur_refl_qc_500m", "QA", "qc")),
-        "state": Layer(("sur_refl_state_500m", "StateQA")),
-    },
-    checks=(
-        Check("overall", "qc", (0, 1), 0, 2),
-        *(Check("band_quality", "qc", (0,), 4 * n - 2, 4, b) for n, b in _MODIS_BANDS.items()),
-        Check("cloud", "state", (0, 3), 0, 2),
-        Check("shadow", "state", (0,), 2, 1),
-        Check("aerosol", "state", (0, 1, 2), 6, 2),
-        Check("cirrus", "state", (0, 1, 2), 8, 2),
-        Check("internal_cloud", "state", (0,), 10, 1),
-        Check("snow", "state", (0,), 12, 1),
-        Check("next_to_cloud", "state", None, 13, 1),
-    ),
-)
-
-_VI = "250m 16 days"
-_MOD13Q1 = Product(
-    "MOD13Q1",
-    Grid(4800),
-    step=16,
-    first_day=1,
-    bands={
-        **{
-            band: Band((f"{_VI} {name} reflectance", band, *_numbered(n)), -1000, (0, 10000))
-            for band, name, n in [
-                ("red", "red", 1),
-                ("nir", "NIR", 2),
-                ("blue", "blue", 3),
-                ("mir", "MIR", 7),
-            ]
+def _reflectance(name: str, metres: int, n_bands: int, first_bit: int, state: str) -> Product:
+    """`first_bit` is where the four bits for each band start in the quality word."""
+    numbers = {n: band for n, band in _MODIS_BANDS.items() if n <= n_bands}
+    return Product(
+        name,
+        Grid(1_200_000 // metres),
+        step=8,
+        first_day=1,
+        bands={b: Band((*_numbered(n), b), -28672, (-100, 16000)) for n, b in numbers.items()},
+        quality_layers={
+            "qc": Flags((f"sur_refl_qc_{metres}m", "QA", "qc"), 2**32, ("sur_refl_qc",)),
+            "state": Flags((f"sur_refl_state_{metres}m", state), 2**16, ("sur_refl_state",)),
         },
-        **{b: Band((f"{_VI} {b.upper()}", b), -3000, (-2000, 10000)) for b in ("ndvi", "evi")},
-    },
-    quality_layers={
-        "reliability": Layer(
-            (f"{_VI} pixel reliability", "reliability", "pixel_reliability", "SummaryQA")
+        checks=(
+            Check("overall", "qc", (0, 1), 0, 2),
+            *(
+                Check("band_quality", "qc", (0,), first_bit + 4 * (n - 1), 4, band)
+                for n, band in numbers.items()
+            ),
+            Check("cloud", "state", (0, 3), 0, 2),
+            Check("shadow", "state", (0,), 2, 1),
+            Check("aerosol", "state", (0, 1, 2), 6, 2),
+            Check("cirrus", "state", (0, 1, 2), 8, 2),
+            Check("internal_cloud", "state", (0,), 10, 1),
+            Check("snow", "state", (0,), 12, 1),
+            Check("next_to_cloud", "state", None, 13, 1),
         ),
-        "vi_quality": Layer((f"{_VI} VI Quality", "vi_quality", "DetailedQA")),
-    },
-    checks=(
-        Check("reliability", "reliability", (0, 1)),
-        Check("overall", "vi_quality", (0, 1), 0, 2),
-        Check("usefulness", "vi_quality", None, 2, 4),
-        Check("aerosol", "vi_quality", None, 6, 2),
-        Check("shadow", "vi_quality", None, 15, 1),
-    ),
-    any_quality_will_do=True,
-)
+    )
+
+
+def _indices(name: str, side: int, step: int | None, prefix: str) -> Product:
+    reflectances = [("red", "red", 1), ("nir", "NIR", 2), ("blue", "blue", 3), ("mir", "MIR", 7)]
+    bands = {
+        band: Band((f"{prefix} {nasa} reflectance", band, *_numbered(n)), -1000, (0, 10000))
+        for band, nasa, n in reflectances
+    }
+    bands |= {b: Band((f"{prefix} {b.upper()}", b), -3000, (-2000, 10000)) for b in ("ndvi", "evi")}
+    reliability = f"{prefix} pixel reliability", "reliability", "pixel_reliability", "SummaryQA"
+    return Product(
+        name,
+        Grid(side),
+        step,
+        first_day=1,
+        bands=bands,
+        quality_layers={
+            "reliability": Flags((*reliability, "Rely"), 4, ("CLOUD",)),
+            "vi_quality": Flags(
+                (f"{prefix} VI Quality", "vi_quality", "DetailedQA", "VI_QA"), 2**16
+            ),
+        },
+        checks=(
+            Check("reliability", "reliability", (0, 1)),
+            Check("overall", "vi_quality", (0, 1), 0, 2),
+            Check("usefulness", "vi_quality", None, 2, 4),
+            Check("aerosol", "vi_quality", None, 6, 2),
+            Check("shadow", "vi_quality", None, 15, 1),
+        ),
+        any_quality_will_do=True,
+    )
+
+
+def _with_aqua(terra: Product) -> list[Product]:
+    """Aqua's 16 days begin halfway through Terra's."""
+    first_day = 9 if terra.step == 16 else 1
+    return [terra, replace(terra, name=f"MYD{terra.name[3:]}", first_day=first_day)]
+
+
+def _with_noaa(suomi: Product) -> list[Product]:
+    return [replace(suomi, name=satellite + suomi.name[3:]) for satellite in ("VNP", "VJ1", "VJ2")]
+
 
 _VIIRS_1KM = {
     "red": "M5",
@@ -169,11 +222,13 @@ PRODUCTS = {
     product.name: product
     for product in [
         _nbar("MCD43A4", 2400, {band: f"Band{n}" for n, band in _MODIS_BANDS.items()}),
-        _MOD09A1,
-        replace(_MOD09A1, name="MYD09A1"),
-        _MOD13Q1,
-        replace(_MOD13Q1, name="MYD13Q1", first_day=9),
-        _nbar("VNP43IA4", 2400, {"red": "I1", "nir": "I2", "swir16": "I3"}),
-        _nbar("VNP43MA4", 1200, _VIIRS_1KM),
+        *_with_aqua(_reflectance("MOD09A1", 500, 7, 2, "StateQA")),
+        *_with_aqua(_reflectance("MOD09Q1", 250, 2, 4, "State")),
+        *_with_aqua(_indices("MOD13Q1", 4800, 16, "250m 16 days")),
+        *_with_aqua(_indices("MOD13A1", 2400, 16, "500m 16 days")),
+        *_with_aqua(_indices("MOD13A2", 1200, 16, "1 km 16 days")),
+        *_with_aqua(_indices("MOD13A3", 1200, None, "1 km monthly")),
+        *_with_noaa(_nbar("VNP43IA4", 2400, {"red": "I1", "nir": "I2", "swir16": "I3"})),
+        *_with_noaa(_nbar("VNP43MA4", 1200, _VIIRS_1KM)),
     ]
 }

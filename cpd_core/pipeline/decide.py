@@ -1,15 +1,14 @@
 """Decide each block under the region's weights, and write its tables."""
 
 from collections.abc import Sequence
-from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from cpd_core.assess.areas import tally_areas
-from cpd_core.assess.references import Fractions, open_reference
+from cpd_core.assess.references import Fractions, Truth
 from cpd_core.assess.scores import Comparison, Tally, paper_accuracies
-from cpd_core.job.schema import Job
 from cpd_core.lake import changes, events
 from cpd_core.lake.pixel_years import Block, place_columns
 from cpd_core.model.detection import METHODS
@@ -20,12 +19,40 @@ from cpd_core.model.weights import Weights
 from cpd_core.modis.grid import Window
 from cpd_core.modis.pixels import Pixels
 from cpd_core.pipeline.detect import Detector
+from cpd_core.pipeline.ingest import Ingested
 from cpd_core.pipeline.setup import Setup
+
+_references: dict[tuple[str, str], Fractions] = {}
+
+
+def calls_for(
+    detector: Detector, blocks: Sequence[Block], weights: Weights, receipts: Sequence[Ingested]
+) -> list[dict[str, Any]]:
+    """What `decide` is given of each block."""
+    setup = detector.setup
+    under_way = tiles_under_way(setup, receipts)
+    return [
+        {
+            "detector": detector,
+            "block": block,
+            "around": around,
+            "weights": weights_for(setup, block, weights),
+            "under_way": str(block.tile) in under_way,
+        }
+        for block, around in zip(blocks, surroundings(setup, blocks), strict=True)
+    ]
+
+
+def tiles_under_way(setup: Setup, receipts: Sequence[Ingested]) -> set[str]:
+    """Tiles whose last season has begun, and has not reached its last date."""
+    last_day = setup.selection.season.days[-1]
+    latest = (receipt for receipt in receipts if receipt.year == setup.years[-1])
+    return {receipt.tile for receipt in latest if receipt.days and last_day not in receipt.days}
 
 
 def reach_of(setup: Setup, block: Block) -> Window:
     """The pixels that have a say in this block's verdicts."""
-    settings = setup.job.detect
+    settings = setup.settings
     cell = METHODS[settings.method].cell
     top, left, bottom, right = block.window.grown(int(settings.spatial > 0))
     return Window(
@@ -35,7 +62,7 @@ def reach_of(setup: Setup, block: Block) -> Window:
 
 def surroundings(setup: Setup, blocks: Sequence[Block]) -> list[list[Block]]:
     """For each block, the others within its reach. With the default settings there are none."""
-    if METHODS[setup.job.detect.method].cell == 1:
+    if METHODS[setup.settings.method].cell == 1:
         return [[] for _ in blocks]
     top, left, bottom, right = np.array([block.window for block in blocks]).T
     reaches = (reach_of(setup, block) for block in blocks)
@@ -69,7 +96,12 @@ def _with_margin(
 
 
 def decide(
-    detector: Detector, block: Block, around: Sequence[Block], weights: Weights, under_way: bool
+    detector: Detector,
+    block: Block,
+    around: Sequence[Block],
+    weights: Weights,
+    under_way: bool,
+    truth: Truth | None,
 ) -> tuple[Tally, list[str]]:
     """Write the block's results, and return their sums and files.
 
@@ -95,7 +127,7 @@ def decide(
         unsettled = ~np.isin(_event_keys(found.events), _event_keys(without.events))
         provisional = _rests_on_last_year(found, without)
         provisional[found.events.pixel[unsettled]] = True
-    places = place_columns(pixels, setup.region.grid)
+    places = place_columns(pixels, setup.selection.product.grid)
     tables = {
         "changes": changes.changes_table(places, found, setup.years, provisional),
         "events": events.events_table(places, found, setup.years, unsettled),
@@ -104,8 +136,8 @@ def decide(
     if weights.local:
         tables["trajectories"] = events.trajectories_table(places, found, setup.years)
     tally = tally_areas(found, setup.years, provisional)
-    if setup.reference_key:
-        comparison = Comparison.of(found, reference_of(setup)(pixels))
+    if truth:
+        comparison = Comparison.of(found, _opened(truth, setup)(pixels))
         tables["accuracy"] = _accuracy_table(places, comparison, setup.years)
         tally |= comparison.tally()
     sizes: dict[str, int] = {}
@@ -115,13 +147,13 @@ def decide(
     return tally, [*map(lake.url, sizes)]
 
 
-def reference_of(setup: Setup) -> Fractions:
-    return _open_reference(setup.job.model_dump_json(), setup.years, setup.reference_key)
-
-
-@lru_cache(maxsize=1)
-def _open_reference(job: str, years: tuple[int, ...], _version: str | None) -> Fractions:
-    return open_reference(Job.model_validate_json(job), years)
+def _opened(truth: Truth, setup: Setup) -> Fractions:
+    """Once for each run, in each process."""
+    key = setup.lake.root, setup.run_id
+    if (fractions := _references.get(key)) is None:
+        _references.clear()
+        fractions = _references[key] = truth.open(setup.years)
+    return fractions
 
 
 def _event_keys(found: Events) -> np.ndarray:

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from cpd_core.lake.layout import digest, unpack_arrays
+from cpd_core.files.digest import digest
+from cpd_core.lake.layout import unpack_arrays
 from cpd_core.lake.models import ModelFile
 from cpd_core.lake.pixel_years import Block, read_years
 from cpd_core.model.detection import BATCH, METHODS
@@ -31,15 +32,14 @@ class Detector:
     calibration_key: str | None = None
 
     def method(self) -> Method:
-        job, lake = self.setup.job, self.setup.lake
-        settings, model = job.detect, None
-        if job.training and self.model_key:
+        setup, lake = self.setup, self.setup.lake
+        settings, model = setup.settings, None
+        if self.model_key:
             model = ModelFile.read(lake.storage, lake.model(self.model_key)).model
-            if job.training.land_cover:  # the region need not hold every IGBP class that is named
-                settings = settings.limited_to(model.classes)
-        method = METHODS[settings.method](
-            model, settings, len(self.setup.years), job.selection.bands
-        )
+            settings = settings.limited_to(
+                model.classes
+            )  # the region may lack a class that is named
+        method = METHODS[settings.method](model, settings, len(setup.years), setup.selection.bands)
         if self.calibration_key:
             method.learnt = lake.read_arrays(self.calibration_url())
         return method
@@ -48,7 +48,7 @@ class Detector:
         return self.setup.lake.work("calibrations", f"{self.calibration_key}.npy")
 
     def scores_url(self, block: Block) -> str:
-        shape = self.setup.job.detect.model_dump(include=_SHAPE_SCORES)
+        shape = self.setup.settings.model_dump(include=_SHAPE_SCORES)
         key = digest(
             self.setup.scoring_key,
             self.model_key,
@@ -59,13 +59,13 @@ class Detector:
         return self.setup.lake.work("scores", f"{key}.npy")
 
     def summary_url(self, block: Block) -> str:
-        priors = self.setup.job.detect.model_dump(exclude={"estimator", "start", "spatial"})
+        priors = self.setup.settings.model_dump(exclude={"estimator", "start", "spatial"})
         key = digest(self.scores_url(block).rpartition("/")[2], priors)
         return self.setup.lake.work("summaries", f"{key}.npy")
 
     def weights_url(self, blocks: Sequence[Block]) -> str:
         names = [self.summary_url(block).rpartition("/")[2] for block in blocks]
-        return self.setup.lake.work("weights", f"{digest(names, self.setup.job.detect.start)}.json")
+        return self.setup.lake.work("weights", f"{digest(names, self.setup.settings.start)}.json")
 
     def work(self, blocks: Sequence[Block]) -> list[str]:
         """The files that a later run could reuse."""
@@ -80,10 +80,10 @@ class Detector:
 
 def calibrate(setup: Setup, model_key: str | None, receipts: Sequence[Ingested]) -> Detector:
     """Let the method learn the region, from the samples that ingest put aside."""
-    lake, selection, detector = setup.lake, setup.job.selection, Detector(setup, model_key)
-    if not METHODS[setup.job.detect.method].learns_region:
+    lake, selection, detector = setup.lake, setup.selection, Detector(setup, model_key)
+    if not METHODS[setup.settings.method].learns_region:
         return detector
-    shape = setup.job.detect.model_dump(include=_SHAPE_SCORES)
+    shape = setup.settings.model_dump(include=_SHAPE_SCORES)
     key = digest(
         setup.scoring_key, model_key, shape, setup.years, [receipt.key for receipt in receipts]
     )
@@ -114,7 +114,7 @@ def score(detector: Detector, block: Block) -> None:
     if scored:
         pixels, scores = detector.read_scores(block)
     else:
-        read = read_years(lake, block.tile, block.files, detector.setup.job.selection)
+        read = read_years(lake, block.tile, block.files, detector.setup.selection)
         pixels, scores = read.pixels, Scores.join([*map(method.score, read.batches(BATCH))])
         del read
         # A season that is absent from the archive is no evidence, even to the paper's score.

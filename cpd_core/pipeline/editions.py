@@ -13,16 +13,18 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Literal, get_args
 
-from cpd_core.lake.layout import Lake, digest
+from cpd_core.files.digest import digest
+from cpd_core.lake.layout import Lake
 
 Stage = Literal["ingest", "train", "detect", "publish"]
 STAGES: tuple[Stage, ...] = get_args(Stage)
 
 _PACKAGE = Path(__file__).parents[1]
 _NUMERICS = ("numpy", "scipy", "numba")
-# These refuse, connect or carry settings. What they decide is in the names by its value.
+_LIBRARIES = ("cpd", "pyproj", "rasterio")
+# These refuse, connect, list or carry settings. What they decide is in the names by its value.
 _NEUTRAL = (
-    *("errors", "job.", "pipeline.setup", "pipeline.editions"),
+    *("errors", "job.", "pipeline.setup", "pipeline.editions", "sources.find"),
     *("files.access", "files.limits", "files.retries", "files.secrets"),
 )
 
@@ -41,25 +43,27 @@ def read_redone(lake: Lake, redo: Stage | None) -> dict[str, str]:
     return marks | ({redo: uuid.uuid4().hex} if redo else {})
 
 
-def write_redone(lake: Lake, marks: dict[str, str]) -> None:
+def write_redone(lake: Lake, mark: dict[str, str]) -> None:
     """Later runs then reuse the new work, and a redo that is killed resumes."""
-    if marks != read_redone(lake, None):
-        lake.write_json(lake.url("work", "redone.json"), marks)
+    if mark:
+        lake.write_json(lake.url("work", "redone.json"), read_redone(lake, None) | mark)
 
 
 @cache
-def code_of(stage: Stage) -> str:
-    if stage == "publish":  # everything, with the report's template
+def code_of(step: str) -> str:
+    """Of a module of the pipeline."""
+    if step == "publish":  # everything, with the report's template
         files = sorted(p for p in _PACKAGE.rglob("*") if p.suffix in (".py", ".html"))
-        texts = (file.read_text("utf-8") for file in files)
-        return digest(version("cpd"), hashlib.sha256("".join(texts).encode()).hexdigest())
-    libraries = [] if stage == "ingest" else [*map(version, _NUMERICS)]
-    return digest(libraries, [_parse(module)[0] for module in modules_of(stage)])
+        texts = "".join(file.read_text("utf-8") for file in files)
+        return digest([*map(version, _LIBRARIES)], hashlib.sha256(texts.encode()).hexdigest())
+    libraries = [] if step == "ingest" else [*map(version, _NUMERICS)]
+    return digest(libraries, [_parse(module)[0] for module in modules_of(step)])
 
 
-def modules_of(stage: Stage) -> list[str]:
-    """All that the stage's module imports of cpd, directly or not."""
-    found, waiting = set(), [f"pipeline.{stage}"]
+def modules_of(step: str) -> list[str]:
+    """All that the step imports of cpd, directly or not."""
+    # Ingest is handed its tile-years, so it does not import what made them.
+    found, waiting = set(), [f"pipeline.{step}", "sources.rasters", "sources.points"]
     while waiting:
         module = waiting.pop()
         if module not in found and not module.startswith(_NEUTRAL) and _file_of(module):

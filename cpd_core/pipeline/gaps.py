@@ -4,34 +4,44 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from cpd_core.errors import listed
+from cpd_core.modis.region import Region
+from cpd_core.modis.sense import odd_years
+from cpd_core.pipeline.decide import tiles_under_way
 from cpd_core.pipeline.ingest import Ingested
 from cpd_core.pipeline.setup import Setup
 
 _SPARSE = 1 / 3  # of a season's dates absent
 
 
-def tiles_under_way(setup: Setup, receipts: Sequence[Ingested]) -> set[str]:
-    """Tiles whose last season has begun, and has not reached its last date."""
-    last_day = setup.job.selection.season.days[-1]
-    latest = (receipt for receipt in receipts if receipt.year == setup.years[-1])
-    return {receipt.tile for receipt in latest if receipt.days and last_day not in receipt.days}
-
-
-def gap_warnings(setup: Setup, receipts: Sequence[Ingested]) -> Iterator[str]:
+def gap_warnings(setup: Setup, region: Region, receipts: Sequence[Ingested]) -> Iterator[str]:
     """The gaps that could change the answer, the gravest first."""
-    yield from _absent_seasons(setup, receipts)
-    dates = len(setup.job.selection.season.days)
+    yield from _absent_seasons(setup, region, receipts)
+    yield from odd_years([(receipt.year, receipt.profiles) for receipt in receipts])
+    dates = len(setup.selection.season.days)
     if sparse := [(n, place) for n, place in _absent_dates(setup, receipts) if n > _SPARSE * dates]:
         seasons = [f"{place} lacks {n} of its {dates} dates" for n, place in sparse]
         yield (
             f"The season of {listed(seasons, 4, '; ')}. A loss there may be missed, or dated a "
             "year late. Fetch the absent dates if the archive has them."
         )
-    if zeroed := sorted({str(receipt.year) for receipt in receipts if receipt.zeros > 0.01}):
+    if zeroed := sorted(
+        {
+            str(receipt.year)
+            for receipt in receipts
+            if receipt.zeros > 0.01 and setup.selection.scaling.nodata is None
+        }
+    ):
         yield (
             f"Many values of {listed(zeroed)} are 0 in every band, and were taken as real. If "
-            "they are gaps, leave them blank or tag them as nodata."
+            "they are gaps, set source.nodata = [0]."
         )
+    values, passed = (sum(getattr(r, name) for r in receipts) for name in ("values", "passed"))
+    if passed < values / 5:
+        yield (
+            f"The quality checks left only {passed / values:.0%} of the values. Check that the "
+            "quality layers keep their zeros, or loosen source.quality."
+        )
+    yield from dict.fromkeys(warning for receipt in receipts for warning in receipt.warnings)
     if layers := sorted({layer for receipt in receipts for layer in receipt.absent_quality}):
         unchecked = sum(len(set().union(*r.absent_quality.values())) for r in receipts)
         share = unchecked / max(sum(len(receipt.days) for receipt in receipts), 1)
@@ -39,24 +49,25 @@ def gap_warnings(setup: Setup, receipts: Sequence[Ingested]) -> Iterator[str]:
         yield f"{which} lacks quality layers ({listed(layers, 2)}), so clouds may be left in it."
 
 
-def gap_notes(setup: Setup, receipts: Sequence[Ingested]) -> Iterator[str]:
+def gap_notes(setup: Setup, last_year: int | None, receipts: Sequence[Ingested]) -> Iterator[str]:
     """The gaps that every archive has."""
     if tiles_under_way(setup, receipts):
         yield (
             f"The season of {setup.years[-1]} is not yet whole. Changes that rest on it are "
             "marked provisional."
         )
-    if (setup.job.last_year or 0) > setup.years[-1]:
+    if (last_year or 0) > setup.years[-1]:
         yield f"The imagery ends in {setup.years[-1]}, before the job's last_year."
-    dates = len(setup.job.selection.season.days)
+    dates = len(setup.selection.season.days)
     if few := [place for n, place in _absent_dates(setup, receipts) if n <= _SPARSE * dates]:
         yield f"A few dates are absent from the seasons of {listed(few)}."
+    yield from dict.fromkeys(note for receipt in receipts for note in receipt.notes)
 
 
-def _absent_seasons(setup: Setup, receipts: Sequence[Ingested]) -> Iterator[str]:
+def _absent_seasons(setup: Setup, region: Region, receipts: Sequence[Ingested]) -> Iterator[str]:
     present = {(receipt.tile, receipt.year) for receipt in receipts if receipt.blocks}
     tiles, lacking = sorted({tile for tile, _ in present}), defaultdict(list)
-    if empty := sorted({str(tile) for tile in setup.region.tiles or []} - {*tiles}):
+    if empty := sorted({str(tile) for tile in region.tiles or []} - {*tiles}):
         yield f"The source has nothing for these tiles of the region: {listed(empty)}."
     for tile in tiles:
         if absent := [str(year) for year in setup.years if (tile, year) not in present]:
@@ -72,11 +83,11 @@ def _absent_seasons(setup: Setup, receipts: Sequence[Ingested]) -> Iterator[str]
 
 def _absent_dates(setup: Setup, receipts: Sequence[Ingested]) -> list[tuple[int, str]]:
     """For each season that lacks dates, the most that a tile lacks, and where; the worst first."""
-    dates, found = len(setup.job.selection.season.days), []
+    dates, found = len(setup.selection.season.days), []
     for year in setup.years:
         days = {r.tile: {*r.days} for r in receipts if r.year == year and r.blocks}
-        if any(name.startswith("p") for r in receipts for name in r.blocks) and days:
-            days = {"": set().union(*days.values())}  # a tile's few points may be under cloud
+        if days and receipts[0].dates_are_shared:
+            days = {"": set().union(*days.values())}
         fewest = min(map(len, days.values()), default=dates)
         if fewest < dates:
             worst = [tile for tile, seen in days.items() if len(seen) == fewest]

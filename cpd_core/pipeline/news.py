@@ -1,13 +1,15 @@
 """Which changes are new in the land, and which only look new because the settings changed."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
-from datetime import date
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cpd_core.errors import InputError
 from cpd_core.files.retries import MissingError
 from cpd_core.lake.changes import write_result
 from cpd_core.lake.events import CHANGE, SPELL, every_change, key_of
@@ -19,6 +21,8 @@ from cpd_core.modis.grid import Tile
 from cpd_core.modis.season import Season
 from cpd_core.pipeline.ingest import Ingested
 from cpd_core.pipeline.setup import Setup
+
+LastDates = dict[str, str]  # by tile, as in ISO 8601
 
 TABLES = ("new_changes", "revised_changes")
 _SAME_CHANGE = ["row", "col", "point_id", *SPELL]
@@ -40,31 +44,99 @@ class Past:
 
     latest: Earlier | None = None
     alike: Earlier | None = None  # has the same settings and code, so only the imagery differs
-    last_dates: dict[str, date] = field(default_factory=dict)  # that any run has seen, by tile
+    seen: dict[str, LastDates] = field(default_factory=dict)  # by settings; it outlives a prune
 
     @property
     def run_ids(self) -> set[str]:
         return {run.run_id for run in (self.latest, self.alike) if run}
 
 
-def recall(lake: Lake, run_ids: Sequence[str], fingerprint: str, settings: str, year: int) -> Past:
-    """From these finished runs, for a run that ends in `year`."""
+def recall(lake: Lake, run_ids: Sequence[str], fingerprint: str, settings: str) -> Past:
+    """From these finished runs. Of two that ran at once, only the one that readers saw counts."""
+    shown = {run_id.partition("-")[0]: run_id for run_id in run_ids}
     runs = []
-    for run_id in reversed(run_ids[-_RUNS_REMEMBERED:]):
+    for run_id in [*shown.values()][: -_RUNS_REMEMBERED - 1 : -1]:
         with suppress(MissingError):  # a prune has just taken it
             runs.append(read_record(lake, run_id))
-    last_dates: dict[str, date] = {}
-    for run in runs:
-        season = run.job.selection.season
-        for unit in run.inputs:
-            for when in _dates(season, unit["year"], unit["days"]):
-                last_dates[unit["tile"]] = max(when, last_dates.get(unit["tile"], when))
-    # To leave years out is a setting too, so only the longest of the records will do.
+    seen: dict[str, LastDates] = {}
+    for run in reversed(runs):
+        for key, dates in (run.seen or {"": _last_dates_of(run)}).items():
+            seen[key] = _later(seen.pop(key, {}), dates)
+    # To leave out the latest years is a setting too.
     alike = [run for run in runs if run.keys.get("settings") == settings]
-    alike.sort(key=lambda run: (run.fingerprint != fingerprint, -run.years[-1]))
-    if alike and alike[0].years[-1] > year:
-        alike = []
-    return Past(next(_readable(lake, runs), None), next(_readable(lake, alike), None), last_dates)
+    alike = [
+        run for run in alike if not _is_behind(_last_dates_of(run), run.seen.get(settings, {}))
+    ]
+    alike.sort(key=lambda run: run.fingerprint != fingerprint)
+    return Past(next(_readable(lake, runs), None), next(_readable(lake, alike), None), seen)
+
+
+def seen_since(
+    past: Past, settings: str, setup: Setup, receipts: Sequence[Ingested]
+) -> dict[str, LastDates]:
+    """What the run's record hands on."""
+    ours = _last_dates(setup.selection.season, [(r.tile, r.year, r.days) for r in receipts])
+    others = [item for item in past.seen.items() if item[0] != settings][-_RUNS_REMEMBERED:]
+    return dict(others) | {settings: _later(past.seen.get(settings, {}), ours)}
+
+
+def calls_for(
+    setup: Setup,
+    past: Past,
+    settings: str,
+    receipts: Sequence[Ingested],
+    tiles: Sequence[Sequence[Block]],
+) -> list[dict[str, Any]]:
+    """What `write_news` is given of each tile."""
+    season, known = setup.selection.season, past.seen.get(settings)
+    if known and _is_behind(
+        _last_dates(season, [(r.tile, r.year, r.days) for r in receipts]), known
+    ):
+        past = replace(past, alike=None)
+    nothing: LastDates = {}
+    seen = known or reduce(_later, past.seen.values(), nothing)
+    calls = []
+    for blocks in tiles:
+        tile = str(blocks[0].tile)
+        ends = {
+            r.year: _last_dates(season, [(tile, r.year, r.days)])
+            for r in receipts
+            if r.tile == tile
+        }
+        later = (year for year, end in ends.items() if end.get(tile, "") > seen.get(tile, ""))
+        new_from = min(later, default=setup.years[-1] + 1)
+        calls.append(
+            {
+                "setup": setup,
+                "blocks": blocks,
+                "past": past,
+                "new_from": new_from,
+                "is_trial": not known,
+            }
+        )
+    return calls
+
+
+def _last_dates(season: Season, units: Iterable[tuple[str, int, Sequence[int]]]) -> LastDates:
+    ends = (
+        {tile: str(season.date_of(year, max(map(season.days.index, days))))}
+        for tile, year, days in units
+        if days
+    )
+    return reduce(_later, ends, {})
+
+
+def _last_dates_of(run: Run) -> LastDates:
+    units = ((unit["tile"], unit["year"], unit["days"]) for unit in run.inputs)
+    return _last_dates(run.job.selection.season, units)
+
+
+def _later(a: LastDates, b: LastDates) -> LastDates:
+    return a | {tile: max(when, a.get(tile, "")) for tile, when in b.items()}
+
+
+def _is_behind(ours: LastDates, seen: LastDates) -> bool:
+    return max(ours.values(), default="") < max(seen.values(), default="")
 
 
 def _readable(lake: Lake, runs: Sequence[Run]) -> Iterator[Earlier]:
@@ -78,22 +150,14 @@ def _readable(lake: Lake, runs: Sequence[Run]) -> Iterator[Earlier]:
             yield Earlier(run.run_id, blocks, run.has_events)
 
 
-def _dates(season: Season, year: int, days: Sequence[int]) -> list[date]:
-    return [when for day, when in zip(season.days, season.dates(year), strict=True) if day in days]
-
-
-def first_new_year(setup: Setup, past: Past, receipts: Sequence[Ingested], tile: Tile) -> int:
-    """The first season with imagery that is later than any run has seen of the tile."""
-    season, seen = setup.job.selection.season, past.last_dates.get(str(tile), date.min)
-    ours = (receipt for receipt in receipts if receipt.tile == str(tile))
-    later = (r.year for r in ours if any(when > seen for when in _dates(season, r.year, r.days)))
-    return min(later, default=setup.years[-1] + 1)
-
-
 def write_news(
-    setup: Setup, blocks: Sequence[Block], past: Past, new_from: int
+    setup: Setup, blocks: Sequence[Block], past: Past, new_from: int, is_trial: bool
 ) -> tuple[list[int], list[str]]:
-    """One tile's new and revised changes. Returns how many there are of each, and the files."""
+    """One tile's new and revised changes. Returns how many there are of each, and the files.
+
+    `new_from` is the first season with later imagery than these settings have seen or, if they
+    are on trial, than any have.
+    """
     lake, tile = setup.lake, blocks[0].tile
     in_latest = _keys(lake, past.latest, tile)
     in_alike = in_latest if past.alike == past.latest else _keys(lake, past.alike, tile)
@@ -108,7 +172,7 @@ def write_news(
             new = pc.invert(pc.is_in(keys, in_alike))
         else:  # nothing says what these settings made of the earlier imagery
             last = pc.max_element_wise(ours["change_year"], ours["recovery_year"])
-            new = pc.and_(differs, pc.greater_equal(last, new_from))
+            new = pc.and_(pc.or_(differs, not is_trial), pc.greater_equal(last, new_from))
         revised = pc.and_(pc.and_not(differs, new), past.latest is not None)
         for index, chosen in enumerate([new, revised]):
             rows, url = ours.filter(chosen), f"{folders[index]}/{block.name}.parquet"
@@ -121,8 +185,20 @@ def write_news(
 
 def intact_news(lake: Lake, run: Run) -> list[str]:
     """A run that is rebuilt keeps these if it can, since what it was compared with may be gone."""
-    sizes = {path: size for path, size in manifest_of(lake, run).items() if path.startswith(TABLES)}
-    return [] if absent(lake, sizes) else [*map(lake.url, sizes)]
+    files = []
+    for table, count in zip(TABLES, (run.new_changes, run.revised_changes), strict=True):
+        urls = [
+            f.url
+            for f in lake.storage.walk(lake.result(table, run.run_id))
+            if f.name.endswith(".parquet")
+        ]
+        try:
+            if not urls or sum(len(lake.read_table(url)) for url in urls) != count:
+                return []
+        except InputError:
+            return []
+        files += urls
+    return files
 
 
 def _keys(lake: Lake, run: Earlier | None, tile: Tile) -> pa.Array:

@@ -18,7 +18,7 @@ from cpd_core.lake.maps import write_map
 from cpd_core.lake.models import ModelFile
 from cpd_core.lake.pixel_years import Block, pixels_of
 from cpd_core.model.weights import Weights
-from cpd_core.pipeline import doubts
+from cpd_core.pipeline import doubts, news
 from cpd_core.pipeline.detect import Detector
 from cpd_core.pipeline.gaps import gap_notes, gap_warnings
 from cpd_core.pipeline.ingest import Ingested
@@ -39,14 +39,17 @@ class Outcome:
     weights: Weights
     tally: Tally
     news: list[int]  # how many changes are new, and how many revised
+    compared_with: str | None
     files: list[str]
 
 
-def write_maps(detector: Detector, blocks: Sequence[Block], trajectories: bool) -> list[str]:
+def write_maps(
+    detector: Detector, blocks: Sequence[Block], trajectories: bool, scored: bool
+) -> list[str]:
     """One tile's. Returns their files."""
     setup, lake, tile = detector.setup, detector.setup.lake, blocks[0].tile
-    grid, extent = setup.region.grid, reduce(or_, (block.window for block in blocks))
-    classes, scored = detector.method().classes, bool(setup.reference_key)
+    grid, extent = setup.selection.product.grid, reduce(or_, (block.window for block in blocks))
+    classes = detector.method().classes
     legends = layers.legends(setup.years, classes, scored, bool(detector.model_key), trajectories)
     maps = {name: np.full(extent.shape, key.nodata, key.dtype) for name, key in legends.items()}
     for block in blocks:
@@ -82,17 +85,19 @@ def _describe(plan: Plan, outcome: Outcome) -> runs.Run:
     if detector.model_key:
         trained = ModelFile.read(lake.storage, lake.model(detector.model_key))
         validation = trained.validation | {"classes": list(trained.model.classes)}
-    scores = scores_of(outcome.tally) if setup.reference_key else {}
+    scores = scores_of(outcome.tally) if plan.truth else {}
     warnings = [
         *doubts.of_the_whole(method, outcome.tally),
-        *gap_warnings(setup, receipts),
-        *doubts.of_the_method(setup.job, setup.years, method, outcome.weights, outcome.tally),
+        *gap_warnings(setup, plan.region, receipts),
+        *doubts.of_the_method(plan.job, setup.years, method, outcome.weights, outcome.tally),
         *doubts.of_the_labels(validation, grave=True),
-        *doubts.of_the_reference(setup.job, outcome.tally),
+        *plan.warnings,
+        *doubts.of_the_reference(plan.job, outcome.tally),
     ]
     notes = [
-        *_of_the_news(plan, outcome.news[1]),
-        *gap_notes(setup, receipts),
+        *_of_the_news(plan, outcome.news[1], outcome.compared_with),
+        *gap_notes(setup, plan.job.last_year, receipts),
+        *plan.notes,
         *doubts.of_the_labels(validation, grave=False),
     ]
     work = [*detector.work(blocks), *(receipt.receipt_url(lake) for receipt in receipts)]
@@ -102,9 +107,9 @@ def _describe(plan: Plan, outcome: Outcome) -> runs.Run:
         fingerprint=plan.fingerprint,
         previous=plan.previous_id,
         finished_at=datetime.now(UTC).isoformat(),
-        job=setup.job,
+        job=plan.job,
         years=list(setup.years),
-        points=bool(plan.tile_years[0].tables),
+        points=plan.points,
         tiles={
             str(tile): list(reduce(or_, (b.window for b in blocks if b.tile == tile)))
             for tile in dict.fromkeys(block.tile for block in blocks)
@@ -128,14 +133,15 @@ def _describe(plan: Plan, outcome: Outcome) -> runs.Run:
         sizes=doubts.meaning_of_sizes(method),
         routine=len(notes),
         revised_changes=outcome.news[1],
-        compared_with=plan.past.alike.run_id if plan.past.alike else None,
+        compared_with=outcome.compared_with,
         keys={"settings": plan.settings_key, "scoring": setup.scoring_key},
+        seen=news.seen_since(plan.past, plan.settings_key, setup, receipts),
     )
 
 
-def _of_the_news(plan: Plan, revised: int) -> Iterator[str]:
+def _of_the_news(plan: Plan, revised: int, compared_with: str | None) -> Iterator[str]:
     past = plan.past
-    if past.latest and past.alike != past.latest:
+    if past.latest and compared_with != past.latest.run_id:
         yield (
             f"The settings differ from run {past.latest.run_id}'s, or cpd's version does. The "
             f"{revised:,} changes that may be their doing are in revised_changes, not new_changes."

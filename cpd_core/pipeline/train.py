@@ -8,85 +8,135 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from cpd_core.assess.validation import cross_validate
-from cpd_core.errors import InputError
-from cpd_core.lake.layout import digest
+from cpd_core.errors import InputError, did_you_mean
+from cpd_core.files.digest import digest
+from cpd_core.files.storage import Entry
+from cpd_core.lake.layout import Lake
 from cpd_core.lake.models import ModelFile, purpose
 from cpd_core.lake.pixel_years import Block, read_years
 from cpd_core.model import training
+from cpd_core.model.classes import ClassModel
+from cpd_core.model.detection import METHODS
 from cpd_core.model.places import hash_ranks, look_up
+from cpd_core.model.settings import DetectSettings
 from cpd_core.modis.grid import Tile, Window
 from cpd_core.modis.pixels import Pixels
-from cpd_core.pipeline import labels
-from cpd_core.pipeline.setup import Setup
+from cpd_core.modis.region import Region
+from cpd_core.sources.labels import Labels, Samples
+from cpd_core.sources.land_cover import IGBP
 
 _PATCH = 10  # pixels along the side of a "place", where labels are scattered over a map
 
 
-def train(setup: Setup, training_key: str, blocks: Sequence[Block]) -> str | None:
-    """Returns the model's key, or None if the job has no labels."""
-    job, lake = setup.job, setup.lake
-    if not job.training:
-        return None
-    from_lake = job.training.labels or job.training.land_cover
-    key = digest(training_key, [block.key(lake) for block in blocks]) if from_lake else training_key
+def key_of(labels: Labels, files: Sequence[Entry], edition: str) -> str:
+    """Changes with whatever training reads, other than the lake."""
+    settings, selection = labels.training.model_dump(exclude={"access"}), labels.selection
+    identities = [file.identity for file in files]
+    return digest(
+        edition, settings, identities, purpose(selection), selection.season, selection.checks
+    )
+
+
+def check(labels: Labels, settings: DetectSettings, n_years: int) -> None:
+    """Read the labels, and try the job's class names and priors on them."""
+    given, selection, background = labels.training, labels.selection, labels.training.background
+    if given.model:
+        file = ModelFile.read(labels.storage, given.model)
+        file.require_fit(selection, background, given.model)
+        names = list(file.model.classes)
+    elif given.series:
+        samples = labels.series()
+        try:
+            names, _ = training.by_class(samples.x, samples.labels, background)
+        except InputError as error:
+            raise InputError(f"{given.series}: {error}") from None
+    else:
+        names = labels.named_classes() or list(IGBP.values())
+    if background not in names:
+        raise InputError(
+            f"training.background is '{background}', but the labels have no such class. "
+            + did_you_mean(background, names)
+        )
+    names = [background, *(name for name in names if name != background)]
+    n_bands, count = len(selection.bands), len(names)
+    blank = ClassModel(
+        names, np.zeros((count, n_bands, 1)), np.eye(n_bands), np.ones((count, 1, 1))
+    )
+    METHODS[settings.method](blank, settings, n_years)
+
+
+def train(
+    lake: Lake,
+    labels: Labels,
+    key: str,
+    region: Region,
+    years: Sequence[int],
+    blocks: Sequence[Block],
+) -> str:
+    """Returns the model's key."""
+    given = labels.training
+    from_lake = given.labels or given.land_cover
+    key = digest(key, [block.key(lake) for block in blocks]) if from_lake else key
     if lake.storage.exists(lake.model(key)):
         return key
-    if job.training.model:
-        file = ModelFile.read(labels.storage_of(job), job.training.model)
+    if given.model:
+        file = ModelFile.read(labels.storage, given.model)
     else:
-        samples = _draw(setup, blocks) if from_lake else labels.labelled_series(job)
-        model = training.train(samples.x, samples.labels, job.training.background)
+        samples = _draw(lake, labels, region, years, blocks) if from_lake else labels.series()
+        model = training.train(samples.x, samples.labels, given.background)
         validation = cross_validate(model, samples.x, samples.labels, samples.places)
         validation["warnings"] += [
             f"The class '{name}' is left out: none of its labels falls on imagery of its own."
-            for name in labels.named_classes(job)
+            for name in labels.named_classes()
             if name not in model.classes
         ]
-        file = ModelFile(model, purpose(job.selection), validation)
+        file = ModelFile(model, purpose(labels.selection), validation)
     file.write(lake, lake.model(key))
     return key
 
 
-def _draw(setup: Setup, blocks: Sequence[Block]) -> labels.Samples:
+def _draw(
+    lake: Lake, labels: Labels, region: Region, of_run: Sequence[int], blocks: Sequence[Block]
+) -> Samples:
     """Up to `per_class` labelled pixel-years of each class, the same however the region is cut."""
-    job = setup.job
-    wanted, years, names, places = _choose(setup, blocks)
-    x = np.full((len(wanted), len(job.selection.bands), len(job.selection.season.days)), np.nan)
+    selection = labels.selection
+    wanted, years, names, places = _choose(labels, region, of_run, blocks)
+    x = np.full((len(wanted), len(selection.bands), len(selection.season.days)), np.nan)
     for block in blocks:
         inside = np.flatnonzero(block.window.holds(wanted.rows, wanted.cols))
         files = [url if j in years[inside] else None for j, url in enumerate(block.files)]
         if any(files):
-            read = read_years(setup.lake, block.tile, files, job.selection)
+            read = read_years(lake, block.tile, files, selection)
             found = look_up(wanted.places[inside], read.pixels.places)
             inside, found = inside[found >= 0], found[found >= 0]
             if len(found):
                 x[inside] = read.take(found).series()[np.arange(len(found)), years[inside]]
     useful = np.isfinite(x).any(axis=(1, 2))
     if not useful.any():
-        raise _nothing_labelled(setup)
-    return labels.Samples(x[useful], names[useful], places[useful])
+        raise _nothing_labelled(labels)
+    return Samples(x[useful], names[useful], places[useful])
 
 
 def _choose(
-    setup: Setup, blocks: Sequence[Block]
+    labels: Labels, region: Region, of_run: Sequence[int], blocks: Sequence[Block]
 ) -> tuple[Pixels, np.ndarray, np.ndarray, np.ndarray]:
     """Pixels, year indices, labels and places."""
     extents: dict[Tile, Window] = {}
     for block in blocks:
         extents[block.tile] = extents.get(block.tile, block.window) | block.window
-    limit = labels.training_of(setup.job).per_class
+    limit = labels.training.per_class
     by_class: dict[str, list[np.ndarray]] = defaultdict(list)
-    for site in labels.sites(setup.job, extents, setup.years):
-        pixels = site.pixels[setup.region.holds(site.pixels.rows, site.pixels.cols)]
+    for site in labels.sites(extents, of_run):
+        pixels = site.pixels[region.holds(site.pixels.rows, site.pixels.cols)]
         pixels = pixels[np.argsort(hash_ranks(pixels.places, salt=4000))[:limit]]
         patches = Pixels(pixels.rows // _PATCH, pixels.cols // _PATCH).places
         place = patches if site.place is None else site.place
-        for index, year in enumerate(setup.years):
+        for index, year in enumerate(of_run):
             if site.first_year <= year <= site.last_year and len(pixels):
                 columns = np.broadcast_arrays(pixels.rows, pixels.cols, index, place)
                 by_class[site.label].append(np.column_stack(columns))
     if not by_class:
-        raise _nothing_labelled(setup)
+        raise _nothing_labelled(labels)
     classes = sorted(by_class)
     parts = [np.insert(np.concatenate(by_class[name]), 3, g, 1) for g, name in enumerate(classes)]
     table = np.concatenate(parts)  # row, column, year, class, place
@@ -109,9 +159,9 @@ def _join_places(pixels: np.ndarray, places: np.ndarray) -> np.ndarray:
     return connected_components(holds @ holds.T, directed=False)[1][place]
 
 
-def _nothing_labelled(setup: Setup) -> InputError:
-    training = labels.training_of(setup.job)
+def _nothing_labelled(labels: Labels) -> InputError:
     return InputError(
-        f"No label of {training.url} falls on "
-        "imagery in the job's region and years. Widen the region, or check the labels' places."
+        f"No label of {labels.training.url} falls on "
+        "imagery in the job's region and years. Widen the region, or check the labels' places "
+        "and dates."
     )

@@ -2,9 +2,9 @@ from argparse import Namespace
 
 from cpd_core.errors import InputError
 from cpd_core.files.storage import Storage
+from cpd_core.inquiry.explain import explain, locate
 from cpd_core.lake.models import ModelFile
 from cpd_core.lake.runs import read_run
-from cpd_core.pipeline.explain import explain, locate
 from cpd_core.report.pixel import draw_story
 
 from .options import here, lake_from

@@ -10,8 +10,8 @@ from cpd_core.errors import InputError
 from cpd_core.files.export import write_csv
 from cpd_core.files.storage import Storage
 from cpd_core.job.load import load_job
-from cpd_core.pipeline.labels import Samples, labelled_series
 from cpd_core.report.study import MEASURES, box_plots, mean_rows
+from cpd_core.sources.labels import Labels, Samples
 from cpd_core.synthetic.series import draw_years, synthetic_classes
 
 from .options import here
@@ -59,7 +59,7 @@ def _samples(job_file: str | None, seed: int) -> tuple[Samples, str, str]:
     if not (job.training and job.training.series):
         raise InputError(f"{job_file}: the study needs labelled series. Set training.series.")
     return (
-        labelled_series(job),
+        Labels.of(job).series(),
         job.training.background,
         "/".join(job.training.series.split("/")[-2:]),
     )

@@ -9,11 +9,11 @@ from affine import Affine
 from pyproj import Geod, Transformer
 
 from cpd_core import InputError
-from cpd_core.assess.references import open_reference
-from cpd_core.modis import geotiff
+from cpd_core.assess.references import Truth
 from cpd_core.modis.grid import Grid, Window
 from cpd_core.modis.pixels import Pixels
 from cpd_core.modis.region import window_of
+from cpd_core.sources.sampling import bounding_window
 from tests.helpers import scene_job, write_tiff
 
 GRID, YEARS, NAN = Grid(2400), range(2005, 2011), np.nan
@@ -25,7 +25,7 @@ close = np.testing.assert_allclose
 def fractions(url, kind, pixels=None, years=YEARS, job=None, **options):
     reference = {"url": str(url), "kind": kind, "background": [], **options}
     job = scene_job("x", "y", reference=reference, **{"last_day": 265} | (job or {}))
-    return open_reference(job, years)(pixels or Pixels(*WINDOW.pixels()))
+    return Truth.of(job).open(years)(pixels or Pixels(*WINDOW.pixels()))
 
 
 def quarters(path, codes, **profile):
@@ -154,7 +154,10 @@ def test_real_prodes_raster_keeps_its_area(data):
         str(c): f"r{y}" for c, y in late.items()
     }
     with rasterio.open(path) as raster:
-        codes, window = raster.read(1), geotiff.bounding_window(raster, GRID)
+        codes, window = (
+            raster.read(1),
+            bounding_window(raster.crs, raster.transform, raster.shape, GRID),
+        )
         lat = np.radians(raster.xy(np.arange(raster.height), np.zeros(raster.height))[1])
         cell = np.prod(np.radians(raster.res)) * 6371007.181**2 * np.cos(lat)[:, None]
     found = fractions(path, "prodes", Pixels(*window.pixels()), [2021], legend=legend)

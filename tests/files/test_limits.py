@@ -59,6 +59,14 @@ def many_assets(path):
     path.write_bytes(b'{"assets": {"a": {"href": "a.tif"}}}\n' * 2_100_000)
 
 
+def one_long_id(path):
+    count = 10**6
+    ids = pa.DictionaryArray.from_arrays(np.int32(np.arange(count) == 7), ["a", "x" * 2000])
+    bands = dict.fromkeys([f"B{n}" for n in range(1, 8)], np.full(count, 300, np.int16))
+    place = {"lon": np.zeros(count), "lat": np.zeros(count), "date": pa.repeat("2003-05-01", count)}
+    pq.write_table(pa.table({"id": ids} | place | bands), path, store_schema=False)
+
+
 def sparse(path):
     with open(path, "wb") as file:
         file.truncate(5 * 2**30)
@@ -78,6 +86,7 @@ def zip_of_a_huge_file(path):
         ("prefixes.parquet", shared_prefixes, "source", "512 MB"),
         ("wide.parquet", many_columns, "source", "512 MB"),
         ("long.parquet", many_rows, "source", "10,000,000 rows"),
+        ("id.parquet", one_long_id, "source", None),
         ("big.csv.gz", zipped(b"x" * 2**24, 250), "source", "512 MB"),
         ("long.csv.gz", zipped(b"1,2\n" * 2**20, 100), "source", "10,000,000 rows"),
         ("keys.txt", many_keys, "source", "2,000,000 files"),
@@ -102,8 +111,8 @@ def test_refused_before_the_memory_is_spent(scene_folder, tmp_path, name, write,
     file = path if role == "job" else save_job(job, tmp_path / "job.toml")
     result = subprocess.run([sys.executable, "-c", CAPPED, "run", file], capture_output=True)
     (line,) = result.stderr.decode().splitlines()
-    assert (result.returncode, line.split()[1]) == (2, path)
-    assert f"limit of {message}" in line
+    assert (result.returncode, line.split()[1].rstrip(",")) == (2, path)
+    assert f"limit of {message}" in line if message else "is too long" in line
 
 
 def test_a_folder_or_prefix_of_too_many_files(scene_folder, s3, tmp_path, monkeypatch):

@@ -113,7 +113,7 @@ def test_ambiguity_names_the_setting_that_settles_it(tmp_path, setting):
         (CLEAN + ROWS[0].replace("0.0353", "0.04"), "line 2 and .*line 6.*two different rows"),
         (CLEAN.replace("-6.5252,2003-05-17", "-7.5,2003-05-17"), "'08' is in two places"),
         (CLEAN.replace("0.0255", "cloud"), "line 4: 'cloud' in column red is not a number"),
-        (CLEAN.replace("0.0255", "255"), "red: the units cannot be told"),
+        (CLEAN.replace("0.0255", "255"), "line 4: red: the units cannot be told"),
         (CLEAN.replace("2003-05-17", "2003-17-45"), "line 3: .* is not a date"),
         (CLEAN.replace("-11.8928", "8685000"), "line 2: .* not degrees"),
         (CLEAN.replace(",nir", ",infrared"), "no column 'nir'.*columns = "),

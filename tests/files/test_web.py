@@ -17,8 +17,10 @@ import pytest
 from cpd_core import InputError
 from cpd_core.files import retries, web
 from cpd_core.files.access import Access
-from cpd_core.files.ranges import ranges_of
+from cpd_core.files.ranges import readable
+from cpd_core.files.secrets import scrub
 from cpd_core.files.storage import Storage
+from cpd_core.files.urls import guarded
 from cpd_core.modis.grid import Grid, Tile
 from cpd_core.synthetic.granules import granule_name
 from flows.cli import main
@@ -92,6 +94,26 @@ def test_a_slow_download_finishes_and_a_cut_one_goes_on(site, url, monkeypatch):
     assert site.requests[-1].received < len(CONTENT) / 4
 
 
+def test_a_cut_download_goes_on_after_a_busy_answer(site, url):
+    site.choose_fault = lambda request: {1: "cut", 2: 503}.get(len(site.requests))
+    assert Storage().read(url) == CONTENT
+    assert site.requests[-1].received < 0.6 * len(CONTENT)
+
+
+def test_an_optional_file_that_is_refused_is_absent(site, url):
+    site.choose_fault = lambda request: 403
+    assert not Storage().offers(url)
+
+
+@pytest.mark.parametrize(
+    "url",
+    ["http://h/a?f*=UTF-8''a&sig={}", "http://h/a?{}", "https://me:x/{}@h/a", "s3://me:{}@h/a"],
+)
+def test_secrets_are_told_from_addresses(url):
+    assert TOKEN not in guarded(url.format(TOKEN)) + scrub(f'"GET {url.format(TOKEN)} HTTP/1.1"')
+    assert guarded("http://h:8000/a@b/c.tif") == "http://h:8000/a@b/c.tif"
+
+
 def test_a_file_that_changes_in_mid_download_is_not_spliced(site, url, tmp_path):
     def replace_it(request):
         if len(site.requests) == 2:
@@ -118,7 +140,7 @@ def test_proxy_variables_are_honoured(site, url, monkeypatch):
 def test_ranges_read_as_a_file_does(url):
     rng, entry = random.Random(2), pickle.loads(pickle.dumps(Storage().entry(url)))
     assert TOKEN not in repr(entry)
-    with ranges_of(Storage(), entry) as open_ranges, open_ranges() as file:
+    with readable(Storage(), entry, keep=False) as (_, open_ranges), open_ranges() as file:
         for _ in range(60):
             start, count = rng.randrange(len(CONTENT) + 9), rng.choice([1, 999, 2**18, 10**6])
             assert file.seek(start) == start

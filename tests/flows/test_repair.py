@@ -8,7 +8,8 @@ import pytest
 from cpd_core.lake.runs import finished_runs, read_run
 from cpd_core.pipeline.plan import make_plan
 from flows.cli import main
-from tests.helpers import changes, lake_of, query, run_in_turn, save_job, scene_job
+from flows.stages import carry_out
+from tests.helpers import InTurn, changes, lake_of, query, run_in_turn, save_job, scene_job
 
 
 @pytest.fixture
@@ -70,7 +71,8 @@ def test_a_rebuilt_run_keeps_its_news_though_the_run_before_is_pruned(scene_fold
     run_in_turn(job)
     news = query(lake_of(job), "from new_changes order by all")
     assert main(["prune", "--lake", job.lake]) == 0
-    shutil.rmtree(tmp_path / "changes")
+    for folder in "changes", "reports":
+        shutil.rmtree(tmp_path / folder)
     run_in_turn(job)
     assert query(lake_of(job), "from new_changes order by all").equals(news)
     assert read_run(lake_of(job)).new_changes == len(news) > 0
@@ -83,12 +85,14 @@ def test_a_stage_is_redone_with_those_after_it_and_then_reused(job, scene_lake):
     def counts():
         return [len([*Path(job.lake).glob(kind)]) for kind in kinds]
 
-    once = counts()
+    once, planned_before = counts(), make_plan(job.model_copy(update={"name": "Another"}))
     for skipped, stage in enumerate(["ingest", "train", "detect", "publish"]):
         before = counts()
         run_in_turn(job, redo=stage)
         added = [now - then for now, then in zip(counts(), before, strict=True)]
         assert added == [0] * skipped + once[skipped:]
         assert not make_plan(job).tile_years
+    carry_out(planned_before, InTurn(), "ingest")
+    assert not make_plan(job).tile_years  # that run did not take back the marks
     assert changes(lake_of(job)).equals(changes(scene_lake))
     assert (read_run(lake_of(job)).new_changes, verify(job)) == (0, 0)

@@ -1,11 +1,10 @@
 import re
-from typing import get_args
 
 import pytest
 
 from cpd_core import InputError
 from cpd_core.job.load import load_job
-from cpd_core.job.schema import ProductName
+from cpd_core.job.schema import Job
 from cpd_core.modis.products import PRODUCTS
 
 CLEAN = """\
@@ -82,4 +81,4 @@ def test_an_address_with_a_secret_is_refused_and_not_echoed(tmp_path, url):
 
 
 def test_the_form_offers_every_product():
-    assert set(get_args(ProductName)) == set(PRODUCTS)
+    assert set(Job.model_json_schema()["properties"]["product"]["enum"]) == set(PRODUCTS)

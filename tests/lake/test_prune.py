@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from cpd_core.files.storage import Storage
-from cpd_core.lake import notices, prune
+from cpd_core.lake import manifest, notices, prune
 from cpd_core.lake.manifest import faults
 from cpd_core.lake.runs import finished_runs, read_run
 from cpd_core.modis.season import Season
@@ -85,6 +85,66 @@ def test_a_run_is_published_in_the_midst_of_the_deleting(folder, tmp_path, monke
     assert finished_runs(lake)[-1:] == published
     assert_whole(tmp_path)
     assert not faults(lake, read_run(lake), set())
+
+
+def after_first(monkeypatch, modules, names, action):
+    """Act between a side's two looks, in whichever order it takes them."""
+    real = {name: getattr(module, name) for name, module in zip(names, modules, strict=True)}
+
+    def looking(name):
+        def look(*arguments):
+            seen = real[name](*arguments)
+            for each, holder in zip(names, modules, strict=True):
+                monkeypatch.setattr(holder, each, real[each])
+            action()
+            return seen
+
+        return look
+
+    for name, holder in zip(names, modules, strict=True):
+        monkeypatch.setattr(holder, name, looking(name))
+
+
+def held_before(monkeypatch, method, prefix, work):
+    """An actor that has run up to its first such step on the store."""
+    act = getattr(Storage, method)
+
+    def step(storage, url, *arguments):
+        actor = threading.current_thread()
+        if isinstance(actor, Actor) and prefix in url and not actor.next:
+            actor.pause(url)
+        return act(storage, url, *arguments)
+
+    monkeypatch.setattr(Storage, method, step)
+    return Actor(work)
+
+
+def test_a_run_is_published_between_a_prunes_two_looks(folder, tmp_path, monkeypatch):
+    first, _, second = jobs_on(folder, tmp_path)
+    run_in_turn(first)
+    run_in_turn(second, "detect")
+    lake = lake_of(first)
+    listed = prune.prunable(lake, 1)
+    run = held_before(monkeypatch, "write", "/runs/", lambda: run_in_turn(second))
+    after_first(monkeypatch, [notices, prune], ["in_use", "finished_runs"], run.step)
+    prune.delete(lake, listed)
+    assert len(finished_runs(lake)) == 2
+    assert_whole(tmp_path)
+
+
+def test_a_prune_ends_between_a_runs_two_looks(folder, tmp_path, monkeypatch):
+    first, _, second = jobs_on(folder, tmp_path)
+    run_in_turn(first)
+    lake = lake_of(first)
+    run = held_before(monkeypatch, "write", "/run.json", lambda: run_in_turn(second))
+    monkeypatch.setattr(notices, "_DEAD_AFTER_SECONDS", 0)
+    pruning = held_before(
+        monkeypatch, "remove", "", lambda: prune.delete(lake, prune.prunable(lake, 1))
+    )
+    after_first(monkeypatch, [notices, manifest], ["condemned", "sizes_of"], pruning.step)
+    run.step()
+    assert (run.error, pruning.error, len(finished_runs(lake))) == (None, None, 2)
+    assert_whole(tmp_path)
 
 
 class Killed(BaseException):

@@ -27,7 +27,7 @@ def upgraded(folder, file, old, new):
 @pytest.mark.parametrize(
     ("file", "old", "new", "kept"),
     [
-        ("modis/selection.py", "10000\n", "10001\n", 0),
+        ("sources/read/geotiff.py", "index + 1", "index + 2", 0),
         ("modis/selection.py", '"""What a job', '# A remark.\n"""All that a job', 3),
         ("assess/validation.py", "_FOLDS = 4", "_FOLDS = 5", 1),
         ("pipeline/detect.py", "] = 0\n", "] = 1\n", 2),
@@ -54,9 +54,7 @@ def test_cpd_imports_itself_only_in_the_way_that_is_followed():
 @pytest.mark.slow
 def test_a_fix_to_a_reader_reaches_an_existing_lake(scene_folder, scene_lake, tmp_path):
     job = scene_job(scene_folder, tmp_path / "lake")
-    faulty = upgraded(
-        tmp_path / "old", "modis/selection.py", "MISSING, values)", "MISSING, values // 2)"
-    )
+    faulty = upgraded(tmp_path / "old", "modis/scaling.py", "(good, values,", "(good, values // 2,")
     command = [sys.executable, "-m", "flows", "run", save_job(job, tmp_path / "job.toml")]
     subprocess.check_output(command, **faulty)
     sql = "select sum(nir_121) from pixel_years"

@@ -24,7 +24,7 @@ def test_says_what_is_there_and_what_is_not(scene, scene_folder, tmp_path, capsy
             f"Missing  {missing:.1%}",
             "2003      0  121–153",
             "2005      3  129–137",
-            "Ignored (not named as imagery): notes.docx",
+            "Ignored (not imagery): notes.docx",
             "Ignored (replaced by a later production)",
             "2023001000000.hdf is truncated",
         ]:

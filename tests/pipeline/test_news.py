@@ -8,8 +8,10 @@ import pytest
 
 from cpd_core.files.storage import Storage
 from cpd_core.lake.runs import read_run
+from cpd_core.pipeline.plan import make_plan
 from flows.cli import main
-from tests.helpers import lake_of, query, run_in_turn, scene_job
+from flows.stages import carry_out
+from tests.helpers import InTurn, lake_of, query, run_in_turn, scene_job
 
 pytestmark = pytest.mark.usefixtures("no_report")
 OTHER = {"detect": {"method": "exact", "pi_0": 0.3}}
@@ -48,9 +50,38 @@ def test_trying_other_settings_and_going_back_raises_no_alert(news, tmp_path, tr
         assert not pruned or main(["prune", "--lake", str(tmp_path / "lake")]) == 0
 
 
-def test_leaving_out_years_and_going_back_raises_no_alert(news):
+@pytest.mark.parametrize("pruned", [False, True])
+@pytest.mark.parametrize("less", [{"last_year": 2004}, {"region": {"tiles": ["h12v10"]}}], ids=str)
+def test_taking_less_and_going_back_raises_no_alert(news, tmp_path, less, pruned):
     news()
-    assert news(last_year=2004)[0] == news(last_year=2006)[0] == []
+    assert news(**less)[0] == []
+    assert not pruned or main(["prune", "--lake", str(tmp_path / "lake")]) == 0
+    assert news(last_year=2006)[0] == []
+
+
+def test_a_trial_that_outlives_the_usual_run_hides_no_new_season(news, tmp_path):
+    news("plain", last_year=2005)
+    expected = [row for row in news("plain")[0] if 2006 in row.values()]
+    news(last_year=2005)
+    news(**OTHER)
+    assert main(["prune", "--lake", str(tmp_path / "lake")]) == 0
+    assert news()[0] == expected != []
+
+
+def test_a_fresh_copy_of_the_labels_is_no_new_setting(news, folder, tmp_path):
+    news("plain", last_year=2005)
+    news(last_year=2005)
+    copy = shutil.copy(folder / "training.csv", tmp_path / "copy.csv")
+    assert news(training={"series": str(copy)}) == news("plain")
+
+
+def test_a_run_that_no_reader_saw_uses_up_no_alert(news, folder, tmp_path):
+    news(last_year=2005)
+    jobs = [scene_job(folder, tmp_path / "lake", reference=None, **each) for each in ({}, OTHER)]
+    hidden, _ = plans = sorted(map(make_plan, jobs), key=lambda plan: plan.setup.run_id)
+    for plan in plans:
+        carry_out(plan, InTurn(), "publish")
+    assert news(detect=hidden.job.detect.model_dump())[0]
 
 
 def test_a_trial_hides_no_alert_from_the_usual_job(news):

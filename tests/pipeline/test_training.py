@@ -20,9 +20,12 @@ NAMES = np.array(synthetic_classes(5).classes)
 def trained(job):
     plan = make_plan(job)
     setup, lake = plan.setup, plan.setup.lake
-    blocks = blocks_of(lake, setup.years, [ingest(setup, unit) for unit in plan.tile_years])
+    blocks = blocks_of(lake, setup.years, [ingest(lake, unit) for unit in plan.tile_years])
     return ModelFile.read(
-        lake.storage, lake.model(training.train(setup, plan.training_key, blocks))
+        lake.storage,
+        lake.model(
+            training.train(lake, plan.labels, plan.training_key, plan.region, setup.years, blocks)
+        ),
     )
 
 

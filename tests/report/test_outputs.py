@@ -10,10 +10,10 @@ import pytest
 import rasterio
 from pyproj import Transformer
 
+from cpd_core.inquiry.explain import explain, locate
 from cpd_core.lake.runs import read_run
 from cpd_core.model.results import STATUSES
 from cpd_core.modis.grid import Tile
-from cpd_core.pipeline.explain import explain, locate
 from flows.cli import main
 from tests.helpers import changes, lake_of, query, run, scene_job, stored
 

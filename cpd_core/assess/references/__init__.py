@@ -1,35 +1,68 @@
 """Reference data, as the share of each pixel that is out of the background in each season."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from cpd_core.assess.references import labelled, maps, prodes
 from cpd_core.errors import InputError
-from cpd_core.files import rasters
-from cpd_core.files.storage import Storage
-from cpd_core.job.schema import Job
+from cpd_core.files.storage import Entry, Storage
+from cpd_core.job.schema import Job, Reference
 from cpd_core.modis.pixels import Pixels
+from cpd_core.modis.selection import Selection
+from cpd_core.sources import vectors
+from cpd_core.sources.read import geotiff
 
 Fractions = Callable[[Pixels], np.ndarray]  # (pixel, year), NaN where the reference does not say
 
 
-def open_reference(job: Job, years: Sequence[int]) -> Fractions:
-    """Read and check all of the job's reference but a raster's cells."""
-    reference = job.reference
-    assert reference is not None
-    storage, selection = Storage(job.access_to(reference.url, reference.access)), job.selection
-    is_raster = reference.url.lower().endswith(rasters.SUFFIXES)
-    if reference.kind == "points":
-        background = [str(name) for name in reference.background or [job.background]]
-        return labelled.points(storage, reference, selection, years, background)
-    if reference.kind == "prodes":
-        read = prodes.class_raster if is_raster else prodes.polygons
-        return read(storage, reference, selection, years)
-    if not is_raster and not storage.entry(reference.url).is_folder:
-        raise InputError(
-            f"{reference.url}: {reference.kind} must be a GeoTIFF, or a folder of them."
-        )
-    if reference.kind == "hansen":
-        return maps.hansen(storage, reference, selection, years)
-    return maps.class_maps(storage, reference, selection, years)
+@dataclass(frozen=True)
+class Truth:
+    """A job's reference, and what it takes to read it."""
+
+    reference: Reference
+    storage: Storage
+    selection: Selection
+    background: str  # what its labels call that, unless it says otherwise
+
+    @classmethod
+    def of(cls, job: Job) -> Self:
+        assert job.reference
+        access = job.access_to(job.reference.urls[0], job.reference.access)
+        return cls(job.reference, Storage(access), job.selection, job.background)
+
+    def files(self) -> list[Entry]:
+        storage = self.storage
+        found: list[Entry] = []
+        for url in self.reference.urls:
+            is_folder = storage.entry(url).is_folder
+            found += storage.walk(url) if is_folder else vectors.parts_of(storage, url)
+        if self._is_prodes_raster and storage.offers(legend := prodes.legend_url(self.reference)):
+            found.append(storage.entry(legend))
+        return found
+
+    @property
+    def _is_prodes_raster(self) -> bool:
+        is_raster = self.reference.urls[0].lower().endswith(geotiff.SUFFIXES)
+        return self.reference.kind == "prodes" and is_raster
+
+    def open(self, years: Sequence[int], warnings: list[str] | None = None) -> Fractions:
+        """Read and check all but a raster's cells. Doubts are added to `warnings`."""
+        storage, reference, selection = self.storage, self.reference, self.selection
+        warnings = [] if warnings is None else warnings
+        if reference.kind == "points":
+            background = [str(name) for name in reference.background or [self.background]]
+            return labelled.points(storage, reference, selection, years, background, warnings)
+        if reference.kind == "prodes":
+            read = prodes.class_raster if self._is_prodes_raster else prodes.polygons
+            return read(storage, reference, selection, years, warnings)
+        for url in reference.urls:
+            if not url.lower().endswith(geotiff.SUFFIXES) and not storage.entry(url).is_folder:
+                raise InputError(
+                    f"{url}: {reference.kind} must be a GeoTIFF, or a folder of them. Convert it, "
+                    "or check `kind`."
+                )
+        read_map = maps.hansen if reference.kind == "hansen" else maps.class_maps
+        return read_map(storage, reference, selection, years, warnings)

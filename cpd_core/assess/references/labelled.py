@@ -9,14 +9,16 @@ import numpy as np
 import shapely
 
 from cpd_core.errors import InputError, did_you_mean
-from cpd_core.files import vectors
 from cpd_core.files.storage import Storage
 from cpd_core.files.table import Table, plain
 from cpd_core.files.values import YEAR
 from cpd_core.job.schema import Reference
 from cpd_core.model.places import look_up
 from cpd_core.modis.pixels import Pixels
+from cpd_core.modis.season import Season
 from cpd_core.modis.selection import Selection
+from cpd_core.sources import vectors
+from cpd_core.sources.periods import years_of
 
 
 def points(
@@ -25,19 +27,31 @@ def points(
     selection: Selection,
     years: Sequence[int],
     background: Sequence[str],
+    warnings: list[str],
 ) -> Callable[[Pixels], np.ndarray]:
-    """A row is a point's label in one year or, with no year column, its whole story."""
-    position = None
-    if reference.url.lower().endswith(vectors.SUFFIXES):
-        features = vectors.read_features(storage, reference.url, reference)
+    """A row is a point's label over some years or, if it names none, its whole story."""
+    url, position = reference.urls[0], None
+    if url.lower().endswith(vectors.SUFFIXES):
+        features = vectors.read_labelled(storage, url, reference, reference.layer)
         table = features.attributes
         position = shapely.get_coordinates(shapely.point_on_surface(features.shapes)).T
     else:
-        table = Table.read(storage, reference.url, reference)
-        if table.find("lon") is not None or table.find("id") is None:
+        table = Table.read(storage, url, reference)
+        if table.has("lon") or table.filled("id") is None:
             position = np.array(table.positions())
-    says = _read_rows(table, np.array(years), background)
-    id_column = table.find("id")
+    says = _read_rows(table, np.array(years), background, selection.season)
+    id_column = table.filled("id")
+    if position is not None and id_column is not None:
+        ids, places = (
+            table.text(id_column, required=False),
+            selection.product.grid.pixel_at(*position),
+        )
+        if not _identify(ids, *places):
+            name, id_column = table.cells.column_names[id_column], None
+            warnings.append(
+                f"The reference's column {name} is blank for some points, or the same for points "
+                "far apart, so they were matched by place."
+            )
     by_id = by_place = placed = None
     if position is not None:
         placed = Pixels(*selection.product.grid.pixel_at(*position))
@@ -63,6 +77,13 @@ def points(
     return fractions
 
 
+def _identify(ids: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> bool:
+    """Whether every point has an id, and each id one place."""
+    _, first, index = np.unique(ids, return_index=True, return_inverse=True)
+    apart = np.hypot(rows - rows[first][index], cols - cols[first][index])
+    return bool((ids != "").all() and (apart <= 1.5).all())
+
+
 def _require_same_places(table: Table, ours: Pixels, theirs: Pixels) -> None:
     """Two files that each number their points from 1 share ids by chance."""
     found = look_up(ours.keys, theirs.keys)
@@ -74,7 +95,9 @@ def _require_same_places(table: Table, ours: Pixels, theirs: Pixels) -> None:
         )
 
 
-def _read_rows(table: Table, years: np.ndarray, background: Sequence[str]) -> np.ndarray:
+def _read_rows(
+    table: Table, years: np.ndarray, background: Sequence[str], season: Season
+) -> np.ndarray:
     """(row, year): 1 where the row says changed, 0 where it says background, else NaN."""
     labels = table.text(table.require("label"))
     names, index = np.unique(labels, return_inverse=True)
@@ -96,9 +119,10 @@ def _read_rows(table: Table, years: np.ndarray, background: Sequence[str]) -> np
                 f"{str(labels[row])!r} would count as a change, but looks like a slip for "
                 f"'{name}'. Correct it, or give its class a name that is less alike",
             )
-    column = table.find("year")
-    if column is not None:
-        return np.where(table.years(column)[:, None] == years, ~intact[:, None], np.nan)
+    if held := years_of(table, season):
+        first, last = (each[:, None] for each in held)
+        changed = ~intact[:, None] & (table.has("year") | (years >= cleared_in[:, None]))
+        return np.where((first <= years) & (years <= last), changed, np.nan)
     undated = ~intact & (cleared_in == 0)
     if undated.any():
         row = int(undated.argmax())

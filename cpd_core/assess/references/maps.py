@@ -7,55 +7,78 @@ import numpy as np
 
 from cpd_core.assess.references.subpixels import UNKNOWN, Calendar, Painted, raster_painter
 from cpd_core.errors import InputError
-from cpd_core.files import rasters
 from cpd_core.files.storage import Entry, Storage
 from cpd_core.files.values import YEAR
 from cpd_core.job.schema import Reference
 from cpd_core.modis.pixels import Pixels
 from cpd_core.modis.selection import Selection
+from cpd_core.sources.read.geotiff import SUFFIXES, open_dataset
 
 
 def class_maps(
-    storage: Storage, reference: Reference, selection: Selection, years: Sequence[int]
+    storage: Storage,
+    reference: Reference,
+    selection: Selection,
+    years: Sequence[int],
+    warnings: list[str],
 ) -> Callable[[Pixels], np.ndarray]:
     """A raster with a layer for each year, or a folder with a raster for each."""
     background = {int(code) for code in reference.background if str(code).isdigit()}
     if not background or len(background) < len(set(map(str, reference.background))):
         raise InputError(
-            f"{reference.url}: set reference.background to the map's codes for the background, "
+            f"{reference.name}: set reference.background to the map's codes for the background, "
             "such as [4]."
         )
     layers: dict[int, list[tuple[Entry, int]]] = {}
-    files = _rasters(storage, reference.url)
+    files, renamed = _rasters(storage, reference), []
     for file in files:
-        names = rasters.use_raster(storage, file, lambda dataset: dataset.descriptions)
+        names = _layer_names(storage, file)
         for layer, name in enumerate(names, start=1):
             stated = set(YEAR.findall(name or "") or YEAR.findall(file.name) * (len(names) == 1))
             if reference.first_year and (len(files) == 1 or (len(names) > 1 and not stated)):
                 year = reference.first_year + layer - 1
             elif len(stated) == 1:
-                year = int(stated.pop())
+                year = int(min(stated))
             else:
                 raise InputError(
                     f"{file.url}: the year of layer {layer} cannot be told. Put it in the file's "
                     "name or, for a file of several years, set reference.first_year."
                 )
+            if (named := stated | {*YEAR.findall(file.name) * (len(names) == 1)}) and str(
+                year
+            ) not in named:
+                renamed.append(
+                    f"{file.name} has a layer named for {min(named)} where reference.first_year "
+                    f"makes it {year}."
+                )
             layers.setdefault(year, []).append((file, layer))
+    warnings += renamed[:1]
     if not layers.keys() & set(years):
-        raise InputError(f"{reference.url} maps {sorted(layers)}, and none is a year of the job.")
+        raise InputError(f"{reference.name} maps {sorted(layers)}, and none is a year of the job.")
 
     def meaning(code: int) -> np.ndarray:
         if code == 255 and code not in background and reference.nodata is None:
             raise InputError(
-                f"{reference.url} holds 255, which may be fill. Set reference.nodata to [255] if "
+                f"{reference.name} holds 255, which may be fill. Set reference.nodata to [255] if "
                 "it is, or to [] if it is a class."
             )
         unknown = code in (UNKNOWN, *(reference.nodata or ()))
         return np.array([np.nan if unknown else code not in background], float)
 
+    def check(codes: set[int]) -> None:
+        # In a map of forest and the rest, 0 is the rest.
+        others = codes - background - {UNKNOWN, 0}
+        if 0 in codes - background and others and reference.nodata is None:
+            raise InputError(
+                f"{reference.name} holds 0 among its classes, which may be fill. Set "
+                "reference.nodata to [0] if it is, or to [] if it is a class."
+            )
+
     grid = selection.product.grid
     painted = {
-        year: Painted(raster_painter(storage, mosaic, grid, 0 in background), meaning)
+        year: Painted(
+            raster_painter(storage, mosaic, grid, warnings, 0 in background), meaning, check
+        )
         for year, mosaic in layers.items()
         if year in years
     }
@@ -68,13 +91,17 @@ def class_maps(
 
 
 def hansen(
-    storage: Storage, reference: Reference, selection: Selection, years: Sequence[int]
+    storage: Storage,
+    reference: Reference,
+    selection: Selection,
+    years: Sequence[int],
+    warnings: list[str],
 ) -> Painted:
     """Code 0 is no loss, and n is loss in the calendar year 2000 + n."""
-    files = _rasters(storage, reference.url)
+    files = _rasters(storage, reference)
     files = [file for file in files if "lossyear" in file.name or "GFC-" not in file.name]
     if not files:
-        raise InputError(f"{reference.url} has no lossyear raster. Name that layer.")
+        raise InputError(f"{reference.name} has no lossyear raster. Name that layer.")
     release = re.search(r"GFC-?(\d{4})", files[0].name)
     last_year = reference.last_year or (int(release[1]) if release else None)
     if last_year is None:
@@ -84,16 +111,38 @@ def hansen(
     def meaning(code: int) -> np.ndarray:
         if code == UNKNOWN:
             return calendar.unknown()
+        if code in (reference.nodata or ()):
+            return calendar.unknown()
+        code -= 2000 * (code > 2000)
         if not 0 <= code < 60:
-            raise InputError(f"{reference.url} holds {code}, which is no year of loss (0 to 59).")
+            raise InputError(f"{reference.name} holds {code}, which is no year of loss (0 to 59).")
         return calendar.cleared(2000 + code) if code else calendar.intact()
 
     layers = [(file, _loss_layer(storage, file)) for file in files]
-    return Painted(raster_painter(storage, layers, selection.product.grid, True), meaning)
+    masked = 0 if any(_masks_no_loss(storage, *layer) for layer in layers) else UNKNOWN
+    if masked == 0:
+        warnings.append(
+            "The reference has no 0, so its nodata was taken for no loss, which Earth Engine "
+            "masks. If it was also clipped to a shape, the land outside counts as intact too."
+        )
+    paint = raster_painter(storage, layers, selection.product.grid, warnings, True, masked)
+    return Painted(paint, meaning)
+
+
+def _masks_no_loss(storage: Storage, file: Entry, layer: int) -> bool:
+    """Nearly all land has no loss, so a map that keeps its zeros soon shows one."""
+    with open_dataset(storage, file) as dataset:
+        masked = False
+        for _, window in dataset.block_windows(layer):
+            codes = dataset.read(layer, window=window)
+            if (codes == 0).any():
+                return False
+            masked |= bool((~(codes > 0) | (codes == dataset.nodata)).any())
+    return masked
 
 
 def _loss_layer(storage: Storage, file: Entry) -> int:
-    names = rasters.use_raster(storage, file, lambda dataset: dataset.descriptions)
+    names = _layer_names(storage, file)
     if "lossyear" in names:
         return names.index("lossyear") + 1
     if len(names) > 1:
@@ -101,7 +150,12 @@ def _loss_layer(storage: Storage, file: Entry) -> int:
     return 1
 
 
-def _rasters(storage: Storage, url: str) -> list[Entry]:
-    entry = storage.entry(url)
-    files = storage.walk(url) if entry.is_folder else [entry]
-    return [file for file in files if file.name.lower().endswith(rasters.SUFFIXES)]
+def _layer_names(storage: Storage, file: Entry) -> Sequence[str | None]:
+    with open_dataset(storage, file) as dataset:
+        return dataset.descriptions
+
+
+def _rasters(storage: Storage, reference: Reference) -> list[Entry]:
+    entries = map(storage.entry, reference.urls)
+    files = (file for e in entries for file in (storage.walk(e.url) if e.is_folder else [e]))
+    return [file for file in files if file.name.lower().endswith(SUFFIXES)]

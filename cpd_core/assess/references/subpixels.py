@@ -1,9 +1,9 @@
 """Area-weighted fractions: each pixel is cut into equal cells, and the cells are looked up."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,17 +11,20 @@ from affine import Affine
 from rasterio.vrt import WarpedVRT
 
 from cpd_core.errors import InputError
-from cpd_core.files.rasters import overlay, use_raster
 from cpd_core.files.storage import Entry, Storage
-from cpd_core.modis import geotiff
 from cpd_core.modis.grid import CRS, Grid, Window
 from cpd_core.modis.pixels import Pixels
 from cpd_core.modis.season import Season
+from cpd_core.sources.crs import is_mislabelled, is_modis
+from cpd_core.sources.read.geotiff import open_dataset
+from cpd_core.sources.sampling import bounding_window, overlay
 
 CELLS = 16  # along a pixel's side: 29 m at 500 m, about a Landsat pixel
 UNKNOWN = -1  # no code: outside the raster, or its nodata
 UNDATED = np.inf  # cleared at some time, and this year may be before or after
 _CHUNK = 100
+_OUTSIDE = -(2**30)
+_MISLABELLED = "The reference's sinusoidal CRS names WGS84, and was taken for MODIS's sphere."
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class Painted:
 
     paint: Callable[[Window], np.ndarray]  # codes over the window, a whole number to each pixel
     meaning: Callable[[int], np.ndarray]  # (year,): 0, 1, NaN for no data, or UNDATED
+    check: Callable[[set[int]], None] = lambda codes: None  # of the codes that occur together
 
     def __call__(self, pixels: Pixels) -> np.ndarray:
         n_years = len(self.meaning(UNKNOWN))
@@ -45,6 +49,7 @@ class Painted:
                 len(part), -1
             )
             present = np.unique(cells)
+            self.check({*present.tolist()})
             counts = np.stack([(cells == code).sum(axis=1) for code in present], axis=1)
             says = np.stack([self.meaning(int(code)) for code in present])
             valid = counts @ np.isfinite(says)
@@ -60,33 +65,52 @@ def fine_transform(grid: Grid, window: Window) -> Affine:
 
 
 def raster_painter(
-    storage: Storage, layers: Sequence[tuple[Entry, int]], grid: Grid, zero_counts: bool
+    storage: Storage,
+    layers: Sequence[tuple[Entry, int]],
+    grid: Grid,
+    warnings: list[str],
+    zero_counts: bool,
+    masked: int = UNKNOWN,
 ) -> Callable[[Window], np.ndarray]:
-    """Codes of a mosaic of GeoTIFF layers. With `zero_counts`, a nodata tag of 0 is no nodata."""
-    bounds = partial(geotiff.bounding_window, grid=grid)
-    extents = [use_raster(storage, file, bounds) for file, _ in layers]
+    """Codes of a mosaic of GeoTIFF layers.
 
-    def read(dataset: Any, layer: int, window: Window) -> np.ndarray:
-        (height, width), (crs, transform) = window.shape, geotiff.true_place(dataset)
-        with WarpedVRT(
-            dataset,
-            src_crs=crs,
-            src_transform=transform,
-            src_nodata=None if zero_counts and dataset.nodata == 0 else dataset.nodata,
-            crs=CRS,
-            transform=fine_transform(grid, window),
-            height=height * CELLS,
-            width=width * CELLS,
-            dtype="int32",
-            nodata=UNKNOWN,
-        ) as warped:
-            return warped.read(layer)
+    With `zero_counts`, a nodata tag of 0 is no nodata. `masked` is the code for cells that are.
+    """
+    places = []
+    for file, _ in layers:
+        with open_dataset(storage, file) as dataset:
+            crs = dataset.crs.to_wkt()
+            if is_modis(crs, dataset.transform, dataset.shape):
+                if is_mislabelled(crs) and _MISLABELLED not in warnings:
+                    warnings.append(_MISLABELLED)
+                crs = CRS
+            transform = _snapped(dataset) if crs == CRS else dataset.transform
+            places.append((crs, transform, bounding_window(crs, transform, dataset.shape, grid)))
+
+    def read(dataset: Any, layer: int, crs: str, transform: Affine, window: Window) -> np.ndarray:
+        height, width = np.multiply(window.shape, CELLS)
+        nodata = None if zero_counts and dataset.nodata == 0 else dataset.nodata
+        floats = dataset.dtypes[0].startswith("float")
+        options = {"src_crs": crs, "src_transform": transform, "crs": CRS, "nodata": _OUTSIDE}
+        options |= {"transform": fine_transform(grid, window), "height": height, "width": width}
+        # Nodata is warped as a code like any other, to tell it from what lies outside.
+        kind = "float64" if floats else "int32"
+        with WarpedVRT(dataset, src_nodata=None, dtype=kind, **options) as warped:
+            codes = warped.read(layer)
+        blank = (codes == nodata) | ((codes != _OUTSIDE) & ~((codes >= 0) & (codes < 65535)))
+        if floats and (codes != np.round(codes))[~blank].any():
+            raise InputError(
+                f"{dataset.name} has codes that are not whole numbers. Resample a map of classes "
+                "by nearest neighbour."
+            )
+        return np.where(blank, masked, np.maximum(codes, UNKNOWN)).astype(np.int32)
 
     def paint(window: Window) -> np.ndarray:
         codes = np.full(np.multiply(window.shape, CELLS), UNKNOWN, np.int32)
-        for (file, layer), extent in zip(layers, extents, strict=True):
+        for (file, layer), (crs, transform, extent) in zip(layers, places, strict=True):
             if extent & window:
-                part = use_raster(storage, file, partial(read, layer=layer, window=window))
+                with open_dataset(storage, file) as dataset:
+                    part = read(dataset, layer, crs, transform, window)
                 if not overlay(codes, part, UNKNOWN):
                     raise InputError(
                         f"{file.url} overlaps another raster of the reference, and their codes "
@@ -95,6 +119,14 @@ def raster_painter(
         return codes
 
     return paint
+
+
+def _snapped(dataset: Any) -> Affine:
+    """A sinusoidal raster whose corners fit a MODIS grid is on that grid."""
+    for grid in map(Grid, (1200, 2400, 4800)):
+        with suppress(ValueError):
+            return grid.transform(grid.snap(dataset.transform, dataset.shape))
+    return dataset.transform
 
 
 @dataclass(frozen=True)

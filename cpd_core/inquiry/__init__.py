@@ -1,0 +1,1 @@
+"""Questions put to a source or to a lake. They write nothing."""

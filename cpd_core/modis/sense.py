@@ -1,0 +1,81 @@
+"""Whether a band's values, taken over all the imagery, make sense for what it is said to be."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TypedDict
+
+import numpy as np
+
+from cpd_core.errors import InputError, listed
+from cpd_core.modis.scaling import MISSING, Scaling
+
+_DARK = ("red", "blue", "green", "mir", "violet", "deep_blue")  # forest is, and may be a true 0
+# Some land is always brighter than this, and a scale of 1000 or, if dark, of 100 never is.
+_FLOOR, _DARK_FLOOR = 1050, 105
+_SUSPECTS = (0, -1, -99, -999, -1000, 255, 9999)  # marks of fill that lie in a valid range
+_ENOUGH = 20  # values to judge by
+
+
+class Profile(TypedDict):
+    """Of a sample of one band."""
+
+    count: int
+    high: float  # its 99th percentile
+    suspects: dict[str, list[int]]  # value: how often it occurs, and its commonest neighbour does
+
+
+def profiles(cells: np.ndarray, bands: Sequence[str]) -> dict[str, Profile]:
+    """`cells` is (band, ...) of the lake's values."""
+    found, empty = {}, ((cells == 0) | (cells == MISSING)).all(axis=0)
+    for band, layer in zip(bands, cells, strict=True):
+        values = layer[layer != MISSING].astype(np.int64)
+        counts = np.bincount(values + 2**15, minlength=2**16)
+        suspects = {}
+        for value in _SUSPECTS:
+            near = counts[2**15 + value - 100 : 2**15 + value + 101]
+            count = near[100] if value or "vi" in band else (empty & (layer == 0)).sum()
+            suspects[str(value)] = [int(count), int(np.delete(near, 100).max())]
+        high = float(np.percentile(values, 99)) if len(values) else 0.0
+        found[band] = Profile(count=len(values), high=high, suspects=suspects)
+    return found
+
+
+def require_sense(
+    samples: Sequence[Mapping[str, Profile]], scaling: Scaling, name: str, section: str
+) -> None:
+    """`section` is where the job would settle it."""
+    for band in dict.fromkeys(band for sample in samples for band in sample):
+        parts = [sample[band] for sample in samples if band in sample]
+        count, high = sum(part["count"] for part in parts), max(part["high"] for part in parts)
+        floor = _DARK_FLOOR if band in _DARK else _FLOOR
+        if count >= _ENOUGH and 0 < high < floor and band not in scaling.scale:
+            raise InputError(
+                f"{name}: {band} hardly exceeds {high:.0f} in units of 0.0001, which is too low "
+                f"for land, so its units are in doubt. Set {section}.scale to what turns a stored "
+                "value into 0 to 1, such as 0.01 for per cent, or 0.0001 for NASA's own."
+            )
+        for value in _SUSPECTS if scaling.nodata is None else ():
+            times, usual = np.sum([part["suspects"][str(value)] for part in parts], axis=0)
+            if times >= max(10, count / 1000) and times > 10 * usual:
+                raise InputError(
+                    f"{name}: {times / count:.1%} of {band} is exactly {value} in units of 0.0001, "
+                    f"far more than any value near it. If that marks gaps, set {section}.nodata = "
+                    f"[{value}], as the files store it. If it is real, set {section}.nodata = []."
+                )
+
+
+def odd_years(by_year: Sequence[tuple[int, Mapping[str, Profile]]]) -> Iterator[str]:
+    """A year that was exported in other units looks like the loss of everything."""
+    highs: dict[str, Counter[int]] = {}
+    for year, sample in by_year:
+        for band, part in sample.items():
+            if part["count"] >= _ENOUGH:
+                years = highs.setdefault(band, Counter())
+                years[year] = max(years[year], int(part["high"]))
+    for band, years in highs.items():
+        usual = np.percentile([*years.values()], 75 if band not in _DARK else 50)
+        if low := [str(year) for year, high in sorted(years.items()) if high < usual / 7]:
+            yield (
+                f"In {listed(low)}, {band} is under a seventh of its usual level everywhere. Check "
+                "that those files have the same scale as the rest."
+            )

@@ -1,0 +1,19 @@
+"""Finding candidate files. A new kind of archive is a module here, and a line in `FINDERS`."""
+
+from collections.abc import Callable
+
+from cpd_core.files.storage import Entry
+from cpd_core.sources.find import folder, key_list, stac
+from cpd_core.sources.find.search import Search
+
+# Each gives the files at an address, or None if the address is not of its kind.
+FINDERS: list[Callable[[str, Search], list[Entry] | None]] = [
+    stac.find,
+    key_list.find,
+    folder.find,
+]
+
+
+def find_files(url: str, search: Search) -> list[Entry]:
+    found = (find(url, search) for find in FINDERS)
+    return next(files for files in found if files is not None)

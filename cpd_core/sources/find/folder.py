@@ -1,0 +1,82 @@
+"""A folder on disk or a prefix on S3, or else a single file."""
+
+import hashlib
+import re
+from collections import deque
+from concurrent.futures import ThreadPoolExecutor
+
+from cpd_core.files import limits
+from cpd_core.files.storage import Entry, Storage
+from cpd_core.files.urls import name_of, protocol_of
+from cpd_core.modis.names import PRODUCT, parse_name
+from cpd_core.sources.find.search import PARALLEL_REQUESTS, Search
+
+_STORE_MARKS = {"zarr.json", ".zgroup", ".zarray"}  # of a folder that is read as one file
+
+
+def find(url: str, search: Search) -> list[Entry]:
+    """Breadth first, never entering a folder whose name rules it out."""
+    storage = search.storage
+    root = storage.entry(url)
+    if not root.is_folder:
+        return [root]
+    files: list[Entry] = []
+    asks = deque((root.url, prefix) for prefix in _prefixes(root, search))
+    with ThreadPoolExecutor(PARALLEL_REQUESTS) as pool:
+        while asks:
+            batch = [asks.popleft() for _ in range(min(len(asks), 4 * PARALLEL_REQUESTS))]
+            pages = pool.map(lambda ask: storage.children(*ask), batch)
+            for (folder, _), page in zip(batch, pages, strict=True):
+                names = {entry.name for entry in page}
+                if names & _STORE_MARKS:
+                    files.append(_as_one(storage, folder))
+                    continue
+                if "lake.json" in names and folder != root.url:  # our own output
+                    continue
+                found = [entry for entry in page if not entry.name.startswith((".", "__MACOSX"))]
+                files += [entry for entry in found if not entry.is_folder]
+                folders = [e for e in found if e.is_folder and _may_hold(e.url, search)]
+                asks += [(f.url, prefix) for f in folders for prefix in _prefixes(f, search)]
+                limits.refuse_many_files(root.url, len(files) + len(asks))
+    return files
+
+
+def _as_one(storage: Storage, folder: str) -> Entry:
+    size, stamp = 0, hashlib.sha256()
+    for count, file in enumerate(storage.walk(folder), start=1):
+        limits.refuse_many_files(folder, count)
+        size += file.size
+        stamp.update(repr(file.identity).encode())
+    return Entry(folder, True, size, stamp.hexdigest())
+
+
+def _prefixes(folder: Entry, search: Search) -> list[str]:
+    """Earthdata keeps a product's millions of granules side by side, so ask date by date."""
+    flat = protocol_of(folder.url) == "s3" and re.fullmatch(rf"({PRODUCT})\.\d{{3}}", folder.name)
+    if (
+        not flat
+        or search.dates is None
+        or not search.storage.children(folder.url, f"{flat[1]}.A", 1)
+    ):
+        return [""]
+    # A date's 300-odd tiles fit one page, which beats asking for many of them one by one.
+    tiles = sorted(search.tiles) if search.tiles and len(search.tiles) <= 8 else [""]
+    return [f"{flat[1]}.A{day:%Y%j}.{tile}" for day in sorted(search.dates) for tile in tiles]
+
+
+def _may_hold(url: str, search: Search) -> bool:
+    name = name_of(url)
+    if granule := parse_name(name):
+        return search.covers(granule.date, granule.tile)
+    if found := re.fullmatch(rf"({PRODUCT})(?:\.(\d{{3}}))?(_\d{{7}}_to_\d{{7}})?", name):
+        collection = not found[2] or search.collection in (None, found[2])
+        return search.product in (None, found[1]) and collection
+    # Outside an archive's product folder, a date may be that of the download.
+    dated = re.search(PRODUCT, url) and re.fullmatch(r"20\d{5}|20\d\d\.\d\d\.\d\d", name)
+    if search.dates is not None and dated:
+        form = "%Y.%m.%d" if "." in name else "%Y%j"
+        return any(day.strftime(form) == name for day in search.dates if day.year == int(name[:4]))
+    place = re.search(rf"{PRODUCT}(?:\.\d{{3}})?/(\d\d)(?:/(\d\d))?$", url)
+    if place and search.tiles is not None:
+        return any(int(place[1]) == t.h and int(place[2] or t.v) == t.v for t in search.tiles)
+    return True

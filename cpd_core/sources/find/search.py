@@ -1,0 +1,52 @@
+"""What a finder is given."""
+
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from datetime import date
+from itertools import islice
+
+from cpd_core.errors import InputError
+from cpd_core.files import limits
+from cpd_core.files.retries import MissingError
+from cpd_core.files.storage import Entry, Storage
+from cpd_core.files.urls import name_of
+from cpd_core.modis.grid import Tile
+from cpd_core.modis.names import parse_name
+from cpd_core.sources.read import reader_of
+
+PARALLEL_REQUESTS = 16
+
+
+@dataclass(frozen=True)
+class Search:
+    """How to reach files, and which are worth listing. None is anything."""
+
+    storage: Storage
+    own: Storage | None = None  # reaches a list of files, if `storage` does not
+    product: str | None = None
+    collection: str | None = None
+    dates: frozenset[date] | None = None
+    tiles: frozenset[Tile] | None = None
+
+    def covers(self, when: date, tile: Tile | None) -> bool:
+        in_time = self.dates is None or when in self.dates
+        return in_time and (self.tiles is None or tile is None or tile in self.tiles)
+
+    def describe(self, urls: Iterable[str], listed_in: str) -> list[Entry]:
+        """Only the files that may be used are asked for their size and stamp."""
+
+        def is_needed(url: str) -> bool:
+            name = parse_name(name_of(url))
+            return self.covers(name.date, name.tile) if name else bool(reader_of(Entry(url)))
+
+        files = {url: Entry(url) for url in islice(urls, limits.FILES + 1)}
+        limits.refuse_many_files(listed_in, len(files))
+        needed = filter(is_needed, list(files))
+        with ThreadPoolExecutor(PARALLEL_REQUESTS) as pool:
+            try:
+                while batch := list(islice(needed, 1000)):
+                    files |= zip(batch, pool.map(self.storage.entry, batch), strict=True)
+            except MissingError as error:
+                raise InputError(f"{listed_in} lists a file that is gone: {error}") from None
+        return list(files.values())

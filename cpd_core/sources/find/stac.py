@@ -1,0 +1,79 @@
+"""Saved STAC: an item, a collection or pages of them, lines of items, or a static catalogue."""
+
+import json
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
+
+from cpd_core.errors import InputError
+from cpd_core.files import limits
+from cpd_core.files.storage import Entry, Storage
+from cpd_core.files.text import decode, unzipped
+from cpd_core.files.urls import folder_of, name_of, resolve, whole
+from cpd_core.sources.find.search import Search
+
+
+def find(url: str, search: Search) -> list[Entry] | None:
+    if not name_of(url).lower().endswith((".json", ".geojson", ".ndjson")):
+        return None
+    return search.describe(_assets(search.own or search.storage, url), url)
+
+
+def _assets(storage: Storage, root: str) -> Iterator[str]:
+    waiting, seen = deque([root]), {whole(root)}
+    matched = returned = 0
+    while waiting:
+        url = waiting.popleft()
+        try:
+            for document in _documents(storage, url):
+                items = document.get("features", [document])
+                if not all("assets" in item or "links" in item for item in items):
+                    raise ValueError
+                count = document.get("numberMatched") or document.get("context", {}).get("matched")
+                matched, returned = max(matched, int(count or 0)), returned + len(items)
+                for item in items:
+                    yield from _data_of(item, url)
+                links = (link for each in (document, *items) for link in each.get("links", []))
+                for link in links:
+                    onward = _onward(link, url)
+                    if onward and whole(onward) not in seen:
+                        seen.add(whole(onward))
+                        waiting.append(onward)
+        except InputError:
+            raise
+        except (ValueError, AttributeError, TypeError, RecursionError):
+            raise InputError(f"{url} is not STAC. Give an item, or a collection of them.") from None
+    if returned < matched:
+        raise _first_page_only(root, f"holds {returned:,} of the {matched:,} items that matched")
+
+
+def _documents(storage: Storage, url: str) -> list[Any]:
+    data = unzipped(storage.read(url, limits.TABLE_BYTES), url, limits.TABLE_BYTES)
+    limits.refuse_many_files(url, data.count(b'"href"'))
+    text = decode(data, url)
+    lines = filter(str.strip, text.split("\n")) if url.endswith(".ndjson") else [text]
+    return [json.loads(line) for line in lines]
+
+
+def _data_of(item: dict[str, Any], url: str) -> list[str]:
+    assets = item.get("assets", {}).values()
+    hrefs = [resolve(asset.get("href", ""), folder_of(url)) for asset in assets]
+    # Mirrors offer the HDF beside its COGs, and the COGs can be read in part.
+    for suffixes in (".tif", ".tiff"), (".hdf", ".h5"), (".nc",):
+        if files := [href for href in hrefs if name_of(href).lower().endswith(suffixes)]:
+            return files
+    return []
+
+
+def _onward(link: dict[str, Any], url: str) -> str | None:
+    if link.get("rel") not in ("item", "child", "next"):
+        return None
+    if link.get("method", "GET") != "GET":
+        raise _first_page_only(url, "is one page of a search, and the next takes a POST request")
+    return resolve(link.get("href", ""), folder_of(url))
+
+
+def _first_page_only(url: str, problem: str) -> InputError:
+    return InputError(
+        f"{url} {problem}. Save every page in one file, as pystac-client's item_collection() does."
+    )

@@ -1,0 +1,100 @@
+"""What a job's source holds, cut into tile-years."""
+
+from dataclasses import dataclass, field, replace
+
+from cpd_core.errors import InputError
+from cpd_core.files.storage import Entry
+from cpd_core.modis.calendars import Dates, of_the_twin, own_dates, season_of
+from cpd_core.sources.catalogue import UNNAMED, Catalogue
+from cpd_core.sources.points import Points
+from cpd_core.sources.rasters import Rasters
+from cpd_core.sources.request import Request
+from cpd_core.sources.tile_year import TileYear
+
+
+@dataclass
+class Imagery:
+    request: Request  # with the season of the imagery's own dates, if it has such
+    held: Rasters | Points
+    found: Catalogue
+    dates: Dates | None = None  # those own dates
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def tile_years(self, edition: str = "") -> list[TileYear]:
+        """Those that have data."""
+        request, selection = self.request, self.request.selection
+        recipe = edition, selection.product_name, selection.bands, selection.season
+        units = self.held.tile_years(request, (*recipe, request.block_size)) if self.held else []
+        request.refuse_bad_files(self.found.bad)
+        if len(self.found.collections) > 1:
+            raise InputError(
+                f"{request.source.url} mixes the collections "
+                f"{' and '.join(sorted(self.found.collections))}, whose calibrations differ. "
+                "Choose one with source.collection."
+            )
+        if not units:
+            raise nothing_found(request, self.found)
+        return units
+
+
+def open_imagery(request: Request, found: Catalogue, edition: str = "") -> Imagery:
+    """Reads tables, and the headers of rasters whose names do not say all."""
+
+    def afresh(files: list[Entry]) -> list[Entry]:
+        # What this process has kept of a file must not outlive a request to ingest again.
+        return [replace(file, stamp=file.stamp + edition) for file in files]
+
+    request.refuse_bad_files(found.bad)
+    found.unopened, found.tables = afresh(found.unopened), afresh(found.tables)
+    held: Rasters | Points = Rasters(request, found)
+    if held:
+        found.ignored |= {file.url: "a table beside rasters" for file in found.tables}
+    else:
+        request.refuse_bad_files(found.bad)
+        held = Points(request, found)
+    imagery = Imagery(request, held, found)
+    if why := sorted(found.unreadable):
+        imagery.warnings.append(f"{len(why)} raster(s) were left out. {why[0]}")
+    if unnamed := found.left_out(UNNAMED):  # each may be a date that is now missing
+        (imagery.warnings if found.half_named else imagery.notes).append(" ".join(unnamed))
+    if not request.dates_given:
+        _settle_calendar(imagery)
+    return imagery
+
+
+def _settle_calendar(imagery: Imagery) -> None:
+    request, dates = imagery.request, imagery.held.dates
+    product, season = request.selection.product, request.selection.season
+    own = None if imagery.found.planes else own_dates(product, season, dates)
+    if own and (season := season_of(product, *request.span, dates=own)).days:
+        imagery.request = replace(request, selection=replace(request.selection, season=season))
+        imagery.dates = own
+        imagery.notes.append(
+            f"The imagery's dates are not {product.name}'s, and were taken for composites of your "
+            f"own: {len(season.days)} in each season. To choose others, set `dates`."
+        )
+    elif not own:
+        others = of_the_twin(product, dates)
+        for when in sorted(dates.keys() - others):
+            if not product.has_date(when):
+                imagery.found.bad.setdefault(
+                    dates[when], str(product.off_calendar(when, dates[when]))
+                )
+        if others:
+            imagery.notes.append(
+                f"{len(others):,} dates are the other satellite's, and were left out. To use both, "
+                "list their days in `dates`."
+            )
+
+
+def nothing_found(request: Request, found: Catalogue) -> InputError:
+    days, years = request.selection.season.days, request.years
+    why = [*found.left_out(), *[*found.bad.values(), *found.unreadable][:1]]
+    if request.region.outline is not None:
+        why.append("A box is west, south, east, north.")
+    return InputError(
+        f"{request.source.url} has no {request.selection.product_name} data for days {days[0]} to "
+        f"{days[-1]} from {years.start} to {years.stop - 1} in the job's region. "
+        + " ".join([*why, "`cpd inspect` shows what it holds."])
+    )

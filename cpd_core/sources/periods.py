@@ -1,0 +1,54 @@
+"""The seasons for which each row of labels holds."""
+
+from datetime import date
+
+import numpy as np
+
+from cpd_core.files.table import Table
+from cpd_core.modis.season import Season
+
+
+def years_of(table: Table, season: Season) -> tuple[np.ndarray, np.ndarray] | None:
+    """First and last, from years or from dates; None if the table has neither.
+
+    A row whose dates miss every season has its last before its first.
+    """
+    years = _from_years(table)
+    if (column := table.filled("start_date")) is None:
+        return years
+    start = table.dates(column)
+    end = start if table.filled("end_date") is None else table.dates(table.require("end_date"))
+    if (end < start).any():
+        raise table.fault(int((end < start).argmax()), "the end date comes before the start date")
+    if years:
+        since, until = (dates.astype("M8[Y]").astype(int) + 1970 for dates in (start, end))
+        if (apart := (years[1] < since) | (years[0] > until + 1)).any():
+            row = int(apart.argmax())
+            raise table.fault(
+                row, f"the year {years[0][row]} is outside its dates. Correct whichever is wrong"
+            )
+        return years
+    periods, index = np.unique(np.column_stack([start, end]), axis=0, return_inverse=True)
+    found = np.array([_seasons_within(season, *period) for period in periods.tolist()])
+    return found[index, 0], found[index, 1]
+
+
+def _from_years(table: Table) -> tuple[np.ndarray, np.ndarray] | None:
+    if (column := table.find("first_year")) is not None:
+        first, last = table.years(column), table.years(table.require("last_year"))
+        if (last < first).any():
+            raise table.fault(int((last < first).argmax()), "last_year comes before first_year")
+        return first, last
+    column = table.find("year")
+    return None if column is None else (table.years(column),) * 2
+
+
+def _seasons_within(season: Season, start: date, end: date) -> tuple[int, int]:
+    """Those with most of their dates in the period; failing that, the one with the most days."""
+    years = range(max(start.year, 1999), min(end.year, 2100) + 2)
+    inside = [y for y in years if np.mean([start <= day <= end for day in season.dates(y)]) > 0.5]
+    if inside:
+        return inside[0], inside[-1]
+    shared = {y: min(end, season.date_of(y, -1)) - max(start, season.date_of(y, 0)) for y in years}
+    best = max(shared, key=shared.__getitem__, default=None)
+    return (best, best) if best and shared[best].days >= 0 else (1, 0)

@@ -1,0 +1,212 @@
+"""Imagery that is held in rasters."""
+
+import tempfile
+from collections import defaultdict
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from datetime import date
+from functools import cache, reduce
+from operator import or_
+from typing import IO
+
+import numpy as np
+import pyproj
+
+from cpd_core.errors import BadFileError, InputError
+from cpd_core.files.digest import digest
+from cpd_core.files.storage import Entry
+from cpd_core.modis import names
+from cpd_core.modis.grid import Tile, Window
+from cpd_core.modis.pixels import Pixels
+from cpd_core.modis.scaling import MISSING
+from cpd_core.sources.catalogue import UNNAMED, Catalogue, Plane, timeline_of
+from cpd_core.sources.naming import identify, read_name
+from cpd_core.sources.read import open_raster
+from cpd_core.sources.request import Request
+from cpd_core.sources.sampling import overlay, place
+from cpd_core.sources.scenes import read_scenes
+from cpd_core.sources.tile_year import Findings, Part, TileYear
+from cpd_core.sources.timeline import read_timeline
+
+
+class Rasters:
+    """Opens the header of each file whose name does not say all."""
+
+    are_points = False
+
+    def __init__(self, request: Request, found: Catalogue) -> None:
+        self.found = found
+        self.timeline = cache(
+            lambda url: read_timeline(request.own, url, request.source.date_order)
+        )
+        with ThreadPoolExecutor(8) as pool:
+            opened = pool.map(lambda file: self._planes_in(request, file), found.unopened)
+            self.planes = [*found.planes, *(plane for planes in opened for plane in planes)]
+        self.dates = {plane.date: plane.file.url for plane in self.planes if plane.footprint}
+
+    def __bool__(self) -> bool:
+        return bool(self.planes)
+
+    def _planes_in(self, request: Request, file: Entry) -> list[Plane]:
+        source, product, found = request.source, request.selection.product, self.found
+
+        def timeline() -> tuple[str, list[date] | None]:
+            url = timeline_of(file, request)
+            return url, self.timeline(url) if url in found.timelines else None
+
+        path = file.url.removeprefix(f"{source.url}/") if file.url != source.url else file.name
+        seems_imagery = True
+        try:
+            of_file = read_name(path, product, source, file.url)
+            seems_imagery = bool(of_file.layer or of_file.date or file.url == source.url)
+            with open_raster(request.storage, file) as raster:
+                seems_imagery = True
+                said = identify(raster, of_file, product, source, timeline)
+                named = [(i, s.date, s.layer) for i, s in enumerate(said) if s.date and s.layer]
+                footprint = place(raster, product.grid).footprint if named else None
+        except BadFileError as error:
+            if seems_imagery:
+                found.bad[file.url] = str(error)
+            else:
+                found.ignored[file.url] = "unreadable"
+                found.unreadable.append(str(error))
+            return []
+        if not named:
+            found.ignored[file.url] = UNNAMED
+            found.half_named |= any(each.date or each.layer for each in (of_file, *said))
+        elif collection := names.product_in(file.name)[1]:
+            found.collections.add(collection)
+        return [Plane(when, layer, file, index, None, footprint) for index, when, layer in named]
+
+    def wanted(self, request: Request) -> list[Plane]:
+        used = (None, *request.selection.layers)
+        planes = (p for p in self.planes if p.layer in used and p.file.url not in self.found.bad)
+        return [plane for plane in planes if request.slot_of(plane.date)]
+
+    def tile_years(self, request: Request, recipe: object) -> list[TileYear]:
+        selection, region = request.selection, request.region
+        held = {plane.layer for plane in self.planes}
+        if None not in held and (absent := [band for band in selection.bands if band not in held]):
+            bands = [band for band in selection.product.bands if band in held]
+            raise InputError(
+                f"{request.source.url} has no file of {', '.join(absent)}. Fetch what is missing, "
+                f"or set bands = {bands} in the job."
+            )
+        groups: dict[tuple[Tile, int], list[Plane]] = defaultdict(list)
+        planes = self.wanted(request)
+        footprints = self._footprints(request, planes)
+        in_region = cache(region.window)
+        for plane in planes:
+            window = plane.footprint or footprints.get(_cut_of(plane))
+            tiles = region.grid.tiles(window) if window else filter(None, [plane.tile])
+            for tile in tiles:
+                if not window or in_region(tile) & window:
+                    groups[tile, (request.slot_of(plane.date) or (0, 0))[0]].append(plane)
+        units: list[TileYear] = []
+        for (tile, year), members in sorted(groups.items()):
+            # Only NASA's tiles are sure to need no change of projection.
+            proj = not all(plane.tile for plane in members) and pyproj.proj_version_str
+            rule = selection.checks, selection.scaling, region.outline_in(tile), proj
+            version = digest(recipe, rule, sorted(plane.identity for plane in members))
+            units.append(RasterYear(request, tile, year, version, tuple(members)))
+        return units
+
+    def _footprints(self, request: Request, planes: list[Plane]) -> dict[object, Window | None]:
+        """AppEEARS's names give no tile, so one file of each date and cut is opened."""
+
+        def footprint(file: Entry) -> Window | None:
+            try:
+                with open_raster(request.storage, file) as raster:
+                    return place(raster, request.region.grid).footprint
+            except BadFileError as error:
+                self.found.bad[file.url] = str(error)
+                return None
+
+        files = {_cut_of(p): p.file for p in reversed(planes) if not (p.tile or p.footprint)}
+        with ThreadPoolExecutor(8) as pool:
+            return dict(zip(files, pool.map(footprint, files.values()), strict=True))
+
+
+def _cut_of(plane: Plane) -> object:
+    name = names.parse_name(plane.file.name)
+    return plane.date, plane.tile, name and name.area, plane.file.url.rpartition("/")[0]
+
+
+@dataclass(frozen=True)
+class RasterYear(TileYear):
+    planes: tuple[Plane, ...]
+
+    @property
+    def is_nasas(self) -> bool:
+        return all(plane.layer is None for plane in self.planes)
+
+    def blocks(self, found: Findings) -> Iterator[Part]:
+        selection, region, size = (
+            self.request.selection,
+            self.request.region,
+            self.request.block_size,
+        )
+        corner = region.grid.window(self.tile)
+        with tempfile.TemporaryFile() as spill:
+            layers = list(self._spill(found, spill))
+            if not layers:
+                return
+            footprints = {layer.window for layer in layers}
+            extent = reduce(or_, footprints)
+            shape = len(selection.bands), len(selection.season.days), min(size, extent.shape[0])
+            room = np.empty((*shape, extent.shape[1]), np.int16)
+            lefts = range(extent.left - (extent.left - corner.left) % size, extent.right, size)
+            for top in range(extent.top - (extent.top - corner.top) % size, extent.bottom, size):
+                strip = Window(top, extent.left, top + size, extent.right) & extent
+                cells = room[:, :, : strip.shape[0]]
+                cells[...] = MISSING
+                for layer in layers:
+                    layer.paste(spill, strip, cells)
+                for left in lefts:
+                    window = Window(top, left, top + size, left + size) & strip
+                    rows, cols = window.pixels()
+                    kept = reduce(or_, (footprint.holds(rows, cols) for footprint in footprints))
+                    kept &= region.holds(rows, cols)
+                    if kept.any():
+                        block = cells[..., *window.within(strip)].reshape(*cells.shape[:2], -1)
+                        name = f"r{top - corner.top:04}c{left - corner.left:04}"
+                        block = block if kept.all() else block[..., kept]
+                        yield name, Pixels(rows, cols)[kept], block
+
+    def _spill(self, found: Findings, spill: IO[bytes]) -> Iterator["_Spilled"]:
+        selection, seen = self.request.selection, set()
+        wanted = self.request.region.window(self.tile)
+        for patch in read_scenes(self.request, self.planes, wanted, found):
+            band = selection.bands.index(patch.layer)
+            slot = (self.request.slot_of(patch.date) or (0, 0))[1]
+            again = (band, slot, patch.window) in seen
+            seen.add((band, slot, patch.window))
+            yield _Spilled(band, slot, patch.window, spill.tell(), patch.url, again)
+            spill.write(np.ascontiguousarray(patch.values).data)
+            del patch  # or it would still be held while the next date is decoded
+
+
+@dataclass(frozen=True)
+class _Spilled:
+    """A decoded layer that waits on disk, since a whole tile-year may not fit in memory."""
+
+    band: int
+    slot: int
+    window: Window
+    offset: int
+    url: str
+    is_copy: bool  # another file has the same window, so nothing would excuse a difference
+
+    def paste(self, spill: IO[bytes], strip: Window, cells: np.ndarray) -> None:
+        part = self.window & strip
+        if part:
+            values = np.empty(part.shape, np.int16)  # a strip spans every layer's whole width
+            spill.seek(self.offset + values.strides[0] * (part.top - self.window.top))
+            spill.readinto(values.data)  # type: ignore[attr-defined]
+            target = cells[self.band, self.slot][part.within(strip)]
+            if not overlay(target, values, MISSING, 0 if self.is_copy else 0.5):
+                raise InputError(
+                    f"{self.url} overlaps another file of the same band and date, and their "
+                    "values differ. Keep one version of the imagery in the source."
+                )

@@ -1,0 +1,28 @@
+"""Opening rasters. A new format is a module here, and a line in `READERS`."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+
+from cpd_core.files.storage import Entry, Storage
+from cpd_core.sources.read import geotiff, hdf, netcdf, zarr
+from cpd_core.sources.read.raster import Raster
+
+Reader = Callable[[Storage, Entry], AbstractContextManager[Raster]]
+
+READERS: dict[tuple[str, ...], Reader] = {
+    (".hdf", ".h5"): hdf.open_raster,
+    geotiff.SUFFIXES: geotiff.open_raster,
+    (".nc", ".nc4", ".cdf"): netcdf.open_raster,
+    (".zarr",): zarr.open_raster,
+}
+
+
+def reader_of(file: Entry) -> Reader | None:
+    name = ".zarr" if file.is_folder else file.name.lower()
+    return next((read for suffixes, read in READERS.items() if name.endswith(suffixes)), None)
+
+
+def open_raster(storage: Storage, file: Entry) -> AbstractContextManager[Raster]:
+    reader = reader_of(file)
+    assert reader, "only files that have a reader are catalogued"
+    return reader(storage, file)

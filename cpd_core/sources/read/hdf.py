@@ -1,0 +1,111 @@
+"""HDF-EOS grids, whole or subset: HDF4 for MODIS and HDF5 for VIIRS."""
+
+import re
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import h5py
+import numpy as np
+from affine import Affine
+
+from cpd_core.errors import BadFileError, InputError
+from cpd_core.files.kinds import misnamed
+from cpd_core.files.storage import Entry, Storage
+from cpd_core.modis.grid import CRS
+from cpd_core.modis.names import parse_name
+from cpd_core.sources.read.raster import Layer, Raster
+
+HDF4_LOCK = threading.RLock()  # the C library is not thread-safe
+
+
+def hdf4_library() -> Any:
+    try:
+        from pyhdf import SD
+    except ImportError:
+        raise InputError(
+            "HDF4 files need pyhdf, which has no wheel for ARM Linux. Install gcc, libhdf4-dev and "
+            "then cpd's [hdf4] extra, or use cpd's image."
+        ) from None
+    return SD
+
+
+@contextmanager
+def open_raster(storage: Storage, file: Entry) -> Iterator[Raster]:
+    with storage.local_copy(file.url) as path:
+        try:
+            with (_hdf5 if h5py.is_hdf5(path) else _hdf4)(path, file.url) as raster:
+                yield raster
+        except InputError:
+            raise
+        except (OSError, KeyError, ValueError):
+            with open(path, "rb") as stream:
+                raise BadFileError(misnamed(file.url, stream.read(512), "an HDF file")) from None
+
+
+@contextmanager
+def _hdf4(path: str, url: str) -> Iterator[Raster]:
+    def read(layer: str, rows: slice, cols: slice) -> np.ndarray:
+        dataset = file.select(layer)
+        try:
+            # With no stride given, the library reads rows at a time and not value by value.
+            count = rows.stop - rows.start, cols.stop - cols.start
+            return dataset.get((rows.start, cols.start), count)
+        finally:
+            dataset.endaccess()
+
+    library = hdf4_library()
+    with HDF4_LOCK, ExitStack() as stack:
+        try:
+            file = library.SD(path)
+            stack.callback(file.end)
+            texts = {}
+            for index in range(file.info()[1]):
+                key = file.attr(index).info()[0]
+                if key in ("StructMetadata.0", "CoreMetadata.0"):
+                    texts[key] = file.attr(index).get()
+            structure, core = texts.get("StructMetadata.0", ""), texts.get("CoreMetadata.0", "")
+            yield _grid(url, structure, core, list(file.datasets()), read)
+        except library.HDF4Error as error:
+            raise OSError(error) from None
+
+
+@contextmanager
+def _hdf5(path: str, url: str) -> Iterator[Raster]:
+    with h5py.File(path) as file:
+        text = file.get("HDFEOS INFORMATION/StructMetadata.0")
+        fields = {
+            layer: dataset
+            for grid in file.get("HDFEOS/GRIDS", {}).values()
+            for layer, dataset in grid["Data Fields"].items()
+        }
+        structure = "" if text is None else bytes(text[()]).decode()
+        yield _grid(url, structure, "", list(fields), lambda key, *at: fields[key][at])
+
+
+def _grid(
+    url: str, structure: str, core: str, names: list[str], read: Callable[..., np.ndarray]
+) -> Raster:
+    """From the texts of StructMetadata.0 and CoreMetadata.0."""
+
+    def numbers(key: str) -> list[float]:
+        found = re.search(rf"\b{key}=\(?([-+\d.eE, ]+)", structure)
+        if not found or "SNSOID" not in structure:
+            raise BadFileError(f"{url} has no sinusoidal HDF-EOS grid. Use NASA's own granule.")
+        return [float(number) for number in found[1].split(",")]
+
+    def read_layers(indexes: Sequence[int], rows: slice, cols: slice) -> list[np.ndarray]:
+        return [read(names[index], rows, cols) for index in indexes]
+
+    (width,), (height,) = numbers("XDim"), numbers("YDim")
+    (west, north), (east, south) = numbers("UpperLeftPointMtrs"), numbers("LowerRightMtrs")
+    transform = Affine((east - west) / width, 0, west, 0, (south - north) / height, north)
+    product = re.search(r'=\s*SHORTNAME\b.*?VALUE\s*=\s*"(\w+)"', core, re.DOTALL)
+    granule = re.search(r'=\s*LOCALGRANULEID\b.*?VALUE\s*=\s*"(.*?)"', core, re.DOTALL)
+    made_as = parse_name(granule[1]) if granule else None
+    layers = [Layer(name, made_as.date if made_as else None) for name in names]
+    shape = int(height), int(width)
+    return Raster(
+        url, CRS, transform, shape, layers, read_layers, product[1] if product else None, True
+    )

@@ -1,0 +1,120 @@
+"""A row for each point, date and band, as MODISTools writes."""
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from cpd_core.errors import InputError, listed
+from cpd_core.files.table import Table
+from cpd_core.job.schema import Values
+from cpd_core.modis.grid import TILE_METRES
+from cpd_core.modis.names import layer_in
+from cpd_core.modis.products import Product
+from cpd_core.modis.scaling import Stated
+from cpd_core.sources.tables.rows import of_the_product
+
+_SQUARE = ("xllcorner", "yllcorner", "cellsize", "nrows", "ncols", "pixel")
+_OF_A_ROW = ("id", "lon", "lat", "x", "y", "geometry", "label", "date", "image")
+_ALSO_KEPT = ("tile", "modis_date")
+
+
+def pivot(table: Table, product: Product, options: Values) -> Table:
+    """To a column for each band."""
+    if not (table.has("band") and table.has("value")):
+        return table
+    table = of_the_product(table, product)
+    names, name = np.unique(table.text(table.require("band")), return_inverse=True)
+    keys = [layer_in(each, product, options.columns, table.name) or "" for each in names.tolist()]
+    if not any(keys):
+        raise InputError(
+            f"{table.name} has no band of {product.name}; it has {listed(names.tolist())}. Check "
+            '`product`, or name yours, as in columns = {red = "its name"}.'
+        )
+    band = np.array(keys)[name]
+    table, band = _with_pixels(table.take(np.flatnonzero(band != "")), product), band[band != ""]
+    values = _values(table, band, product)
+
+    roles = sorted({column for role in _OF_A_ROW if (column := table.find(role)) is not None})
+    roles += [column for name in _ALSO_KEPT if (column := table.find(name, [name])) is not None]
+    record = np.zeros(len(table), np.int64)
+    for column in roles:
+        codes = table.codes(column)
+        record = np.unique(record * (codes.max() + 1) + codes, return_inverse=True)[1]
+    first = np.unique(record, return_index=True)[1]
+    kept = table.take(first)
+    columns = {kept.cells.column_names[column]: kept.cells[column] for column in roles}
+    for key in dict.fromkeys(filter(None, keys)):
+        rows = np.flatnonzero((band == key) & ~np.isnan(values))
+        columns[key] = np.full(len(first), np.nan)
+        columns[key][record[rows]] = values[rows]
+        if len(torn := rows[columns[key][record[rows]] != values[rows]]):
+            raise table.fault(
+                torn[0],
+                f"another row has a different {key} for this place and date. Remove one, or give "
+                "each pixel its own place",
+            )
+    return replace(kept, cells=pa.table(columns)).renamed(*product.bands, *product.quality_layers)
+
+
+def _values(table: Table, band: np.ndarray, product: Product) -> np.ndarray:
+    values, column = table.numbers(table.require("value")), table.find("scale", ["scale"])
+    cells = np.array([]) if column is None else table.text(column, required=False)
+    for cell in np.unique(cells[np.isin(band, [*product.bands])] if len(cells) else cells):
+        try:
+            odd = float(cell) > 0 and Stated(scale=float(cell.replace(",", "."))).rescales
+        except ValueError:  # "Not Available"
+            continue
+        if odd and not getattr(table.options, "scale", None):
+            raise table.fault(
+                int((cells == cell).argmax()),
+                f"the scale is {cell}, and {product.name}'s is 0.0001. If it is right, set `scale`",
+            )
+    return values
+
+
+def _with_pixels(table: Table, product: Product) -> Table:
+    """A square's pixels share their site's place. They run by rows from the north-west."""
+    found = [table.find(name, [name]) for name in _SQUARE]
+    if None in found:
+        return table
+    west, south, size, height, width, pixel = (table.numbers(c) for c in found if c is not None)
+    grid, (lon, lat) = product.grid, table.positions()
+    odd = ~(
+        (np.abs(size / grid.pixel_metres - 1) < 0.01) & (pixel >= 1) & (pixel <= height * width)
+    )
+    if odd.any():
+        row = int(odd.argmax())
+        raise table.fault(
+            row,
+            f"pixel {pixel[row]:g} of {size[row]:g} m is not one of a square of {product.name}, "
+            f"whose pixels are {grid.pixel_metres:.0f} m. Check `product`",
+        )
+    top = (9 * TILE_METRES - south) / grid.pixel_metres - height
+    left = (west + 18 * TILE_METRES) / grid.pixel_metres
+    rows, cols = grid.place(lon, lat)
+    apart = ~(
+        (np.abs(rows - top - height / 2) < height / 2 + 2)
+        & (np.abs(cols - left - width / 2) < width / 2 + 2)
+    )
+    if apart.any():
+        raise table.fault(
+            int(apart.argmax()),
+            "the longitude and latitude lie outside the square that xllcorner and yllcorner give. "
+            "Correct whichever is wrong",
+        )
+    many = height * width > 1
+    if not many.any():
+        return table
+    down, across = np.divmod(pixel - 1, width)
+    lon, lat = np.where(many, grid.centres(np.rint(top) + down, np.rint(left) + across), (lon, lat))
+    cells = table.cells
+    for role, values in ("lon", lon), ("lat", lat):
+        cells = cells.set_column(
+            table.require(role), cells.field(table.require(role)).name, [values]
+        )
+    if (column := table.filled("id")) is not None:
+        suffixes = np.where(many, np.char.add(":", pixel.astype(int).astype(str)), "")
+        ids = np.char.add(table.text(column), suffixes)
+        cells = cells.set_column(column, cells.field(column).name, [ids])
+    return replace(table, cells=cells)

@@ -1,0 +1,195 @@
+"""A table with a row for each point and date: plain, or from AppEEARS or Earth Engine."""
+
+import json
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from cpd_core.errors import InputError
+from cpd_core.files.table import Table
+from cpd_core.files.values import CellError, read_dates
+from cpd_core.modis.grid import Grid, Tile
+from cpd_core.modis.names import PRODUCT, product_in
+from cpd_core.modis.products import Product
+from cpd_core.modis.scaling import MISSING, OddValueError, Stated
+from cpd_core.modis.selection import Selection
+
+_APPEEARS_PREFIX = r"(?:(?:m[oyc]d|vnp|vj\d)\d\d[a-z]{1,2}\d\d{3})?"
+_IMAGE_ID = re.compile(r"(?:^|_)(\d{4}_\d\d_\d\d)(?:_|$)")  # as in Earth Engine's system:index
+_TILE_MARGIN = 250  # pixels; a subset names the tile of its centre
+
+
+@dataclass(frozen=True)
+class Rows:
+    name: str  # of the file
+    lines: np.ndarray
+    ids: np.ndarray
+    lon: np.ndarray
+    lat: np.ndarray
+    dates: np.ndarray
+    values: np.ndarray  # (row, band) of int16
+    labels: np.ndarray
+    bands: list[str]  # that the table has
+    absent_quality: list[str]
+    count: int  # of values before the quality checks
+
+
+def read_rows(
+    table: Table, selection: Selection, labelled: bool = False, some_bands: bool = False
+) -> Rows:
+    """Cleaned. With `some_bands`, those that the table lacks are missing."""
+    product = selection.product
+    table = of_the_product(table, product)
+    for header in set(table.cells.column_names) - set(table.options.columns.values()):
+        product.refuse_foreign(header, table.name)
+    columns = {k: c for k in selection.layers if (c := layer_column(table, product, k)) is not None}
+    absent = [band for band in selection.bands if band not in columns]
+    if absent and (not some_bands or len(absent) == len(selection.bands)):
+        raise table.lacks(absent[0], absent[:1])
+    values, count = np.full((len(table), len(selection.bands)), MISSING), 0
+    for key, column in columns.items():  # the bands come first
+        try:
+            if key in selection.bands:
+                decoded = selection.decode(table.numbers(column), key, Stated())
+                values[:, selection.bands.index(key)] = decoded
+                count += int((decoded != MISSING).sum())
+                continue
+            for band, fails in selection.failures(table.numbers(column), key, Stated()).items():
+                values[fails, selection.bands.index(band)] = MISSING
+        except OddValueError as error:
+            raise table.fault(error.index, f"{table.cells.column_names[column]}: {error}") from None
+    lon, lat = _positions(table)
+    _require_in_tiles(table, product.grid, lon, lat)
+    dates = _dates(table)
+    labels = read_labels(table) if labelled else np.full(len(table), "")
+    bands = [band for band in selection.bands if band in columns]
+    lacking = selection.absent_quality(columns, table.name)
+    ids = _ids(table, lon, lat, dates)
+    return Rows(
+        table.name, table.lines, ids, lon, lat, dates, values, labels, bands, lacking, count
+    )
+
+
+def is_series(table: Table, selection: Selection) -> bool:
+    """Labels and AppEEARS's side tables often share a folder with the series."""
+    dated = table.has("date") or table.has("image")
+    placed = table.has("lon") or table.has("geometry")
+    bands = (layer_column(table, selection.product, band) for band in selection.bands)
+    return (dated and placed) or any(column is not None for column in bands)
+
+
+def layer_column(table: Table, product: Product, key: str) -> int | None:
+    return table.find(key, product.layer(key).names, _APPEEARS_PREFIX)
+
+
+def products_of(table: Table) -> list[tuple[str, str | None]]:
+    """The products and collections that a table names, in its headers or in a column."""
+    texts = [h for h in table.cells.column_names if re.match(rf"{PRODUCT}_\d{{3}}_", h.upper())]
+    if (column := table.find("product")) is not None:
+        texts += np.unique(table.text(column, required=False)).tolist()
+    found = (product_in(text) for text in texts)
+    return sorted({(name, collection) for name, collection in found if name}, key=str)
+
+
+def of_the_product(table: Table, product: Product) -> Table:
+    """Without the rows of its twin from another satellite."""
+    named = {name for name, _ in products_of(table)}
+    if others := named - {product.name, *(product.twins if product.name in named else ())}:
+        raise product.mistaken_for(min(others), table.name)
+    column = table.find("product")
+    if column is None or len(named) < 2:
+        return table
+    texts, index = np.unique(table.text(column, required=False), return_inverse=True)
+    ours = np.array([product_in(text)[0] not in product.twins for text in texts.tolist()])
+    return table.take(np.flatnonzero(ours[index]))
+
+
+def read_labels(table: Table) -> np.ndarray:
+    """Class names. Spellings that differ only in case are a slip, not two classes."""
+    labels = table.text(table.require("label"))
+    names, index, counts = np.unique(labels, return_inverse=True, return_counts=True)
+    usual = {str(name).casefold(): name for name in names[np.argsort(counts, kind="stable")]}
+    return np.array([usual[str(name).casefold()] for name in names])[index]
+
+
+def _positions(table: Table) -> tuple[np.ndarray, np.ndarray]:
+    geometry = table.find("geometry")
+    if geometry is None and not any(map(table.has, ("lon", "lat", "x"))):
+        raise InputError(
+            f"{table.name} does not say where its series lie; it has "
+            f"{table.cells.column_names[:20]}. Add the columns longitude and latitude, or name "
+            'yours, as in columns = {lon = "its name", lat = "its name"}.'
+        )
+    if geometry is None or table.has("lon"):
+        return table.positions()
+    shapes, first, index = np.unique(table.text(geometry), return_index=True, return_inverse=True)
+    places = []
+    for shape, row in zip(shapes, first, strict=True):
+        try:
+            lon, lat = map(float, json.loads(shape)["coordinates"])
+        except (ValueError, KeyError, TypeError):
+            raise table.fault(row, ".geo is not a point. Export with geometries: true") from None
+        if not (abs(lon) <= 180 and abs(lat) <= 90):
+            raise table.fault(row, ".geo is not in degrees. Export in EPSG:4326")
+        places.append((lon, lat))
+    return tuple(np.array(places)[index].T)
+
+
+def _require_in_tiles(table: Table, grid: Grid, lon: np.ndarray, lat: np.ndarray) -> None:
+    if (column := table.find("tile", ["modis_tile", "tile"])) is None:
+        return
+    tiles = table.text(column, required=False)
+    for name in np.unique(tiles).tolist():
+        if re.fullmatch(r"h([0-2][0-9]|3[0-5])v(0[0-9]|1[0-7])", name):
+            window = grid.window(Tile.parse(name)).grown(_TILE_MARGIN)
+            if len(
+                outside := np.flatnonzero((tiles == name) & ~window.holds(*grid.pixel_at(lon, lat)))
+            ):
+                raise table.fault(
+                    outside[0],
+                    f"longitude {lon[outside[0]]} and latitude {lat[outside[0]]} are not in its "
+                    f"tile, {name}. Check that they are not swapped, and their signs",
+                )
+
+
+def _dates(table: Table) -> np.ndarray:
+    """Where a table has two accounts of the date, they must agree."""
+    accounts = {}
+    for column in {table.find("date"), table.find("modis_date", ["modis_date"])}:
+        if column is not None:
+            accounts[column] = table.dates(column)
+    if (images := table.find("image")) is not None:
+        names, index = np.unique(table.text(images, required=False), return_inverse=True)
+        cells = [found[1] if (found := _IMAGE_ID.search(name)) else "" for name in names]
+        with suppress(CellError):  # it may number features, and not images
+            accounts[images] = np.array(read_dates(cells, None), "M8[D]")[index]
+    if not accounts:
+        raise table.lacks("date", ["date"])
+    if "date" in table.options.columns:
+        return accounts[table.require("date")]
+    (first, dates), *others = accounts.items()
+    for column, other in others:
+        if len(rows := np.flatnonzero(other != dates)):
+            a, b = (table.cells.column_names[each] for each in (first, column))
+            raise table.fault(
+                rows[0],
+                f"{a} has {dates[rows[0]]}, and {b} has {other[rows[0]]}. Remove the wrong column",
+            )
+    return dates
+
+
+def _ids(table: Table, lon: np.ndarray, lat: np.ndarray, dates: np.ndarray) -> np.ndarray:
+    column = table.filled("id")
+    places, index = np.unique(lon + 1j * lat, return_inverse=True)
+    ids = None if column is None else table.text(column)
+    # In getRegion's output, `id` names the image. MODISTools calls every site "sitename".
+    if ids is None or _IMAGE_ID.search(ids[0]) or (len(places) > 1 and (ids == ids[0]).all()):
+        return np.array([f"{place.real:.6f},{place.imag:.6f}" for place in places])[index]
+    if len(ids) >= 2 * len(places) and np.ptp(dates) and len(np.unique(ids)) == len(ids):
+        raise InputError(
+            f"{table.name}: the column {table.cells.column_names[column]} numbers the rows, and "
+            'not the points. Remove it, or set columns = {id = "the right one"} in the job.'
+        )
+    return ids

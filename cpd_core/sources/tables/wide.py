@@ -1,0 +1,88 @@
+"""A row for each point, and a column for each date, or for each date and band."""
+
+import re
+from dataclasses import replace
+from datetime import date
+
+import numpy as np
+import pyarrow as pa
+
+from cpd_core.errors import InputError
+from cpd_core.files import limits
+from cpd_core.files.table import Table
+from cpd_core.files.urls import name_of
+from cpd_core.files.values import CellError, read_dates
+from cpd_core.job.schema import Values
+from cpd_core.modis.names import product_in
+from cpd_core.modis.products import Product
+from cpd_core.sources.naming import Said, read_name
+
+_KEPT = ("id", "lon", "lat", "x", "y", "geometry", "label", "product")
+# As a spreadsheet rewrites a date.
+_LOCAL_DATE = re.compile(r"(?<!\d)\d\d?([-/._ ])(?:\d\d?|[^\W\d_]{3,9})\1(?:20)?\d\d(?!\d)")
+
+
+def lengthen(table: Table, product: Product, options: Values) -> Table:
+    """To a row for each point, date and band."""
+    headers = table.cells.column_names
+    if any(map(product.layer_called, headers)) or table.has("date") or table.has("value"):
+        return table
+    said = _read_headers(table, product, options)
+    if not any(each.date for each in said):
+        return table
+    for header, each in zip(headers, said, strict=True):
+        if (named := product_in(header)[0]) not in (None, product.name, *product.twins):
+            raise product.mistaken_for(str(named), table.name)
+        if each.layer and not each.date and re.search(r"\d\d", header):
+            raise InputError(
+                f"{table.name}: no date can be told from the column '{header}'. Name it as "
+                f"2001_05_09_{each.layer}, or set `pattern`."
+            )
+    dated = [i for i, each in enumerate(said) if each.date]
+    dated = [i for i in dated if product_in(headers[i])[0] not in product.twins] or dated
+    by_header = any(said[i].layer for i in dated)
+    dated = [i for i in dated if said[i].layer or not by_header]
+    limits.refuse_long(table.name, len(table) * len(dated) // len({said[i].layer for i in dated}))
+
+    row, column = np.divmod(np.arange(len(table) * len(dated)), len(dated))
+    if by_header:
+        bands = pa.array([said[i].layer for i in dated]).take(column)
+    elif table.has("band"):
+        bands = table.cells[table.require("band")].take(row)
+    else:
+        bands = pa.repeat(_only_band(table, product, options), len(row))
+    found = {table.find(role) for role in _KEPT} - {None}
+    columns = {headers[i]: table.cells[i].take(row) for i in range(len(headers)) if i in found}
+    columns["date"] = pa.array([str(said[i].date) for i in dated]).take(column)
+    columns["value"] = np.column_stack([table.numbers(i) for i in dated]).ravel()
+    if named := product_in(headers[dated[0]])[0]:
+        columns["product"] = pa.repeat(named, len(row))
+    cells = pa.table(columns | {"band": bands})
+    return replace(table, cells=cells, lines=table.lines[row]).renamed("band", "date", "value")
+
+
+def _read_headers(table: Table, product: Product, options: Values) -> list[Said]:
+    headers = table.cells.column_names
+    said = [read_name(re.sub(r"/", "-", h), product, options, table.name) for h in headers]
+    local = {
+        i: found[0]
+        for i, h in enumerate(headers)
+        if not said[i].date and (found := _LOCAL_DATE.search(h))
+    }
+    try:
+        dates: list[date] = read_dates([*local.values()], options.date_order) if local else []
+    except CellError as error:
+        raise InputError(f"{table.name}: '{error.cell}' in the header {error}.") from None
+    for index, when in zip(local, dates, strict=True):
+        said[index] = replace(said[index], date=when)
+    return said
+
+
+def _only_band(table: Table, product: Product, options: Values) -> str:
+    of_file = read_name(name_of(table.name).partition(".")[0], product, options, table.name)
+    if band := product.layer_called(options.band or "") or of_file.layer:
+        return band
+    raise InputError(
+        f"{table.name} has a column for each date, but nothing says of which band. Set `band`, "
+        f'such as band = "{[*product.bands][-1]}", in its section of the job.'
+    )

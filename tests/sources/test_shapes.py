@@ -1,0 +1,192 @@
+"""Tables of every shape give the same series."""
+
+import csv
+import io
+
+import numpy as np
+import pytest
+
+from cpd_core import InputError
+from cpd_core.modis.grid import Window
+from tests.helpers import ingested
+
+
+def text_of(rows):
+    csv.writer(stream := io.StringIO()).writerows(rows)
+    return stream.getvalue()
+
+
+def places(record):
+    return np.column_stack(record.grid.centres(*record.window.pixels())).round(6).tolist()
+
+
+def cells(record):
+    """Point, its place, date and stored value."""
+    for point, place in enumerate(places(record)):
+        for when, value in zip(
+            record.dates, record.ndvi.reshape(len(record.dates), -1)[:, point], strict=True
+        ):
+            yield point, place, when, int(value)
+
+
+def long(record):
+    return [
+        ["id", "lon", "lat", "date", "ndvi"],
+        *([f"p{p}", *at, d, v] for p, at, d, v in cells(record)),
+    ]
+
+
+def wide(record, form="{:%Y_%m_%d}_NDVI"):
+    values = np.where(np.isnan(record.expected), "", (record.expected / 1e4).astype(str))
+    header = ["x", "y", *map(form.format, record.dates), "elevation"]
+    return [header, *([*at, *row, 350] for at, row in zip(places(record), values, strict=True))]
+
+
+def by_band(record):
+    rows = (
+        [*at, d, b, v // n] for _, at, d, v in cells(record) for b, n in (("NDVI", 1), ("EVI", 2))
+    )
+    return [["longitude", "latitude", "time", "variable", "value"], *rows]
+
+
+def wide_by_band(record):
+    header, *rows = wide(record, "X{:%Y.%m.%d}")
+    return [["band", *header], *(["ndvi", *row] for row in rows), ["day", *rows[0]]]
+
+
+def modistools(record):
+    west, south = record.transform @ (0, record.window.shape[0])
+    square = [round(west, 2), round(south, 2), 231.656358264, *record.window.shape]
+    header = "xllcorner yllcorner cellsize nrows ncols band scale longitude latitude site product"
+    rows = (
+        [
+            *square,
+            "250m_16_days_NDVI",
+            1e-4,
+            *places(record)[20],
+            "a",
+            "MOD13Q1",
+            f"A{d:%Y%j}",
+            d,
+            "h12v10",
+            p + 1,
+            v,
+        ]
+        for p, _, d, v in cells(record)
+    )
+    return [[*header.split(), "modis_date", "calendar_date", "tile", "pixel", "value"], *rows]
+
+
+def ornl(record):
+    record.window, record.ndvi = Window(48800, 60300, 48805, 60307), record.ndvi[:, :5, :7]
+    site = "Lat{1}Lon{0}Samp7Line5".format(*places(record)[17])
+    for when, layer in zip(record.dates, record.ndvi.reshape(len(record.dates), -1), strict=True):
+        flags = [f"{2112 + 2 * (value < 0):016b}" for value in layer.tolist()]
+        for band, values in (
+            ("250m_16_days_NDVI", np.abs(layer)),
+            ("250m_16_days_VI_Quality", flags),
+        ):
+            day = f"A{when:%Y%j}"
+            yield [
+                f"MOD13Q1.{day}.h12v10.061.2021001.{band}",
+                "MOD13Q1",
+                day,
+                site,
+                2021001,
+                band,
+                *values,
+            ]
+
+
+SHAPES = {shape.__name__: shape for shape in (long, wide, by_band, wide_by_band, modistools, ornl)}
+SHAPES["wide, from a spreadsheet"] = lambda record: wide(record, "NDVI {:%d/%m/%Y}")
+
+
+def save(record, rows, name="series.csv"):
+    (record.folder / name).write_text(text_of(rows))
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("seed", range(3))
+def test_in_any_order_of_rows_and_any_dialect(record, shape, seed):
+    rows, rng = list(SHAPES[shape](record)), np.random.default_rng(seed)
+    first = int(shape != "ornl")
+    text = text_of([*rows[:first], *(rows[first:][i] for i in rng.permutation(len(rows) - first))])
+    if seed == 1 and shape not in ("ornl", "wide_by_band"):
+        text = text.replace(",", ";").replace(".", ",")
+    (record.folder / "series.csv").write_bytes(text.encode(["utf-8", "utf-8-sig", "utf-16"][seed]))
+    record.reads_right()
+
+
+def test_a_wide_table_of_no_band(record):
+    save(record, wide(record, "{}"))
+    with pytest.raises(InputError, match="nothing says of which band"):
+        record.read()
+    record.reads_right(source={"band": "ndvi"})
+    (record.folder / "series.csv").rename(record.folder / "sinop_ndvi.csv")
+    record.reads_right()
+
+
+@pytest.mark.parametrize(
+    ("shape", "old", "new", "message"),
+    [
+        (long, "p7,", "p7x,", "'p7x' and point 'p7' are in one place"),
+        (long, "p7,", "P7,", "looks like a slip"),
+        (wide, "2003_05_25_NDVI", "2003_15_25_NDVI", "no date can be told from the column"),
+        (wide, "2003_05_25_NDVI", "2003_05_09_NDVI", "another row has a different ndvi"),
+        (modistools, "A2003145", "A2003161", "(modis|calendar)_date has 2003-0.*, and"),
+        (modistools, "h12v10", "h13v09", "not in its tile, h13v09"),
+        (modistools, "231.656358264", "463.3127", "is not one of a square of MOD13Q1"),
+        (modistools, "0.0001", "0.001", "the scale is 0.001"),
+        (modistools, "MOD13Q1", "MOD15A2H", "is MOD15A2H, which cpd does not read"),
+        (ornl, "Samp7", "Samp9", "does not give the place and size"),
+    ],
+    ids=lambda value: getattr(value, "__name__", ""),
+)
+def test_one_wrong_cell_is_named(record, shape, old, new, message):
+    (record.folder / "series.csv").write_text(text_of(shape(record)).replace(old, new, 1))
+    with pytest.raises(InputError, match=message):
+        record.read()
+
+
+def test_a_chart_is_asked_for_its_place(record):
+    save(
+        record,
+        [["system:time_start", "NDVI"], ["May 9, 2003", "8,123"], ["May 25, 2003", "8,301.5"]],
+    )
+    with pytest.raises(InputError, match="Add the columns longitude and latitude"):
+        record.read()
+
+
+def test_stray_fill_and_stray_values_in_an_appeears_export(record):
+    def read(stray):
+        values = [0.0312, 0.0315, stray, 0.0309]
+        header = ["ID", "Latitude", "Longitude", "Date", "MCD43A4_061_Nadir_Reflectance_Band1"]
+        save(
+            record,
+            [header, *([1, -11.7, -55.5, f"2012-06-{7 + n:02}", v] for n, v in enumerate(values))],
+        )
+        return record.read(
+            product="MCD43A4", bands=["red"], first_day=159, last_day=162, step_days=1
+        )
+
+    np.testing.assert_array_equal(read(-32767), [[312, 315, np.nan, 309]])
+    with pytest.raises(InputError, match=r"line 4: .*such as -77\..*`nodata`"):
+        read(-77)
+
+
+def test_exports_of_terra_and_aqua_side_by_side(record):
+    header, *rows = long(record)
+    save(record, [[*header[:4], "MOD13Q1_061__250m_16_days_NDVI"], *rows], "a.csv")
+    save(
+        record,
+        [[*header[:4], "MYD13Q1_061__250m_16_days_NDVI"], ["p0", 0, 0, "2003-05-17", 1]],
+        "b.csv",
+    )
+    record.reads_right()
+
+
+def test_an_id_column_that_is_blank(record):
+    header, *rows = long(record)
+    save(record, [header, *(["", *row[1:]] for row in rows)])
+    assert len(ingested(record.job())[0]) == 48
