@@ -62,7 +62,7 @@ class Catalogue:
     def left_out(self, only: str | None = None) -> list[str]:
         """A line for each reason, or for one."""
         by_reason = defaultdict(list)
-        for url, reason in self.ignored.items():
+        for url, reason in sorted(self.ignored.items()):
             if only in (None, reason):
                 by_reason[reason].append(name_of(url))
         lines = [f"Ignored ({reason}): {listed(files, 3)}." for reason, files in by_reason.items()]

@@ -169,7 +169,9 @@ def test_terra_and_aqua_in_one_stack(record):
 def test_monthly_composites_keep_their_dates(record, product, day, form):
     record.dates = [date(year, month, day) for year in (2003, 2004) for month in (5, 6, 7)]
     record.grid = PRODUCTS[product].grid
-    record.window = Window(top := 10 * record.grid.side, left := 12 * record.grid.side, top + 6, left + 8)
+    record.window = Window(
+        top := 10 * record.grid.side, left := 12 * record.grid.side, top + 6, left + 8
+    )
     each_date(record, form)
     record.reads_right(product=product, first_day=121, last_day=212)
 

@@ -68,7 +68,7 @@ def class_maps(
     def check(codes: set[int]) -> None:
         # In a map of forest and the rest, 0 is the rest.
         others = codes - background - {UNKNOWN, 0}
-        if 0 in codes - background and others and reference.nodata is None:
+        if 0 in codes - background and others and codes & background and reference.nodata is None:
             raise InputError(
                 f"{reference.name} holds 0 among its classes, which may be fill. Set "
                 "reference.nodata to [0] if it is, or to [] if it is a class."
