@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import cloudpickle
 from prefect import Task, get_run_logger
 from prefect.artifacts import create_progress_artifact, update_progress_artifact
 from prefect.task_runners import ThreadPoolTaskRunner
@@ -16,7 +17,7 @@ from cpd_core.errors import InputError
 from cpd_core.job.schema import Compute
 from cpd_core.pipeline.editions import code_of
 
-from .tasks import Call
+from . import tasks
 
 progress = logging.getLogger("cpd.progress")
 
@@ -42,7 +43,7 @@ class Workers:
                 update_progress_artifact(bar, 100 * done / len(calls))
 
         for call in calls:
-            waiting.append(self.runner.submit(task, {"call": Call(call)}))
+            waiting.append(self.runner.submit(task, {"call": tasks.Call(call)}))
             if len(waiting) >= self.in_flight:
                 collect()
         while waiting:
@@ -67,6 +68,8 @@ def start_workers(compute: Compute) -> Iterator[Workers]:
         raise InputError(
             "compute.dask needs prefect-dask. Install cpd with its [dask] extra."
         ) from None
+    # From a checkout this package goes by another name than it does on the workers.
+    cloudpickle.register_pickle_by_value(tasks)
     if compute.dask == "local":
         cluster = {"n_workers": count, "threads_per_worker": 1, "host": "127.0.0.1"}
         quiet = {"dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}

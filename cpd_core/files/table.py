@@ -39,17 +39,17 @@ COLUMNS = {
     "year": ("year", "ano"),
     "first_year": ("first_year", "start_year", "from_year"),
     "last_year": ("last_year", "end_year", "to_year"),
-    "start_date": ("start_date", "date_start", "start", "begin", "from_date"),
-    "end_date": ("end_date", "date_end", "end", "to_date"),
+    "start_date": ("start_date", "date_start", "from_date", "begin", "start"),
+    "end_date": ("end_date", "date_end", "to_date", "end"),
     "x": ("x", "point_x", "xcoord"),
     "y": ("y", "point_y", "ycoord"),
-    "band": ("band", "layer", "variable", "index"),
+    "band": ("band", "layer", "variable"),
     "value": ("value",),
     "product": ("product",),
 }
 
 
-Headings = Callable[[str], list[str] | None]
+Headings = Callable[[list[str]], list[str] | None]
 
 
 class TableOptions(BaseModel):
@@ -85,9 +85,9 @@ class Table:
         storage: Storage,
         url: str,
         options: TableOptions,
-        headings: Headings = lambda line: None,
+        headings: Headings = lambda cells: None,
     ) -> "Table":
-        """`headings` names the columns of a CSV file that has no header, given its first line."""
+        """`headings` names the columns of a CSV file that has no header, given its first row."""
         name, data = url, storage.read(url, limits.TABLE_BYTES)
         if data[:4] == b"PAR1":
             cells = parse_parquet(data, name)
@@ -119,9 +119,11 @@ class Table:
             raise self.lacks(role, [chosen])
         return None
 
-    def has(self, role: str) -> bool:
-        names = [self.options.columns[role]] if role in self.options.columns else COLUMNS[role]
-        return not {*map(plain, names)}.isdisjoint(map(plain, self.cells.column_names))
+    def has(self, role: str, names: Sequence[str] | None = None, prefix: str = "") -> bool:
+        """As `find`, but it never raises."""
+        chosen = self.options.columns.get(role)
+        wanted = {*map(plain, [chosen] if chosen else names or COLUMNS[role])}
+        return any(re.sub(f"^{prefix}", "", plain(h)) in wanted for h in self.cells.column_names)
 
     def renamed(self, *roles: str) -> "Table":
         """Once the columns of these roles have been given their usual names."""
@@ -243,9 +245,7 @@ class Table:
 def _parse_csv(
     text: str, name: str, options: TableOptions, headings: Headings
 ) -> tuple[pa.Table, np.ndarray]:
-    delimiter, skip, header = _find_header(text, options.columns)
-    if supplied := headings(text[:100_000].partition("\n")[0]):
-        delimiter, skip, header = ",", 0, supplied
+    delimiter, skip, header = _find_header(text, options.columns, headings)
     if not header:
         raise InputError(
             f"{name} has no header row with a known column, such as point_id, date or label."
@@ -259,7 +259,9 @@ def _parse_csv(
     return pa.concat_tables(chunks) if chunks else pa.table({}), np.array(lines)
 
 
-def _find_header(text: str, own_names: Mapping[str, str]) -> tuple[str, int, list[str]]:
+def _find_header(
+    text: str, own_names: Mapping[str, str], headings: Headings
+) -> tuple[str, int, list[str]]:
     """The delimiter, line number and cells of the early line that names most known columns."""
     known = {plain(name) for names in [*COLUMNS.values(), own_names.values()] for name in names}
     best: tuple[int, str, int, list[str]] = (0, ",", 0, [])
@@ -269,6 +271,8 @@ def _find_header(text: str, own_names: Mapping[str, str]) -> tuple[str, int, lis
                 cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
             except csv.Error:  # a huge cell, which no header has
                 continue
+            if supplied := headings([cell.strip() for cell in cells]):
+                return delimiter, number - 1, supplied
             score = len(known & {plain(cell) for cell in cells})
             if score > best[0] and len(cells) > 1:
                 best = score, delimiter, number, [cell.strip() for cell in cells]

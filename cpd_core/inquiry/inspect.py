@@ -52,11 +52,13 @@ class Contents:
     cells: int = 0
     measured_on: str = ""
 
-    def count(self, bands: Sequence[str], values: np.ndarray) -> None:
+    def count(self, bands: Sequence[str], values: np.ndarray, when: object = "every date") -> None:
         """`values` is (band, cell)."""
         self.missing += int((values == MISSING).sum())
         self.cells += values.size
-        self.samples.append(profiles(values[:, :: values.shape[1] // 10**5 + 1], bands))
+        self.samples.append(
+            profiles(values[:, None, :: values.shape[1] // 10**5 + 1], bands, [when])
+        )
 
     @property
     def bands(self) -> list[str]:
@@ -173,7 +175,7 @@ def _measure_rasters(contents: Contents, held: Rasters) -> None:
         planes = [plane for key in opened if key[1] == tile for plane in scenes[key]]
         for patch in read_scenes(request, planes, grid.globe, contents.findings):
             contents.tiles |= set(map(str, grid.tiles(patch.window)))
-            contents.count([patch.layer], patch.values.reshape(1, -1))
+            contents.count([patch.layer], patch.values.reshape(1, -1), patch.date)
     contents.imagery.found.bad |= contents.findings.skipped
     contents.measured_on = f"{len(opened):,} of {len(scenes):,} scenes"
 
@@ -181,8 +183,13 @@ def _measure_rasters(contents: Contents, held: Rasters) -> None:
 def _measure_points(contents: Contents, held: Points) -> None:
     selection, kinds = contents.imagery.request.selection, []
     for file, rows in held.rows.items():
-        if file.url not in held.found.bad:
-            contents.count(rows.bands, rows.values.T[[*map(selection.bands.index, rows.bands)]])
+        if rows.bands and file.url not in held.found.bad:
+            contents.count(
+                rows.bands,
+                np.where(rows.fails, MISSING, rows.values).T[
+                    [*map(selection.bands.index, rows.bands)]
+                ],
+            )
             places = np.column_stack(selection.product.grid.pixel_at(rows.lon, rows.lat)[::-1])
             tiles = np.unique(places // selection.product.grid.side, axis=0)
             contents.tiles |= {str(Tile(*tile)) for tile in tiles}

@@ -47,7 +47,7 @@ def own_dates(product: Product, season: Season, dates: Collection[date]) -> Date
         hit = {located[1] for located in map(season.locate, dates) if located}
         first, last = season.days[0], season.days[-1]
         between = Season.of(map(day_of, dates), first, last).days
-        if len(hit) >= len(season.days) / 2 or len(between) <= 2 * len(hit):
+        if len(hit) >= len(season.days) / 2 or len(between) <= len(hit):
             return None
     else:
         satellites = [product, *(PRODUCTS[name] for name in product.twins)]

@@ -110,6 +110,11 @@ def _date_of(part: dict[str, str]) -> date | None:
     return None
 
 
+def names_a_month(text: str) -> bool:
+    """And no day. The number might also count a year's composites."""
+    return not any(spelling.search(text) for spelling in _SPELLINGS[:-1])
+
+
 def product_in(text: str) -> tuple[str | None, str | None]:
     """The product that a name mentions, and its collection."""
     found = _NAMED.search(text.upper())
@@ -125,28 +130,46 @@ def platform_in(path: str, product: Product) -> str | None:
 
 
 def layer_in(text: str, product: Product, own: dict[str, str], source: str) -> str | None:
-    """The key of the layer that a name holds: the longest of the last. `own` names come first."""
+    """The key of the layer that a name ends with or, failing that, of the first that it holds.
+
+    `own` are the job's names for layers.
+    """
     words = re.findall(r"[^\W_]+", re.sub(PRODUCT, "", text, flags=re.IGNORECASE))[-40:]
-    known = {
-        plain(n): key for key, flags in product.quality_layers.items() for n in flags.in_rasters
-    }
-    known |= product.keys | {
-        plain(name): key for key, name in own.items() if key in product.keys.values()
-    }
-    for stop in range(len(words), 0, -1):
-        for start in range(max(stop - 8, 0), stop):
-            name = "_".join(words[start:stop])
-            if key := known.get(plain(name)):
-                others = words[max(start - 1, 0) : start] + words[stop:]
-                derived = any(_DERIVED.fullmatch(word.lower()) for word in others)
-                if derived and key in product.bands:
-                    return None
-                if key != "qc" or plain(name) not in ("qa", "qc") or not others or not start:
-                    return key
-                # `red_qa` of a product with one quality word for all bands is no such word.
-                return None if known.get(plain(words[start - 1])) else key
-            product.refuse_foreign(name, source)
-    return None
+    keys = {*product.keys.values()}
+    known = product.keys | {plain(name): key for key, name in own.items() if key in keys}
+    end = max((i + 1 for i, word in enumerate(words) if not word.isdigit()), default=0)
+    spans = [
+        (start, stop)
+        for stop in range(len(words), end - 1, -1)
+        for start in range(max(stop - 8, 0), stop)
+    ]
+    spans += [
+        (start, stop) for start in range(end) for stop in range(min(start + 8, end), start, -1)
+    ]
+    for start, stop in spans:
+        name = "_".join(words[start:stop])
+        if key := known.get(plain(name)):
+            before, after = words[max(start - 1, 0) : start], words[stop:]
+            if key in product.bands:
+                # In `ndvi_b1`, the number may be the file's own first band.
+                index = before and known.get(plain(before[0])) in ("ndvi", "evi")
+                vague = index and name[-1].isdigit()
+                return None if vague or names_another(" ".join(before + after)) else key
+            # `red_qa` is no quality word for all bands.
+            return None if key == "qc" and before and plain(before[0]) in known else key
+        product.refuse_foreign(name, source)
+    loose = (
+        (name, key) for key, flags in product.quality_layers.items() for name in flags.in_rasters
+    )
+    return next(
+        (key for name, key in loose if f"_{'_'.join(words[:end])}".endswith(f"_{name}")), None
+    )
+
+
+def is_plainly(text: str, product: Product) -> bool:
+    """Whether a name ends with a layer's, as `site_ndvi` does and `ndvi_mean` does not."""
+    words = re.findall(r"[^\W_]+", text)
+    return any(product.layer_called("".join(words[start:])) for start in range(len(words)))
 
 
 def names_another(text: str) -> bool:

@@ -87,6 +87,10 @@ def _codes(raw: np.ndarray, largest: int, stated: Stated) -> tuple[np.ndarray, M
                 "unscaled and resampled by nearest neighbour, or leave it out",
                 int(odd[0]),
             )
+        if raw.dtype == np.float32 and largest > 2**24 and (raw > 2**24).any():
+            raise OddValueError(
+                "32-bit floats have lost its lowest bits. Export it as integers, or leave it out"
+            )
         raw = raw.astype(np.int64)
     if largest < 255:  # a word of bits may be any number
         unknown = (raw < 0) | (raw > largest)

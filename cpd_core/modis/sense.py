@@ -22,10 +22,13 @@ class Profile(TypedDict):
     count: int
     high: float  # its 99th percentile
     suspects: dict[str, list[int]]  # value: how often it occurs, and its commonest neighbour does
+    in_per_cent: list[str]  # dates whose values all lie from 1 to 100
 
 
-def profiles(cells: np.ndarray, bands: Sequence[str]) -> dict[str, Profile]:
-    """`cells` is (band, ...) of the lake's values."""
+def profiles(
+    cells: np.ndarray, bands: Sequence[str], dates: Sequence[object]
+) -> dict[str, Profile]:
+    """`cells` is (band, date, pixel) of the lake's values."""
     found, empty = {}, ((cells == 0) | (cells == MISSING)).all(axis=0)
     for band, layer in zip(bands, cells, strict=True):
         values = layer[layer != MISSING].astype(np.int64)
@@ -33,11 +36,18 @@ def profiles(cells: np.ndarray, bands: Sequence[str]) -> dict[str, Profile]:
         suspects = {}
         for value in _SUSPECTS:
             near = counts[2**15 + value - 100 : 2**15 + value + 101]
-            count = near[100] if value or "vi" in band else (empty & (layer == 0)).sum()
+            count = near[100] if value or band not in _DARK else (empty & (layer == 0)).sum()
             suspects[str(value)] = [int(count), int(np.delete(near, 100).max())]
         high = float(np.percentile(values, 99)) if len(values) else 0.0
-        found[band] = Profile(count=len(values), high=high, suspects=suspects)
+        faint = [str(when) for when, row in zip(dates, layer, strict=True) if _is_per_cent(row)]
+        found[band] = Profile(count=len(values), high=high, suspects=suspects, in_per_cent=faint)
     return found
+
+
+def _is_per_cent(layer: np.ndarray) -> bool:
+    """Snow and cloud are as low, but they stray below 0 or above 100."""
+    values = layer[layer != MISSING]
+    return len(values) >= _ENOUGH and 0 < values.min() < values.max() - 3 and values.max() <= 100
 
 
 def require_sense(
@@ -53,6 +63,13 @@ def require_sense(
                 f"{name}: {band} hardly exceeds {high:.0f} in units of 0.0001, which is too low "
                 f"for land, so its units are in doubt. Set {section}.scale to what turns a stored "
                 "value into 0 to 1, such as 0.01 for per cent, or 0.0001 for NASA's own."
+            )
+        faint = sorted({when for part in parts for when in part["in_per_cent"]})
+        if faint and band not in (*_DARK, *scaling.scale):
+            raise InputError(
+                f"{name}: on {listed(faint, 3)}, all of {band} lies from 1 to 100, as if in other "
+                f"units than on the other dates. Export those again or, if they are right, set "
+                f"{section}.scale, to 0.0001 for NASA's own values."
             )
         for value in _SUSPECTS if scaling.nodata is None else ():
             times, usual = np.sum([part["suspects"][str(value)] for part in parts], axis=0)

@@ -35,6 +35,10 @@ def gap_warnings(setup: Setup, region: Region, receipts: Sequence[Ingested]) -> 
             f"Many values of {listed(zeroed)} are 0 in every band, and were taken as real. If "
             "they are gaps, set source.nodata = [0]."
         )
+    sampled = [receipt.profiles for receipt in receipts if receipt.profiles]
+    empty = [band for band in setup.selection.bands if not any(p[band]["count"] for p in sampled)]
+    if sampled and empty:
+        yield f"The imagery has no usable value of {listed(empty)}. Check that it was exported."
     values, passed = (sum(getattr(r, name) for r in receipts) for name in ("values", "passed"))
     if passed < values / 5:
         yield (

@@ -62,7 +62,10 @@ def ingest(lake: Lake, unit: TileYear) -> Ingested:
         sample = _keep_lowest_ranks(sample, pixels, cells)
     if sample:
         receipt.zeros = float((sample[1] == 0).all(axis=0).mean())
-        receipt.profiles = {} if unit.is_nasas else profiles(sample[1], selection.bands)
+        if not unit.is_nasas:
+            receipt.profiles = profiles(
+                sample[1], selection.bands, selection.season.dates(unit.year)
+            )
         receipt.sample_size = write_year(lake, receipt.sample_url(lake), *sample, selection)
     lake.write_json(receipt.receipt_url(lake), asdict(receipt))
     return receipt

@@ -87,7 +87,7 @@ def make_plan(job: Job, redo: Stage | None = None) -> Plan:
     labels = Labels.of(job) if job.training else None
     truth = Truth.of(job) if job.reference else None
     if labels:
-        train.check(labels, job.detect, len(years))
+        train.check(labels, job.detect, len(years), warnings)
     if truth:
         truth.open(years, warnings)
 

@@ -37,7 +37,7 @@ def key_of(labels: Labels, files: Sequence[Entry], edition: str) -> str:
     )
 
 
-def check(labels: Labels, settings: DetectSettings, n_years: int) -> None:
+def check(labels: Labels, settings: DetectSettings, n_years: int, warnings: list[str]) -> None:
     """Read the labels, and try the job's class names and priors on them."""
     given, selection, background = labels.training, labels.selection, labels.training.background
     if given.model:
@@ -51,7 +51,7 @@ def check(labels: Labels, settings: DetectSettings, n_years: int) -> None:
         except InputError as error:
             raise InputError(f"{given.series}: {error}") from None
     else:
-        names = labels.named_classes() or list(IGBP.values())
+        names = labels.named_classes(warnings) or list(IGBP.values())
     if background not in names:
         raise InputError(
             f"training.background is '{background}', but the labels have no such class. "

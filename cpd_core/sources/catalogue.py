@@ -166,7 +166,7 @@ def _of_another(
     named, collection = names.product_in(file.name)
     if collection and search.collection not in (None, collection):
         return "another collection"
-    named = named or names.platform_in(path or file.name, product)
+    named = named or names.product_in(path)[0] or names.platform_in(path or file.name, product)
     return _other_product(named, file.url, product) if is_raster or named in product.twins else None
 
 

@@ -1,5 +1,7 @@
 """What a job's source holds, cut into tile-years."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from cpd_core.errors import InputError
@@ -34,7 +36,7 @@ class Imagery:
                 "Choose one with source.collection."
             )
         if not units:
-            raise nothing_found(request, self.found)
+            raise nothing_found(request, self.found, self.notes)
         return units
 
 
@@ -48,7 +50,12 @@ def open_imagery(request: Request, found: Catalogue, edition: str = "") -> Image
     request.refuse_bad_files(found.bad)
     found.unopened, found.tables = afresh(found.unopened), afresh(found.tables)
     held: Rasters | Points = Rasters(request, found)
-    if held:
+    if held and found.tables and len({when.year for when in held.dates}) == 1:  # a stray raster
+        with suppress(InputError):
+            held = Points(request, found) or held
+    if held and held.are_points:
+        found.ignored |= {file.url: "a raster beside a table of series" for file in found.unopened}
+    elif held:
         found.ignored |= {file.url: "a table beside rasters" for file in found.tables}
     else:
         request.refuse_bad_files(found.bad)
@@ -88,9 +95,10 @@ def _settle_calendar(imagery: Imagery) -> None:
             )
 
 
-def nothing_found(request: Request, found: Catalogue) -> InputError:
+def nothing_found(request: Request, found: Catalogue, notes: Sequence[str] = ()) -> InputError:
     days, years = request.selection.season.days, request.years
     why = [*found.left_out(), *[*found.bad.values(), *found.unreadable][:1]]
+    why += [note for note in notes if UNNAMED not in note]
     if request.region.outline is not None:
         why.append("A box is west, south, east, north.")
     return InputError(

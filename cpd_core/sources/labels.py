@@ -19,9 +19,9 @@ from cpd_core.modis.scaling import MISSING
 from cpd_core.modis.selection import Selection
 from cpd_core.modis.sense import profiles, require_sense
 from cpd_core.sources import land_cover, vectors
-from cpd_core.sources.periods import years_of
+from cpd_core.sources.periods import PERIOD_ROLES, outside_the_seasons, years_of
 from cpd_core.sources.tables import read_long_table
-from cpd_core.sources.tables.rows import read_labels, read_rows
+from cpd_core.sources.tables.rows import dates_of, positions_of, read_labels, read_rows
 from cpd_core.sources.tables.series import series_of
 
 
@@ -67,7 +67,7 @@ class Labels:
     def series(self) -> Samples:
         selection, product = self.selection, self.selection.product
         table = read_long_table(self.storage, self.training.url, self.training, product)
-        rows = read_rows(table, selection, labelled=True)
+        rows = read_rows(self._while_labelled(table), selection, labelled=True)
         dates = {*np.unique(rows.dates).tolist()}
         for when in sorted(dates - of_the_twin(product, dates)) if not self.own_dates else ():
             if not product.has_date(when):
@@ -75,7 +75,11 @@ class Labels:
         series = series_of([rows], selection)
         if not len(series.values):
             raise InputError(f"{table.name} has no row on a date of the job's season.")
-        sample = profiles(series.values.swapaxes(0, 1), selection.bands)
+        sample = profiles(
+            np.moveaxis(series.values, 0, -1),
+            selection.bands,
+            [f"day {day}" for day in selection.season.days],
+        )
         require_sense([sample], selection.scaling, table.name, "training")
         x = np.where(series.values == MISSING, np.nan, series.values)
         if len(unseen := np.argwhere(np.isnan(x).all(axis=0))):
@@ -89,9 +93,22 @@ class Labels:
         labels = self._as_the_job_spells(series.labels[useful])
         return Samples(x[useful], labels, series.points.places[series.point][useful])
 
-    def named_classes(self) -> list[str]:
+    def _while_labelled(self, table: Table) -> Table:
+        """The rows in the years for which the label holds, if the table says."""
+        season = self.selection.season
+        if not (any(map(table.has, PERIOD_ROLES)) and (held := years_of(table, season, False))):
+            return table
+        days, day = np.unique(dates_of(table), return_inverse=True)
+        if (held[0] == days.astype("M8[Y]").astype(int)[day] + 1970).all():  # it repeats the date
+            return table
+        year = np.array([season.first_to_reach(each) for each in days.tolist()])[day]
+        if not len(kept := np.flatnonzero((held[0] <= year) & (year <= held[1]))):
+            raise InputError(f"{table.name} has no row in the years for which its labels hold.")
+        return table.take(kept)
+
+    def named_classes(self, warnings: list[str] | None = None) -> list[str]:
         """Those of the user's labelled places, if the job has any."""
-        return sorted(set(self._places()[1].tolist())) if self.training.labels else []
+        return sorted(set(self._places(warnings)[1].tolist())) if self.training.labels else []
 
     def sites(self, extents: dict[Tile, Window], years: Sequence[int]) -> Iterator[Site]:
         """The labelled pixels within the ingested part of each tile."""
@@ -129,20 +146,24 @@ class Labels:
                 pixels = Pixels(rows + extent.top, cols + extent.left)
                 yield Site(land_cover.IGBP[code], pixels, min(mapped), max(mapped), None)
 
-    def _places(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    def _places(
+        self, warnings: list[str] | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Shapes in degrees, labels, first years and last years."""
         training, url = self.training, self.training.url
+        warnings = [] if warnings is None else warnings
         if url.lower().endswith(vectors.SUFFIXES):
-            features = vectors.read_labelled(self.storage, url, training, training.layer)
+            features = vectors.read_labelled(self.storage, url, training, training.layer, warnings)
             shapes, table = features.shapes, features.attributes
         else:
             table = Table.read(self.storage, url, training)
-            shapes = shapely.points(*table.positions())
+            shapes = shapely.points(*positions_of(table))
         if (years := years_of(table, self.selection.season)) is None:
             raise InputError(
                 f"{url} does not say when its labels hold; it has {table.cells.column_names[:20]}. "
                 "Add year, or first_year and last_year, or start_date and end_date."
             )
+        warnings += outside_the_seasons(url, years)
         return shapes, self._as_the_job_spells(read_labels(table)), *years
 
     def _as_the_job_spells(self, labels: np.ndarray) -> np.ndarray:

@@ -12,7 +12,8 @@ from cpd_core.modis import names
 from cpd_core.modis.products import Product
 from cpd_core.sources.read.raster import Raster
 
-_ORDINAL = re.compile(r"(?:band|b|layer|lyr)[ ._]?([1-9]\d*)", re.IGNORECASE)
+_ORDINAL = re.compile(r"(?:band|b|layer|lyr)[ ._]?(\d+)", re.IGNORECASE)
+_COUNTED = re.compile(r"20\d\d[-_.](1[3-9]|[234]\d)(?![-_.]?\d)")
 _SUFFIX = re.compile(r"\.(tiff?|nc4?|cdf|zarr|hdf|h5)$", re.IGNORECASE)
 
 
@@ -50,13 +51,25 @@ def identify(
 ) -> list[Said]:
     """For each layer. `timeline` gives the address of one, and its dates if it exists."""
     url, texts = raster.url, [layer.name.replace("/", "_") for layer in raster.layers]
+    named = {}
     for text in filter(None, dict.fromkeys([raster.product, *texts])):
-        if (named := names.product_in(text)[0]) not in (None, product.name):
-            raise product.mistaken_for(str(named), url)
+        named[text] = names.product_in(text)[0]
+    mixed = product.twins if product.name in named.values() else []
+    for other in {*named.values()} - {None, product.name, *mixed}:
+        raise product.mistaken_for(str(other), url)
     read = {text: read_name(text, product, source, url) for text in dict.fromkeys(texts)}
+    exact = {*map(product.layer_called, read)} - {None}
+    for text, each in read.items():  # the other satellite's, or `ndvi_mean` beside `ndvi`
+        if named.get(text) in mixed or (each.layer in exact and not product.layer_called(text)):
+            read[text] = Said()
     said = [read[text] for text in texts]
     if _only_numbered(texts, of_file, product):
         said = [Said() for _ in texts]
+    stem = re.sub(r"[\d\W_]+$", "", _SUFFIX.sub("", url))
+    if not (of_file.date or source.pattern or names.is_plainly(stem, product)) and any(
+        each.layer for each in said
+    ):
+        of_file = Said()  # `Blue_Mountains` is a place
     said = _with_bands(url, texts, said, of_file, product.layer_called(source.band or ""))
     for number, layer in enumerate(raster.layers):
         if layer.date:
@@ -69,8 +82,11 @@ def identify(
 def _only_numbered(texts: Sequence[str], of_file: Said, product: Product) -> bool:
     """`Band 1`, `Band 2`… are MODIS's own numbers only in a file of all seven."""
     numbers = [found and int(found[1]) for found in map(_ORDINAL.fullmatch, texts)]
-    counted = numbers == [*range(1, len(texts) + 1)]
-    return counted and bool(of_file.layer or len(texts) != 7 or "swir12" not in product.bands)
+    if of_file.layer:
+        return None not in numbers
+    counted = numbers in ([*range(len(texts))], [*range(1, len(texts) + 1)])
+    counted &= not any("0" in text[:-1] for text in texts[:9])  # B01 is MODIS's own spelling
+    return counted and (numbers[-1] != 7 or len(texts) != 7 or "swir12" not in product.bands)
 
 
 def _with_bands(
@@ -113,10 +129,18 @@ def _with_dates(
             account = "its timeline"
             if listed is not None and (len(listed) == len(own) or not all(own)):
                 dates = listed
+                for number in numbers:  # the timeline is the more exact
+                    if texts[number] and names.names_a_month(texts[number]):
+                        said[number] = replace(said[number], date=None)
             if len(dates) != len(own):
                 raise InputError(
                     f"{url} has {len(own)} layers, and its timeline has {len(dates)} dates. "
                     "It needs one date for each layer."
+                )
+            if not all(dates) and _COUNTED.search(url.rpartition("/")[2]):
+                raise InputError(
+                    f"{url} seems to be numbered by composite, so its like might be taken for "
+                    "months. Name each for its first day, as 2003-05-09."
                 )
             if not all(dates) and len(own) > 1:
                 raise InputError(
@@ -126,7 +150,14 @@ def _with_dates(
                 )
         for number, when in zip(numbers, dates, strict=True):
             if when and said[number].date not in (None, when):
-                raise _two_dates(url, texts[number] or str(said[number].date), account, when)
+                raise _two_dates(
+                    url,
+                    f"{texts[number]}"
+                    if names.dates_in(texts[number])[0]
+                    else f"{texts[number]} of {said[number].date}".strip(),
+                    account,
+                    when,
+                )
             said[number] = replace(said[number], date=when)
         twice = [when for when, count in Counter(dates).items() if when and count > 1]
         if twice:

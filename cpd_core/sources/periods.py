@@ -4,20 +4,27 @@ from datetime import date
 
 import numpy as np
 
-from cpd_core.files.table import Table
+from cpd_core.files.table import Table, plain
 from cpd_core.modis.season import Season
 
+PERIOD_ROLES = ("year", "first_year", "last_year", "start_date", "end_date")
 
-def years_of(table: Table, season: Season) -> tuple[np.ndarray, np.ndarray] | None:
+
+def years_of(
+    table: Table, season: Season, needed: bool = True
+) -> tuple[np.ndarray, np.ndarray] | None:
     """First and last, from years or from dates; None if the table has neither.
 
-    A row whose dates miss every season has its last before its first.
+    A row whose dates miss every season has its last before its first. Unless a period is
+    `needed`, a column called only `start` is taken for the time of a survey.
     """
     years = _from_years(table)
     if (column := table.filled("start_date")) is None:
         return years
+    if plain(table.cells.column_names[column]) == "start" and (years or not needed):
+        return years
     start = table.dates(column)
-    end = start if table.filled("end_date") is None else table.dates(table.require("end_date"))
+    end = _ends(table, start, season)
     if (end < start).any():
         raise table.fault(int((end < start).argmax()), "the end date comes before the start date")
     if years:
@@ -31,6 +38,25 @@ def years_of(table: Table, season: Season) -> tuple[np.ndarray, np.ndarray] | No
     periods, index = np.unique(np.column_stack([start, end]), axis=0, return_inverse=True)
     found = np.array([_seasons_within(season, *period) for period in periods.tolist()])
     return found[index, 0], found[index, 1]
+
+
+def _ends(table: Table, start: np.ndarray, season: Season) -> np.ndarray:
+    """A blank end is still to come. A date alone is a visit in the season, or opens a year."""
+    if (column := table.filled("end_date")) is None:
+        days = start.tolist()
+        in_season = [season.date_of(season.first_to_reach(day), 0) <= day for day in days]
+        return np.where(in_season, start, start + 364)
+    end, given = np.full(len(start), "2100-12-31", "M8[D]"), table.text(column, False) != ""
+    end[given] = table.take(np.flatnonzero(given)).dates(column)
+    return end
+
+
+def outside_the_seasons(name: str, years: tuple[np.ndarray, np.ndarray]) -> list[str]:
+    """A warning, if one is due."""
+    count = int((years[1] < years[0]).sum())
+    return [f"{count:,} labels of {name} are dated outside every season, and are not used."] * bool(
+        count
+    )
 
 
 def _from_years(table: Table) -> tuple[np.ndarray, np.ndarray] | None:

@@ -3,7 +3,7 @@
 import hashlib
 import threading
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from cpd_core.modis.scaling import MISSING
 from cpd_core.sources.catalogue import Catalogue
 from cpd_core.sources.request import Request
 from cpd_core.sources.tables import read_long_table
-from cpd_core.sources.tables.rows import Rows, is_series, products_of, read_rows
+from cpd_core.sources.tables.rows import Rows, holds_only_others, is_series, products_of, read_rows
 from cpd_core.sources.tables.series import PointSeries, series_of
 from cpd_core.sources.tile_year import Findings, Part, TileYear
 
@@ -90,7 +90,9 @@ def _series(request: Request, files: Sequence[Entry], rows: Sequence[Rows] = ())
     with _parsing:
         if key not in _parsed:
             _parsed.clear()
-            rows = rows or list(_parse(request, files, Catalogue()).values())
+            rows = rows or list(
+                _parse(replace(request, any_bands=True), files, Catalogue()).values()
+            )
             _parsed[key] = series_of(rows, request.selection)
         return _parsed[key]
 
@@ -110,9 +112,11 @@ def _parse(request: Request, files: Sequence[Entry], found: Catalogue) -> dict[E
                 found.ignored[file.url] = f"from another satellite than {selection.product_name}"
             elif len(files) > 1 and not is_series(table, selection):
                 found.ignored[file.url] = "a table with no dates and places"
+            elif len(files) > 1 and holds_only_others(table, selection):
+                found.ignored[file.url] = "a layer that is not used"
             else:
-                rows = read_rows(table, selection, some_bands=request.any_bands)
-                if source.skip_bad_files:
+                rows = read_rows(table, selection, some_layers=request.any_bands or len(files) > 1)
+                if source.skip_bad_files and len(rows.bands) == len(selection.bands):
                     series_of([rows], selection)
                 parsed[file] = rows
                 found.collections |= collections

@@ -4,7 +4,8 @@ import tempfile
 from collections import defaultdict
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import cache, reduce
 from operator import or_
@@ -16,6 +17,7 @@ import pyproj
 from cpd_core.errors import BadFileError, InputError
 from cpd_core.files.digest import digest
 from cpd_core.files.storage import Entry
+from cpd_core.files.urls import folder_of, name_of
 from cpd_core.modis import names
 from cpd_core.modis.grid import Tile, Window
 from cpd_core.modis.pixels import Pixels
@@ -41,12 +43,25 @@ class Rasters:
             lambda url: read_timeline(request.own, url, request.source.date_order)
         )
         with ThreadPoolExecutor(8) as pool:
-            opened = pool.map(lambda file: self._planes_in(request, file), found.unopened)
+            opened = pool.map(lambda file: self._planes_in(request, file), self._originals(request))
             self.planes = [*found.planes, *(plane for planes in opened for plane in planes)]
         self.dates = {plane.date: plane.file.url for plane in self.planes if plane.footprint}
 
     def __bool__(self) -> bool:
         return bool(self.planes)
+
+    def _originals(self, request: Request) -> list[Entry]:
+        """Beside `ndvi.tif`, a file such as `ndvi_smooth.tif` was made from it."""
+        product, kinds = request.selection.product, {}
+        for file in self.found.unopened:
+            stem = file.name.rpartition(".")[0]
+            with suppress(InputError):  # which is said when the file is opened
+                if (layer := names.layer_in(stem, product, {}, "")) and not names.dates_in(stem)[0]:
+                    kinds[file] = folder_of(file.url), layer, names.is_plainly(stem, product)
+        plain = {kind[:2] for kind in kinds.values() if kind[2]}
+        derived = {file for file, kind in kinds.items() if kind[:2] in plain and not kind[2]}
+        self.found.ignored |= {file.url: "made from a stack beside it" for file in derived}
+        return [file for file in self.found.unopened if file not in derived]
 
     def _planes_in(self, request: Request, file: Entry) -> list[Plane]:
         source, product, found = request.source, request.selection.product, self.found
@@ -59,6 +74,8 @@ class Rasters:
         seems_imagery = True
         try:
             of_file = read_name(path, product, source, file.url)
+            if of_file.date and not of_file.layer and not names.names_another(path):  # as in ndvi/
+                of_file = replace(of_file, layer=product.layer_called(name_of(folder_of(file.url))))
             seems_imagery = bool(of_file.layer or of_file.date or file.url == source.url)
             with open_raster(request.storage, file) as raster:
                 seems_imagery = True

@@ -1,5 +1,6 @@
 """Points and polygons from any vector format, in any CRS."""
 
+import re
 import tempfile
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -58,11 +59,23 @@ def read_outline(storage: Storage, url: str, layer: str | None) -> shapely.Geome
     return shapely.union_all(np.concatenate([each.shapes for each in layers]))
 
 
-def read_labelled(storage: Storage, url: str, options: TableOptions, layer: str | None) -> Features:
+def read_labelled(
+    storage: Storage, url: str, options: TableOptions, layer: str | None, warnings: list[str]
+) -> Features:
     """Every layer that has labels. The column `layer` says which each shape is from."""
     layers = read_layers(storage, url, options, layer)
-    own = options.columns.get("label") == "layer"
-    return join([each for each in layers if own or each.attributes.has("label")] or layers)
+    if options.columns.get("label") == "layer":
+        if years := [each.layer for each in layers if each.layer.isdigit()]:
+            raise InputError(
+                f"{url} has a layer or folder '{years[0]}', which is no label. Rename it."
+            )
+        return join(layers)
+    labelled = [each for each in layers if each.attributes.has("label")]
+    if labelled and (others := [each.layer for each in layers if not each.attributes.has("label")]):
+        warnings.append(
+            f"These layers of {url} have no labels, and are not used: {listed(others)}."
+        )
+    return join(labelled or layers)
 
 
 def join(layers: Sequence[Features]) -> Features:
@@ -71,6 +84,8 @@ def join(layers: Sequence[Features]) -> Features:
     for each, table in zip(layers, tables, strict=True):
         # Layers may spell one column differently, or hold it as another type.
         names = [name.casefold() if len(layers) > 1 else name for name in table.cells.column_names]
+        if len(layers) > 1 and "label" not in table.options.columns and table.has("label"):
+            names[table.require("label")] = "label"
         cells = [c.cast(pa.string()) if len(layers) > 1 else c for c in table.cells.columns]
         columns = (
             {"layer": pa.repeat(each.layer, len(each.shapes))}
@@ -96,6 +111,7 @@ def read_layers(
         _unpacked(copy, url) as paths,
     ):
         try:
+            paths = [p for p in paths if not p.lower().endswith(".json")] or paths  # or metadata
             found = [(p, name) for p in paths for name, kind in pyogrio.list_layers(p) if kind]
             if only and only not in (names := [name for _, name in found]):
                 raise InputError(f"{url} has no layer '{only}'. {did_you_mean(only, names)}")
@@ -104,7 +120,9 @@ def read_layers(
         except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
             raise InputError(f"{url} is not a whole vector file: {error}") from None
     if not layers:
-        raise InputError(f"{url} has no points or polygons. It may be cut short.")
+        raise InputError(
+            f"{url} holds no points or polygons. If it holds a raster, unpack and name that."
+        )
     return layers
 
 
@@ -123,11 +141,7 @@ def _unpacked(path: str, url: str) -> Iterator[list[str]]:
         except (zipfile.BadZipFile, RuntimeError, EOFError) as error:
             raise InputError(f"{url} cannot be unzipped: {error}. Unpack it yourself.") from None
         files = (file for file in sorted(Path(folder).rglob("*")) if not file.name.startswith("."))
-        yield [
-            str(file)
-            for file in files
-            if file.suffix.lower() in {*SUFFIXES, ".gdb"} - {".json", ".zip"}
-        ]
+        yield [str(file) for file in files if file.suffix.lower() in {*SUFFIXES, ".gdb"} - {".zip"}]
 
 
 def _read(path: str, layer: str, url: str, options: TableOptions) -> Features | None:
@@ -146,6 +160,7 @@ def _read(path: str, layer: str, url: str, options: TableOptions) -> Features | 
         url, pa.table(columns, list(meta["fields"])), np.arange(1, len(shapes) + 1), options
     )
     crs = pyproj.CRS(CRS if is_modis(meta["crs"]) else meta["crs"])
+    layer = re.sub(r" \(#\d+\)$", "", layer)  # GDAL numbers folders of one name
     return Features(layer, _to_degrees(shapes, crs, url), table, path.lower().endswith(".kml"))
 
 

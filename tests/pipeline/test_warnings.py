@@ -7,7 +7,7 @@ import pytest
 from cpd_core.lake.runs import read_run
 from cpd_core.pipeline.doubts import of_the_labels
 from cpd_core.report.summary import cautions, notes
-from tests.helpers import lake_of, run_in_turn, scene_job
+from tests.helpers import lake_of, run_in_turn, scene_job, source_job
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
@@ -44,3 +44,16 @@ def test_many_classes_make_few_lines():
     assert background == warnings[0]
     assert confused.endswith("unsure: Crop 0, Crop 1.")
     assert small.startswith("23 classes have few samples or places: Crop 0, ")
+
+
+def test_a_band_with_no_value_is_warned_of(rng, tmp_path):
+    rows = [
+        f"{point},-55.{point},-11.5,{year}-05-09,{rng.integers(7000, 9000)},-3000"
+        for point in range(1, 9)
+        for year in (2001, 2002, 2003)
+    ]
+    (tmp_path / "series.csv").write_text("\n".join(["id,lon,lat,date,ndvi,evi", *rows]))
+    season = {"product": "MOD13Q1", "bands": ["ndvi", "evi"], "first_day": 129, "last_day": 129}
+    job = source_job(tmp_path / "series.csv", tmp_path / "lake", training=None, **season)
+    run = read_run(lake_of(job), run_in_turn(job))
+    assert any("no usable value of evi" in caution for caution in cautions(run))

@@ -12,6 +12,7 @@ from cpd_core import InputError
 from cpd_core.files.storage import Storage
 from cpd_core.job.load import load_job
 from cpd_core.modis.grid import RADIUS, Window
+from cpd_core.sources.read import cf
 from tests.helpers import ROOT, changes, ingested, lake_of, run_in_turn, upload, write_tiff
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:The data type")
@@ -62,6 +63,12 @@ def test_any_packing_comes_back(record, seed):
     )
     record.ndvi = record.ndvi.clip(max=8000)
     record.reads_right()
+
+
+def test_layers_keep_their_order_however_the_variables_are_listed(record):
+    cube = record.cube().assign(evi=record.cube().ndvi / 2)
+    orders = (cf.raster_of(cube[names], "x").layers for names in (["evi", "ndvi"], ["ndvi", "evi"]))
+    assert len({tuple(layer.name for layer in layers) for layers in orders}) == 1
 
 
 def test_a_file_for_each_date_or_year(record):

@@ -5,6 +5,7 @@ import zipfile
 import numpy as np
 import pyogrio
 import pytest
+import rasterio
 import shapely
 from affine import Affine
 
@@ -70,10 +71,11 @@ def test_kml_kmz_zip_and_geopackage_give_the_same_points(tmp_path):
             archive.write(part, f"folder/{part.name}")
             archive.writestr(f"__MACOSX/folder/._{part.name}", "junk")
     write(tmp_path / "a.gpkg", POINTS[:1], "cleared", id=[0], label=LABELS[:1])
-    write(tmp_path / "a.gpkg", POINTS[1:], "intact", LABEL=LABELS[1:])
+    write(tmp_path / "a.gpkg", POINTS[1:], "intact", CLASS=LABELS[1:])
     write(tmp_path / "a.gpkg", [POINTS[0].buffer(1)], "district", name=["North"])
     for name in "a.kml", "a.kmz", "p.shp", "a.zip", "a.gpkg":
         close(read(tmp_path / name)[0], STORY)
+    assert "are not used: district" in read(tmp_path / "a.gpkg")[1]
     close(read(tmp_path / "a.gpkg", layer="cleared")[0], [STORY[0], [NAN] * 4])
     close(read(tmp_path / "a.kml", columns={"label": "layer"})[0], STORY)
 
@@ -93,6 +95,7 @@ def test_a_region_of_several_layers_must_name_one(tmp_path):
         ("2005-09-14", "2006-08-29", (2006, 2006)),
         ("2005-01-01", "2007-12-31", (2005, 2007)),
         ("2006-06-01", "2006-06-30", (2006, 2006)),
+        ("2006-01-01", "", (2006, 2006)),
         ("2006-11-01", "2007-02-28", None),
     ],
 )
@@ -139,6 +142,26 @@ def test_class_maps_with_fill_that_is_not_declared(tmp_path):
     write_tiff(path, np.float32([[1, 1.5] * 4] * 4), FINE)
     with pytest.raises(InputError, match="not whole numbers"):
         read(path, "class_maps", background=[1])
+
+
+def test_a_forest_mask_whose_clearings_are_nodata(tmp_path):
+    path = write_tiff(tmp_path / "2005.tif", np.uint8([[0] * 4 + [1] * 4] * 4), FINE, nodata=0)
+    with pytest.raises(InputError, match="only background and nodata"):
+        read(path, "class_maps", background=[1])
+    for nodata, share in ([], 1), ([0], NAN):
+        close(read(path, "class_maps", background=[1], nodata=nodata)[0][:, 0], [share, 0])
+    with rasterio.open(path, "r+") as tiff:
+        tiff.descriptions = ["classification_2006"]
+    with pytest.raises(InputError, match="named for 2005, and its layer for 2006"):
+        read(path, "class_maps", background=[1])
+
+
+@pytest.mark.parametrize("extra", [{}, {"start": "2024-03-01T10:00", "end": "2024-03-01T10:05"}])
+def test_points_from_a_survey_form(tmp_path, extra):
+    rows = [[n, p.x, p.y, LABELS[n], *extra.values()] for n, p in enumerate(POINTS)]
+    lines = (",".join(map(str, row)) for row in [["id", "X", "Y", "label", *extra], *rows])
+    (tmp_path / "a.csv").write_text("\n".join(lines))
+    close(read(tmp_path / "a.csv")[0], STORY)
 
 
 def test_earth_engines_sinusoidal_crs_is_the_sphere(tmp_path):

@@ -79,9 +79,20 @@ def test_quality_layers_under_other_tools_names(record, flags):
     record.reads_right()
 
 
-def test_numbered_layers_are_not_modis_bands(record):
-    record.stack(names=[f"Band {n}" for n in range(1, 7)])
+@pytest.mark.parametrize("form", ["Band {n}", "band_{m}", "Band 1", "NDVI_2003_0{n}"])
+def test_numbered_layers_yield_to_the_files_name_and_timeline(record, form):
+    record.stack(names=[form.format(n=n + 1, m=n) for n in range(6)])
+    record.stack(record.ndvi // 2, "ndvi_smooth.tif")
     record.reads_right()
+
+
+def test_a_cloud_mask_is_no_reliability_and_composite_numbers_are_no_months(record):
+    each_date(record, "NDVI_Red_River_cloud_masked_{d}.tif")
+    each_date(record, "cloud_mask_{d}.tif", np.full(record.ndvi.shape, 3, np.uint8))
+    record.reads_right()
+    record.tiff("NDVI_2003_13.tif", record.ndvi[0])
+    with pytest.raises(InputError, match="numbered by composite"):
+        record.read()
 
 
 @pytest.mark.parametrize(
@@ -138,7 +149,13 @@ def test_a_files_date_must_be_its_layers(record):
 
 
 @pytest.mark.parametrize(
-    "form", ["{p}_NDVI_{d:%Y_%j}.tif", "{s}_MODIS_NDVI_{d}.tif", "{s}/ndvi_{d}.tif"]
+    "form",
+    [
+        "{p}_NDVI_{d:%Y_%j}.tif",
+        "{s}_MODIS_NDVI_{d}.tif",
+        "{s}/ndvi_{d}.tif",
+        "{p}_061/ndvi_{d}.tif",
+    ],
 )
 def test_terra_and_aqua_in_one_folder(record, form):
     for p, s, shift in ("MOD13Q1", "TERRA", 0), ("MYD13Q1", "AQUA", 8):
@@ -155,7 +172,10 @@ def test_terra_and_aqua_in_one_stack(record):
     dates = [when + timedelta(shift) for when in record.dates for shift in (0, 8)]
     record.tiff("ndvi.tif", record.ndvi.repeat(2, axis=0), [*map(str, dates)])
     record.reads_right()
-    assert record.read(dates=[129, 137, 145], last_day=145).shape == (48, 6)
+    names = [f"{'MYD' if n % 2 else 'MOD'}13Q1_NDVI_{when}" for n, when in enumerate(dates)]
+    record.tiff("named.tif", record.ndvi.repeat(2, axis=0), names)
+    record.reads_right("named.tif")
+    assert record.read("ndvi.tif", dates=[129, 137, 145], last_day=145).shape == (48, 6)
 
 
 @pytest.mark.parametrize(
@@ -272,3 +292,14 @@ def test_a_refusal_says_what_the_file_seems_to_be(record, capsys, name, head, me
         ingested(record.job(name))
     assert main(["inspect", str(record.folder / name)]) == 2
     assert message.partition(".*")[0] in capsys.readouterr().err
+
+
+def test_a_place_named_for_a_colour_is_no_band(record):
+    record.tiff("Blue_Mountains.tif", names=[f"{when:%Y_%m_%d}_NDVI" for when in record.dates])
+    record.reads_right()
+
+
+def test_an_index_with_a_band_number_is_not_taken_for_red(record):
+    each_date(record, "NDVI_{d}_b1.tif")
+    with pytest.raises(InputError, match="no date and band can be told"):
+        record.read(bands=["red"])

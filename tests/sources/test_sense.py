@@ -67,6 +67,27 @@ def test_a_files_own_scale_and_offset_are_applied(record):
     record.reads_right()
 
 
+def test_one_date_in_per_cent_stops_the_run(record):
+    record.ndvi[4] = np.where(record.ndvi[4] < 0, -3000, record.ndvi[4] // 100)
+    record.stack()
+    with pytest.raises(InputError, match="on 2004-05-24, all of ndvi lies from 1 to 100"):
+        record.read()
+
+
+def test_zeros_in_one_band_alone_are_fill_too(record):
+    record.stack(record.ndvi.clip(0), "nir.tif")
+    record.stack(np.abs(record.ndvi) // 9, "red.tif")
+    with pytest.raises(InputError, match="of nir is exactly 0"):
+        record.read(bands=["red", "nir"])
+
+
+def test_a_quality_word_that_was_saved_as_floats(record):
+    record.stack(record.ndvi, "nir.tif")
+    record.stack(np.full(record.ndvi.shape, 2**30 + 3, np.float32), "QA.tif")
+    with pytest.raises(InputError, match="lost its lowest bits"):
+        record.read(product="MOD09Q1", bands=["nir"])
+
+
 def test_one_year_in_another_scale_is_pointed_out(record):
     record.ndvi[3:] = np.where(record.ndvi[3:] < 0, -3000, record.ndvi[3:] // 10)
     record.stack()

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 from cpd_core import InputError
+from cpd_core.job.schema import Training
 from cpd_core.modis.grid import Window
+from cpd_core.sources.labels import Labels
 from tests.helpers import ingested
 
 
@@ -51,7 +53,7 @@ def by_band(record):
 
 def wide_by_band(record):
     header, *rows = wide(record, "X{:%Y.%m.%d}")
-    return [["band", *header], *(["ndvi", *row] for row in rows), ["day", *rows[0]]]
+    return [["band", *header], *(["ndvi", *row] for row in rows), *(["day", *row] for row in rows)]
 
 
 def modistools(record):
@@ -112,9 +114,52 @@ def test_in_any_order_of_rows_and_any_dialect(record, shape, seed):
     rows, rng = list(SHAPES[shape](record)), np.random.default_rng(seed)
     first = int(shape != "ornl")
     text = text_of([*rows[:first], *(rows[first:][i] for i in rng.permutation(len(rows) - first))])
-    if seed == 1 and shape not in ("ornl", "wide_by_band"):
+    if seed == 1 and shape == "ornl":
+        text = text.replace(",", "\t")
+    elif seed == 1 and shape != "wide_by_band":
         text = text.replace(",", ";").replace(".", ",")
     (record.folder / "series.csv").write_bytes(text.encode(["utf-8", "utf-8-sig", "utf-16"][seed]))
+    record.reads_right()
+
+
+def test_a_table_for_each_band_and_quality_layer(record):
+    rows = list(ornl(record))
+    save(record, rows[::2], "ndvi.csv")
+    save(record, rows[1::2], "quality.csv")
+    save(record, [[*row[:5], "250m_16_days_EVI", *row[6:]] for row in rows[::2]], "evi.csv")
+    for bands in ["ndvi"], ["evi", "ndvi"]:
+        record.reads_right(bands=bands)
+    with pytest.raises(InputError, match="no table beside it has that band"):
+        record.read(bands=["ndvi", "red"])
+
+
+@pytest.mark.parametrize("shape", [long, wide])
+def test_other_tools_columns_change_nothing(record, shape):
+    header, *rows = shape(record)
+    extra = (
+        {"layer": "merged", "value": 7}
+        if shape is long
+        else {"layer": "merged", "date": "2020-01-01"}
+    )
+    save(record, [[*header, *extra], *([*row, *extra.values()] for row in rows)])
+    record.tiff("ndvi_2003-05-09.tif", record.ndvi[0])
+    record.reads_right()
+
+
+def test_a_series_is_trained_on_only_while_its_label_holds(record):
+    header, *rows = wide(record)
+    save(record, [[*header, "label", "year"], *([*row, "Forest", 2004] for row in rows)])
+    job = record.job().model_copy(
+        update={"training": Training(series=str(record.folder / "series.csv"))}
+    )
+    expected = record.expected[:, 3:]
+    assert np.nansum(Labels.of(job).series().x) == np.nansum(expected)
+
+
+def test_aquas_columns_are_not_terras(record):
+    header, *rows = long(record)
+    names = [f"{product}_061__250m_16_days_NDVI" for product in ("MYD13Q1", "MOD13Q1")]
+    save(record, [[*header[:4], *names], *([*row[:4], 5000, row[4]] for row in rows)])
     record.reads_right()
 
 
@@ -123,8 +168,11 @@ def test_a_wide_table_of_no_band(record):
     with pytest.raises(InputError, match="nothing says of which band"):
         record.read()
     record.reads_right(source={"band": "ndvi"})
-    (record.folder / "series.csv").rename(record.folder / "sinop_ndvi.csv")
+    (record.folder / "series.csv").rename(record.folder / "MOD13Q1.061_NDVI.csv")
     record.reads_right()
+    save(record, wide(record, "NBR_{}"), "MOD13Q1.061_NDVI.csv")
+    with pytest.raises(InputError, match="nothing says of which band"):
+        record.read()
 
 
 @pytest.mark.parametrize(
@@ -139,6 +187,7 @@ def test_a_wide_table_of_no_band(record):
         (modistools, "231.656358264", "463.3127", "is not one of a square of MOD13Q1"),
         (modistools, "0.0001", "0.001", "the scale is 0.001"),
         (modistools, "MOD13Q1", "MOD15A2H", "is MOD15A2H, which cpd does not read"),
+        (by_band, ",NDVI,", ",NDV1,", "line 2: 'NDV1' is no band, and is rare"),
         (ornl, "Samp7", "Samp9", "does not give the place and size"),
     ],
     ids=lambda value: getattr(value, "__name__", ""),

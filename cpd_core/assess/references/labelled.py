@@ -3,6 +3,7 @@
 import difflib
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +19,8 @@ from cpd_core.modis.pixels import Pixels
 from cpd_core.modis.season import Season
 from cpd_core.modis.selection import Selection
 from cpd_core.sources import vectors
-from cpd_core.sources.periods import years_of
+from cpd_core.sources.periods import outside_the_seasons, years_of
+from cpd_core.sources.tables.rows import positions_of
 
 
 def points(
@@ -32,14 +34,19 @@ def points(
     """A row is a point's label over some years or, if it names none, its whole story."""
     url, position = reference.urls[0], None
     if url.lower().endswith(vectors.SUFFIXES):
-        features = vectors.read_labelled(storage, url, reference, reference.layer)
+        features = vectors.read_labelled(storage, url, reference, reference.layer, warnings)
         table = features.attributes
         position = shapely.get_coordinates(shapely.point_on_surface(features.shapes)).T
     else:
         table = Table.read(storage, url, reference)
-        if table.has("lon") or table.filled("id") is None:
-            position = np.array(table.positions())
-    says = _read_rows(table, np.array(years), background, selection.season)
+        if (
+            table.has("lon")
+            or table.has("geometry")
+            or _in_degrees(table)
+            or table.filled("id") is None
+        ):
+            position = np.array(positions_of(table))
+    says = _read_rows(table, np.array(years), background, selection.season, warnings)
     id_column = table.filled("id")
     if position is not None and id_column is not None:
         ids, places = (
@@ -77,6 +84,13 @@ def points(
     return fractions
 
 
+def _in_degrees(table: Table) -> bool:
+    """Columns x and y may also hold metres, or count pixels."""
+    with suppress(InputError):
+        return bool((np.array(table.positions()) % 1).any())
+    return False
+
+
 def _identify(ids: np.ndarray, rows: np.ndarray, cols: np.ndarray) -> bool:
     """Whether every point has an id, and each id one place."""
     _, first, index = np.unique(ids, return_index=True, return_inverse=True)
@@ -96,7 +110,7 @@ def _require_same_places(table: Table, ours: Pixels, theirs: Pixels) -> None:
 
 
 def _read_rows(
-    table: Table, years: np.ndarray, background: Sequence[str], season: Season
+    table: Table, years: np.ndarray, background: Sequence[str], season: Season, warnings: list[str]
 ) -> np.ndarray:
     """(row, year): 1 where the row says changed, 0 where it says background, else NaN."""
     labels = table.text(table.require("label"))
@@ -119,7 +133,8 @@ def _read_rows(
                 f"{str(labels[row])!r} would count as a change, but looks like a slip for "
                 f"'{name}'. Correct it, or give its class a name that is less alike",
             )
-    if held := years_of(table, season):
+    if held := years_of(table, season, needed=False):
+        warnings += outside_the_seasons(table.name, held)
         first, last = (each[:, None] for each in held)
         changed = ~intact[:, None] & (table.has("year") | (years >= cleared_in[:, None]))
         return np.where((first <= years) & (years <= last), changed, np.nan)

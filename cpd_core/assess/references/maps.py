@@ -14,6 +14,10 @@ from cpd_core.modis.pixels import Pixels
 from cpd_core.modis.selection import Selection
 from cpd_core.sources.read.geotiff import SUFFIXES, open_dataset
 
+_FILLS = (127, 254, 255, 9999, 32767)
+_MASKED = 65534  # a code for land that was masked for not being background
+_OTHER_LAYERS = ("loss", "gain", "treecover2000", "datamask")
+
 
 def class_maps(
     storage: Storage,
@@ -38,7 +42,12 @@ def class_maps(
             if reference.first_year and (len(files) == 1 or (len(names) > 1 and not stated)):
                 year = reference.first_year + layer - 1
             elif len(stated) == 1:
-                year = int(min(stated))
+                year, of_file = int(min(stated)), YEAR.findall(file.name)
+                if len(names) == len(of_file) == 1 and of_file != [*stated]:
+                    raise InputError(
+                        f"{file.url} is named for {of_file[0]}, and its layer for {year}. Correct "
+                        "whichever is wrong."
+                    )
             else:
                 raise InputError(
                     f"{file.url}: the year of layer {layer} cannot be told. Put it in the file's "
@@ -57,10 +66,10 @@ def class_maps(
         raise InputError(f"{reference.name} maps {sorted(layers)}, and none is a year of the job.")
 
     def meaning(code: int) -> np.ndarray:
-        if code == 255 and code not in background and reference.nodata is None:
+        if code in _FILLS and code not in background and reference.nodata is None:
             raise InputError(
-                f"{reference.name} holds 255, which may be fill. Set reference.nodata to [255] if "
-                "it is, or to [] if it is a class."
+                f"{reference.name} holds {code}, which may be fill. Set reference.nodata to "
+                f"[{code}] if it is, or to [] if it is a class."
             )
         unknown = code in (UNKNOWN, *(reference.nodata or ()))
         return np.array([np.nan if unknown else code not in background], float)
@@ -74,10 +83,20 @@ def class_maps(
                 "reference.nodata to [0] if it is, or to [] if it is a class."
             )
 
+    masked, every = UNKNOWN, [layer for mosaic in layers.values() for layer in mosaic]
+    if 0 not in background and _is_masked(
+        storage, every, lambda codes: ~np.isin(codes, [*background])
+    ):
+        if reference.nodata is None:
+            raise InputError(
+                f"{reference.name} holds only background and nodata, so all else may have been "
+                "masked. If so, set reference.nodata to []; if not, to its nodata code."
+            )
+        masked = UNKNOWN if reference.nodata else _MASKED
     grid = selection.product.grid
     painted = {
         year: Painted(
-            raster_painter(storage, mosaic, grid, warnings, 0 in background), meaning, check
+            raster_painter(storage, mosaic, grid, warnings, 0 in background, masked), meaning, check
         )
         for year, mosaic in layers.items()
         if year in years
@@ -115,11 +134,16 @@ def hansen(
             return calendar.unknown()
         code -= 2000 * (code > 2000)
         if not 0 <= code < 60:
-            raise InputError(f"{reference.name} holds {code}, which is no year of loss (0 to 59).")
+            raise InputError(
+                f"{reference.name} holds {code}, which is no year of loss (0 to 59). "
+                "If it is fill, put it in reference.nodata."
+            )
         return calendar.cleared(2000 + code) if code else calendar.intact()
 
     layers = [(file, _loss_layer(storage, file)) for file in files]
-    masked = 0 if any(_masks_no_loss(storage, *layer) for layer in layers) else UNKNOWN
+    masked = (
+        0 if _is_masked(storage, layers, lambda codes: codes == 0, zero_counts=True) else UNKNOWN
+    )
     if masked == 0:
         warnings.append(
             "The reference has no 0, so its nodata was taken for no loss, which Earth Engine "
@@ -129,15 +153,25 @@ def hansen(
     return Painted(paint, meaning)
 
 
-def _masks_no_loss(storage: Storage, file: Entry, layer: int) -> bool:
-    """Nearly all land has no loss, so a map that keeps its zeros soon shows one."""
-    with open_dataset(storage, file) as dataset:
-        masked = False
-        for _, window in dataset.block_windows(layer):
-            codes = dataset.read(layer, window=window)
-            if (codes == 0).any():
+def _is_masked(
+    storage: Storage,
+    layers: Sequence[tuple[Entry, int]],
+    expected: Callable[[np.ndarray], np.ndarray],
+    zero_counts: bool = False,
+) -> bool:
+    """Whether the layers have nodata, and none of the codes that any whole map soon shows."""
+    masked = False
+    for file, layer in reversed(layers):
+        with open_dataset(storage, file) as dataset:
+            nodata = None if zero_counts and dataset.nodata == 0 else dataset.nodata
+            if nodata is None and dataset.dtypes[0].startswith("uint"):  # it cannot mask
                 return False
-            masked |= bool((~(codes > 0) | (codes == dataset.nodata)).any())
+            for _, window in dataset.block_windows(layer):
+                codes = dataset.read(layer, window=window)
+                blank = ~(codes >= 0) | (codes == nodata)
+                if (expected(codes) & ~blank).any():
+                    return False
+                masked |= bool(blank.any())
     return masked
 
 
@@ -145,7 +179,7 @@ def _loss_layer(storage: Storage, file: Entry) -> int:
     names = _layer_names(storage, file)
     if "lossyear" in names:
         return names.index("lossyear") + 1
-    if len(names) > 1:
+    if len(names) > 1 or names[0] in _OTHER_LAYERS:
         raise InputError(f"{file.url} has no layer named lossyear. Export that layer alone.")
     return 1
 

@@ -106,7 +106,10 @@ def _read_polygons(storage: Storage, reference: Reference) -> tuple[np.ndarray, 
     ]
     named = [(each.shapes, names) for each in layers if (names := _classes(each)) is not None]
     if not named:
-        raise InputError(f"{reference.name} has no layer with class_name or year. Check `kind`.")
+        raise InputError(
+            f"{reference.name} has no polygons with class_name or year. Check `kind`; of a "
+            "raster, name the .tif itself."
+        )
     shapes, names = zip(*named, strict=True)
     return np.concatenate(shapes), np.concatenate(names)
 
@@ -118,9 +121,9 @@ def _classes(features: vectors.Features) -> np.ndarray | None:
     if column is not None:
         names = table.text(column)
         stated = np.array([int(f[2]) if (f := _CLEARING.search(n)) else 0 for n in names.tolist()])
-        years = stated if year is None else table.years(year, blanks=True)
+        years = stated if year is None else table.numbers(year)
         if (
-            apart := (stated > 0) & (np.abs(years - stated) > 0)
+            apart := (stated > 0) & (years > 0) & (np.abs(years - stated) > 0)
         ).any() and "label" not in table.options.columns:
             row = int(apart.argmax())
             raise table.fault(

@@ -33,6 +33,7 @@ def raster_of(dataset: Any, url: str) -> Raster:
     variables = [
         v for v in dataset.data_vars.values() if {y, x} <= {*v.dims} and v.dtype.kind in "iuf"
     ]
+    variables.sort(key=lambda v: str(v.name))  # Zarr gives them in another order at each opening
     if not variables:
         raise BadFileError(f"{url} has no variable over {y} and {x}. Save the bands in its root.")
     transform, flipped = _transform(dataset, y, x, url)

@@ -12,6 +12,7 @@ from cpd_core.modis.grid import TILE_METRES
 from cpd_core.modis.names import layer_in
 from cpd_core.modis.products import Product
 from cpd_core.modis.scaling import Stated
+from cpd_core.sources.periods import PERIOD_ROLES
 from cpd_core.sources.tables.rows import of_the_product
 
 _SQUARE = ("xllcorner", "yllcorner", "cellsize", "nrows", "ncols", "pixel")
@@ -21,7 +22,8 @@ _ALSO_KEPT = ("tile", "modis_date")
 
 def pivot(table: Table, product: Product, options: Values) -> Table:
     """To a column for each band."""
-    if not (table.has("band") and table.has("value")):
+    has_bands = any(product.layer_called(h) in product.bands for h in table.cells.column_names)
+    if has_bands or not (table.has("band") and table.has("value")):
         return table
     table = of_the_product(table, product)
     names, name = np.unique(table.text(table.require("band")), return_inverse=True)
@@ -31,12 +33,17 @@ def pivot(table: Table, product: Product, options: Values) -> Table:
             f"{table.name} has no band of {product.name}; it has {listed(names.tolist())}. Check "
             '`product`, or name yours, as in columns = {red = "its name"}.'
         )
-    band = np.array(keys)[name]
+    band, counts = np.array(keys)[name], np.bincount(name)
+    if (odd := (band == "") & (counts[name] < counts.max() / 2)).any():
+        row = int(odd.argmax())
+        raise table.fault(row, f"{str(names[name[row]])!r} is no band, and is rare. Correct it")
     table, band = _with_pixels(table.take(np.flatnonzero(band != "")), product), band[band != ""]
     values = _values(table, band, product)
 
     roles = sorted({column for role in _OF_A_ROW if (column := table.find(role)) is not None})
     roles += [column for name in _ALSO_KEPT if (column := table.find(name, [name])) is not None]
+    roles += [column for role in PERIOD_ROLES if (column := table.find(role)) is not None]
+    roles += [i for i, h in enumerate(table.cells.column_names) if product.layer_called(h)]
     record = np.zeros(len(table), np.int64)
     for column in roles:
         codes = table.codes(column)

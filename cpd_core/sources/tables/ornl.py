@@ -12,14 +12,16 @@ from cpd_core.modis.names import PRODUCT, layer_in
 from cpd_core.modis.products import Product
 
 _COLUMNS = ["HDFname", "Product", "Date", "Site", "ProcessDate", "Band"]
-_ROW = re.compile(rf'"?{PRODUCT}\.A\d{{7}}\.[^,]*,"?{PRODUCT}"?,"?A\d{{7}}"?,')
+_ROW = re.compile(rf"{PRODUCT}\.A\d{{7}}\.\S* {PRODUCT} A\d{{7}} ")
 _SITE = re.compile(r"Lat(-?\d+\.?\d*)Lon(-?\d+\.?\d*)Samp(\d+)Line(\d+)")
 
 
-def headings(first_line: str) -> list[str] | None:
-    """Most of these files have no header."""
-    pixels = range(1, first_line.count(",") - len(_COLUMNS) + 2)
-    return [*_COLUMNS, *map(str, pixels)] if _ROW.match(first_line) else None
+def headings(cells: list[str]) -> list[str] | None:
+    """From the first row, since most of these files have no header."""
+    if not _ROW.match(" ".join(cells[:4])):
+        return None
+    count = len(cells) - len(_COLUMNS) - (not cells[-1])
+    return [*_COLUMNS, *map(str, range(1, count + 1))]
 
 
 def lengthen(table: Table, product: Product, options: Values) -> Table:

@@ -3,7 +3,7 @@
 import json
 import re
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,47 +29,58 @@ class Rows:
     lon: np.ndarray
     lat: np.ndarray
     dates: np.ndarray
-    values: np.ndarray  # (row, band) of int16
+    values: np.ndarray  # (row, band) of int16, before the quality checks
+    fails: np.ndarray  # (row, band)
     labels: np.ndarray
     bands: list[str]  # that the table has
-    absent_quality: list[str]
-    count: int  # of values before the quality checks
+    quality: list[str]  # layers that it has
 
 
 def read_rows(
-    table: Table, selection: Selection, labelled: bool = False, some_bands: bool = False
+    table: Table, selection: Selection, labelled: bool = False, some_layers: bool = False
 ) -> Rows:
-    """Cleaned. With `some_bands`, those that the table lacks are missing."""
+    """With `some_layers`, other tables may hold the other bands and quality layers."""
     product = selection.product
     table = of_the_product(table, product)
     for header in set(table.cells.column_names) - set(table.options.columns.values()):
         product.refuse_foreign(header, table.name)
     columns = {k: c for k in selection.layers if (c := layer_column(table, product, k)) is not None}
-    absent = [band for band in selection.bands if band not in columns]
-    if absent and (not some_bands or len(absent) == len(selection.bands)):
+    bands = [band for band in selection.bands if band in columns]
+    absent = [band for band in selection.bands if band not in bands]
+    if absent and not (some_layers and columns):
         raise table.lacks(absent[0], absent[:1])
-    values, count = np.full((len(table), len(selection.bands)), MISSING), 0
-    for key, column in columns.items():  # the bands come first
+    values = np.full((len(table), len(selection.bands)), MISSING)
+    fails = np.zeros(values.shape, bool)
+    for key, column in columns.items():
         try:
-            if key in selection.bands:
-                decoded = selection.decode(table.numbers(column), key, Stated())
-                values[:, selection.bands.index(key)] = decoded
-                count += int((decoded != MISSING).sum())
+            if key in bands:
+                values[:, selection.bands.index(key)] = selection.decode(
+                    table.numbers(column), key, Stated()
+                )
                 continue
-            for band, fails in selection.failures(table.numbers(column), key, Stated()).items():
-                values[fails, selection.bands.index(band)] = MISSING
+            for band, failed in selection.failures(table.numbers(column), key, Stated()).items():
+                fails[:, selection.bands.index(band)] |= failed
         except OddValueError as error:
             raise table.fault(error.index, f"{table.cells.column_names[column]}: {error}") from None
-    lon, lat = _positions(table)
+    lon, lat = positions_of(table)
     _require_in_tiles(table, product.grid, lon, lat)
-    dates = _dates(table)
+    dates = dates_of(table)
     labels = read_labels(table) if labelled else np.full(len(table), "")
-    bands = [band for band in selection.bands if band in columns]
-    lacking = selection.absent_quality(columns, table.name)
-    ids = _ids(table, lon, lat, dates)
+    ids, quality = _ids(table, lon, lat, dates), [key for key in columns if key not in bands]
     return Rows(
-        table.name, table.lines, ids, lon, lat, dates, values, labels, bands, lacking, count
+        table.name, table.lines, ids, lon, lat, dates, values, fails, labels, bands, quality
     )
+
+
+def holds_only_others(table: Table, selection: Selection) -> bool:
+    """Whether it is of bands that the job does not use."""
+    product = selection.product
+    held = {
+        key
+        for key in {*product.keys.values()}
+        if table.has(key, product.layer(key).names, _APPEEARS_PREFIX)
+    }
+    return bool(held) and held.isdisjoint(selection.layers)
 
 
 def is_series(table: Table, selection: Selection) -> bool:
@@ -94,16 +105,20 @@ def products_of(table: Table) -> list[tuple[str, str | None]]:
 
 
 def of_the_product(table: Table, product: Product) -> Table:
-    """Without the rows of its twin from another satellite."""
+    """Without the rows and columns of its twin from another satellite."""
     named = {name for name, _ in products_of(table)}
     if others := named - {product.name, *(product.twins if product.name in named else ())}:
         raise product.mistaken_for(min(others), table.name)
+    ours = [
+        i for i, h in enumerate(table.cells.column_names) if product_in(h)[0] not in product.twins
+    ]
+    table = replace(table, cells=table.cells.select(ours))
     column = table.find("product")
     if column is None or len(named) < 2:
         return table
     texts, index = np.unique(table.text(column, required=False), return_inverse=True)
-    ours = np.array([product_in(text)[0] not in product.twins for text in texts.tolist()])
-    return table.take(np.flatnonzero(ours[index]))
+    kept = np.array([product_in(text)[0] not in product.twins for text in texts.tolist()])
+    return table.take(np.flatnonzero(kept[index]))
 
 
 def read_labels(table: Table) -> np.ndarray:
@@ -114,11 +129,11 @@ def read_labels(table: Table) -> np.ndarray:
     return np.array([usual[str(name).casefold()] for name in names])[index]
 
 
-def _positions(table: Table) -> tuple[np.ndarray, np.ndarray]:
+def positions_of(table: Table) -> tuple[np.ndarray, np.ndarray]:
     geometry = table.find("geometry")
     if geometry is None and not any(map(table.has, ("lon", "lat", "x"))):
         raise InputError(
-            f"{table.name} does not say where its series lie; it has "
+            f"{table.name} does not say where its points lie; it has "
             f"{table.cells.column_names[:20]}. Add the columns longitude and latitude, or name "
             'yours, as in columns = {lon = "its name", lat = "its name"}.'
         )
@@ -154,7 +169,7 @@ def _require_in_tiles(table: Table, grid: Grid, lon: np.ndarray, lat: np.ndarray
                 )
 
 
-def _dates(table: Table) -> np.ndarray:
+def dates_of(table: Table) -> np.ndarray:
     """Where a table has two accounts of the date, they must agree."""
     accounts = {}
     for column in {table.find("date"), table.find("modis_date", ["modis_date"])}:

@@ -31,8 +31,8 @@ class PointSeries:
 
 def series_of(tables: Sequence[Rows], selection: Selection) -> PointSeries:
     """One record for each point and year that has a row in the season."""
-    names = "ids", "lon", "lat", "dates", "values", "labels"
-    all_ids, lon, lat, dates, cells, labels = (
+    names = "ids", "lon", "lat", "dates", "values", "fails", "labels"
+    all_ids, lon, lat, dates, cells, fails, labels = (
         np.concatenate([getattr(table, name) for table in tables]) for name in names
     )
     origins = np.cumsum([0, *(len(table.ids) for table in tables)])
@@ -61,10 +61,15 @@ def series_of(tables: Sequence[Rows], selection: Selection) -> PointSeries:
         point[kept] * 10000 + year, return_index=True, return_inverse=True
     )
     values = np.full((len(keys), len(selection.bands), len(selection.season.days)), MISSING)
-    values[record, :, slot] = cells[kept]
+    # A table may hold some of the bands, or only quality layers.
+    holds = np.array([np.isin(selection.bands, table.bands) for table in tables])
+    holds = np.repeat(holds, np.diff(origins), axis=0)
+    _require_all_bands(tables, selection, ids, point, holds)
+    at, band = np.nonzero(holds[kept])
+    values[record[at], band, slot[at]] = cells[kept[at], band]
     for differs, problem in [
         (
-            (values[record, :, slot] != cells[kept]).any(axis=1),
+            ((values[record, :, slot] != cells[kept]) & holds[kept]).any(axis=1),
             "has two different rows for one date. Remove one, or give each point its own id",
         ),
         (
@@ -73,16 +78,47 @@ def series_of(tables: Sequence[Rows], selection: Selection) -> PointSeries:
         ),
     ]:
         if differs.any():
-            at = int(differs.argmax())
-            twins = (record == record[at]) & ~differs
-            same_day = twins & (slot == slot[at])
+            row = int(differs.argmax())
+            twins = (record == record[row]) & ~differs
+            same_day = twins & (slot == slot[row])
             twin = (same_day if same_day.any() else twins).argmax()
-            raise conflict(kept[at], kept[twin], problem)
-    lacking = sorted({layer for table in tables for layer in table.absent_quality})
-    counts = sum(table.count for table in tables), int((cells != MISSING).sum())
+            raise conflict(kept[row], kept[twin], problem)
+    before = int((values != MISSING).sum())
+    at, band = np.nonzero(fails[kept])
+    values[record[at], band, slot[at]] = MISSING
+    counts, (point, year) = (before, int((values != MISSING).sum())), np.divmod(keys, 10000)
+    shared = [
+        k
+        for table in tables
+        if len(table.bands) < len(selection.bands) or not table.bands
+        for k in table.quality
+    ]
+    lacking = {
+        layer
+        for table in tables
+        if table.bands
+        for layer in selection.absent_quality([*table.bands, *table.quality, *shared], table.name)
+    }
     return PointSeries(
-        points, *np.divmod(keys, 10000), values, labels[kept[first_kept]], lacking, counts
+        points, point, year, values, labels[kept[first_kept]], sorted(lacking), counts
     )
+
+
+def _require_all_bands(
+    tables: Sequence[Rows],
+    selection: Selection,
+    ids: np.ndarray,
+    point: np.ndarray,
+    holds: np.ndarray,
+) -> None:
+    for band, held in zip(selection.bands, holds.T, strict=True):
+        if len(without := np.flatnonzero(np.bincount(point, held) == 0)):
+            name = next(table.name for table in tables if ids[without[0]] in table.ids)
+            raise InputError(
+                f"{name} has no column '{band}', and no table beside it has that band for the "
+                f"point '{ids[without[0]]}'. Add it, or take it out of `bands`. If it goes by "
+                f'another name, set columns = {{{band} = "its name"}} in the job.'
+            )
 
 
 def _refuse_split(

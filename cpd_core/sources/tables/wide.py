@@ -9,13 +9,14 @@ import pyarrow as pa
 
 from cpd_core.errors import InputError
 from cpd_core.files import limits
-from cpd_core.files.table import Table
+from cpd_core.files.table import Table, plain
 from cpd_core.files.urls import name_of
 from cpd_core.files.values import CellError, read_dates
 from cpd_core.job.schema import Values
-from cpd_core.modis.names import product_in
+from cpd_core.modis.names import dates_in, layer_in, product_in
 from cpd_core.modis.products import Product
 from cpd_core.sources.naming import Said, read_name
+from cpd_core.sources.periods import PERIOD_ROLES
 
 _KEPT = ("id", "lon", "lat", "x", "y", "geometry", "label", "product")
 # As a spreadsheet rewrites a date.
@@ -25,10 +26,14 @@ _LOCAL_DATE = re.compile(r"(?<!\d)\d\d?([-/._ ])(?:\d\d?|[^\W\d_]{3,9})\1(?:20)?
 def lengthen(table: Table, product: Product, options: Values) -> Table:
     """To a row for each point, date and band."""
     headers = table.cells.column_names
-    if any(map(product.layer_called, headers)) or table.has("date") or table.has("value"):
+    own = [*map(plain, options.columns.values())]
+    if any(
+        product.layer_called(h) in product.bands or (plain(h) in own and table.has("date"))
+        for h in headers
+    ) or table.has("value"):
         return table
     said = _read_headers(table, product, options)
-    if not any(each.date for each in said):
+    if sum(bool(each.date) for each in said) <= table.has("date"):
         return table
     for header, each in zip(headers, said, strict=True):
         if (named := product_in(header)[0]) not in (None, product.name, *product.twins):
@@ -47,11 +52,13 @@ def lengthen(table: Table, product: Product, options: Values) -> Table:
     row, column = np.divmod(np.arange(len(table) * len(dated)), len(dated))
     if by_header:
         bands = pa.array([said[i].layer for i in dated]).take(column)
-    elif table.has("band"):
+    elif _names_bands(table, product):
         bands = table.cells[table.require("band")].take(row)
     else:
-        bands = pa.repeat(_only_band(table, product, options), len(row))
-    found = {table.find(role) for role in _KEPT} - {None}
+        bands = pa.repeat(
+            _only_band(table, [headers[i] for i in dated], product, options), len(row)
+        )
+    found = {table.find(role) for role in (*_KEPT, *PERIOD_ROLES)} - {None}
     columns = {headers[i]: table.cells[i].take(row) for i in range(len(headers)) if i in found}
     columns["date"] = pa.array([str(said[i].date) for i in dated]).take(column)
     columns["value"] = np.column_stack([table.numbers(i) for i in dated]).ravel()
@@ -78,9 +85,25 @@ def _read_headers(table: Table, product: Product, options: Values) -> list[Said]
     return said
 
 
-def _only_band(table: Table, product: Product, options: Values) -> str:
-    of_file = read_name(name_of(table.name).partition(".")[0], product, options, table.name)
-    if band := product.layer_called(options.band or "") or of_file.layer:
+def _names_bands(table: Table, product: Product) -> bool:
+    """QGIS adds a column `layer` of its own."""
+    cells = {*table.text(table.require("band"), False).tolist()} if table.has("band") else ()
+    return any(layer_in(cell, product, table.options.columns, table.name) for cell in cells)
+
+
+def _only_band(table: Table, headers: list[str], product: Product, options: Values) -> str:
+    of_file = read_name(
+        re.sub(r"(\.[a-z]+)+$", "", name_of(table.name)), product, options, table.name
+    )
+    # What the headers say beside their dates. R puts an X before a name that starts with a digit.
+    words = {plain(_LOCAL_DATE.sub("", dates_in(header)[1])).strip("xa") for header in headers}
+    band = product.layer_called(options.band or "") or (of_file.layer if words == {""} else None)
+    if len(words) > 1:
+        raise InputError(
+            f"{table.name} has dated columns of several kinds, such as '{headers[0]}', and none is "
+            'a band. Name yours, as in columns = {red = "its name"}, or check `product`.'
+        )
+    if band:
         return band
     raise InputError(
         f"{table.name} has a column for each date, but nothing says of which band. Set `band`, "
