@@ -32,6 +32,18 @@ def build_parser() -> argparse.ArgumentParser:
     demo.add_argument("--lake", metavar="URL", help="where to write (default: cpd-demo/lake)")
     demo.add_argument("--scene", metavar="URL", help="where to put it (default: cpd-demo/scene)")
 
+    init = command("init", "write a job for a place, or for imagery that you have")
+    init.add_argument("job", metavar="JOB.toml")
+    edges = "WEST", "SOUTH", "EAST", "NORTH"
+    init.add_argument("--box", nargs=4, type=float, metavar=edges, help="in degrees")
+    init.add_argument("--polygons", metavar="FILE", help="the region's outline, in any CRS")
+    init.add_argument(
+        "--source",
+        metavar="URL",
+        help="your imagery, a STAC API, or 'nasa' (default: Planetary Computer)",
+    )
+    init.add_argument("--product", help="default: the files' own, or MOD13Q1")
+
     run = command("run", "run a job: ingest, train, detect and publish")
     serve = command("serve", "offer a job in Prefect's UI, and run it on its schedule")
     for each in run, serve:
@@ -43,6 +55,15 @@ def build_parser() -> argparse.ArgumentParser:
         "--redo",
         choices=["ingest", "train", "detect", "publish"],
         help="do this stage and the later ones again, whatever the lake holds",
+    )
+    run.add_argument("--dry-run", action="store_true", help="say what it would fetch and store")
+
+    probe = command("probe", "check over the network that the public archives answer")
+    probe.add_argument(
+        "routes",
+        nargs="*",
+        metavar="ROUTE",
+        help="planetary, nasa, hansen or mapbiomas (default: all)",
     )
 
     inspect = command("inspect", "say what imagery a folder, prefix or file holds")

@@ -1,4 +1,4 @@
-"""Running a stage's tasks, on threads or on Dask, and showing how far they are."""
+"""Running a stage's tasks, on threads or on Dask."""
 
 import logging
 import os
@@ -9,8 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import cloudpickle
-from prefect import Task, get_run_logger
-from prefect.artifacts import create_progress_artifact, update_progress_artifact
+from prefect import Task
 from prefect.task_runners import ThreadPoolTaskRunner
 
 from cpd_core.errors import InputError
@@ -18,8 +17,7 @@ from cpd_core.job.schema import Compute
 from cpd_core.pipeline.editions import code_of
 
 from . import tasks
-
-progress = logging.getLogger("cpd.progress")
+from .progress import track
 
 
 @dataclass(frozen=True)
@@ -29,18 +27,13 @@ class Workers:
 
     def each(self, stage: str, task: Task[..., Any], calls: Sequence[dict[str, Any]]) -> list[Any]:
         """The results of the calls, in their order."""
-        get_run_logger().info("%s: %d tasks", stage, len(calls))
-        progress.info("%s", stage, extra={"done": 0, "total": len(calls)})
-        bar: Any = create_progress_artifact(0, description=stage) if len(calls) > 1 else None
+        advance = track(stage, len(calls))
         waiting: deque[Any] = deque()
         results: list[Any] = []
 
         def collect() -> None:
             results.append(waiting.popleft().result())
-            done = len(results)
-            progress.info("%s", stage, extra={"done": done, "total": len(calls)})
-            if bar and 10 * done // len(calls) > 10 * (done - 1) // len(calls):
-                update_progress_artifact(bar, 100 * done / len(calls))
+            advance(len(results))
 
         for call in calls:
             waiting.append(self.runner.submit(task, {"call": tasks.Call(call)}))

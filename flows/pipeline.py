@@ -1,11 +1,8 @@
 """The flows. Each runs the pipeline as far as its stage, and skips work that the lake has."""
 
-import os
 from contextvars import ContextVar
-from typing import Annotated
 
 from prefect import flow, get_run_logger
-from pydantic import BeforeValidator, Field
 
 from cpd_core.job.load import anchored
 from cpd_core.job.schema import Job
@@ -14,21 +11,16 @@ from cpd_core.pipeline.plan import Plan, make_plan
 
 from .artifacts import show_run
 from .fan_out import start_workers
+from .form import JobOrFile
 from .stages import carry_out
 from .workplace import require_lasting
-
-JobFile = Annotated[
-    str,
-    Field(title="Job file", description="Path or s3:// address of a job's TOML file."),
-    BeforeValidator(lambda path: os.fspath(path) if isinstance(path, os.PathLike) else path),
-]
 
 # `cpd run` plans before Prefect starts, to fail early. This spares the flow a second listing.
 ready_plan: ContextVar[Plan | None] = ContextVar("ready_plan", default=None)
 
 
 @flow(name="cpd")
-def run(job: Job | JobFile, redo: Stage | None = None) -> str:
+def run(job: JobOrFile, redo: Stage | None = None) -> str:
     """Find land cover change, and publish the tables, maps and report.
 
     Args:
@@ -39,25 +31,25 @@ def run(job: Job | JobFile, redo: Stage | None = None) -> str:
 
 
 @flow(name="cpd-ingest")
-def ingest(job: Job | JobFile, redo: Stage | None = None) -> str:
+def ingest(job: JobOrFile, redo: Stage | None = None) -> str:
     """Bring the pixel-year table up to date with the imagery."""
     return _advance(job, "ingest", redo)
 
 
 @flow(name="cpd-train")
-def train(job: Job | JobFile, redo: Stage | None = None) -> str:
+def train(job: JobOrFile, redo: Stage | None = None) -> str:
     """Ingest what is new, and fit the class model if the job has labels."""
     return _advance(job, "train", redo)
 
 
 @flow(name="cpd-detect")
-def detect(job: Job | JobFile, redo: Stage | None = None) -> str:
+def detect(job: JobOrFile, redo: Stage | None = None) -> str:
     """Decide every pixel, without yet showing the results to readers."""
     return _advance(job, "detect", redo)
 
 
 @flow(name="cpd-publish")
-def publish(job: Job | JobFile, redo: Stage | None = None) -> str:
+def publish(job: JobOrFile, redo: Stage | None = None) -> str:
     """Finish whatever the other stages left, and show the results to readers."""
     return _advance(job, "publish", redo)
 

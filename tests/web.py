@@ -16,8 +16,9 @@ TOKEN = "hunter2TOKEN"
 class Site:
     url: str
     requests: list = field(default_factory=list)
-    # Answers None, a status, a status with headers, "cut", "slow" or "whole".
+    # Answers None, a status, a status with headers and perhaps a body, "cut", "slow" or "whole".
     choose_fault: Callable = lambda request: None
+    checks_queries: bool = True
 
     def signed(self, name):
         return f"{self.url}/{name}?se=2030&sig={TOKEN}/"
@@ -30,15 +31,17 @@ def serve(folder):
         disable_nagle_algorithm = True
 
         def do_GET(self):
-            request = Request(self.path, dict(self.headers), time.monotonic())
+            request = Request(self.path, dict(self.headers), time.monotonic(), self.command)
+            request.body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
             site.requests.append(request)
             fault, parts = site.choose_fault(request), urlsplit(self.path)
             path = folder / unquote(parts.path).lstrip("/")
-            if parts.query and not parts.query.endswith(f"sig={TOKEN}/"):
+            unsigned = parts.query and not parts.query.endswith(f"sig={TOKEN}/")
+            if unsigned and site.checks_queries:
                 fault = 403
             if isinstance(fault, int | tuple) or not path.is_file():
-                status, headers = fault if isinstance(fault, tuple) else (fault or 404, {})
-                return self.answer(status, headers, f"No, {self.path}".encode())
+                status, headers, *body = fault if isinstance(fault, tuple) else (fault or 404, {})
+                return self.answer(status, headers, *body or [f"No, {self.path}".encode()])
             data, status = path.read_bytes(), 200
             headers = {"ETag": f'"{path.stat().st_mtime_ns}"'}
             part = re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers.get("Range", ""))
@@ -51,6 +54,8 @@ def serve(folder):
                 data, status = data[start:stop], 206
             request.received = len(data)
             return self.answer(status, headers, data, fault)
+
+        do_POST = do_GET
 
         def answer(self, status, headers, data, fault=None):
             self.send_response_only(status)
@@ -88,4 +93,6 @@ class Request:
     path: str
     headers: dict
     at: float
+    method: str
+    body: bytes = b""
     received: int = 0

@@ -9,6 +9,7 @@ import fsspec
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from cpd_core.errors import InputError
+from cpd_core.files.logins import earthdata
 from cpd_core.files.urls import refuse_secrets
 
 _EARTHDATA_RENEWAL_SECONDS = 45 * 60  # the keys last an hour
@@ -25,7 +26,7 @@ class Access(BaseModel):
     anonymous: bool = Field(False, description="Send no credentials, for a public bucket.")
     requester_pays: bool = Field(False, description="Accept the charges of such a bucket.")
     earthdata: bool = Field(
-        False, description="Get and renew NASA's one-hour keys with your Earthdata Login."
+        False, description="Read NASA's S3 with your Earthdata Login. In AWS us-west-2 only."
     )
 
     _no_secrets = field_validator("endpoint", mode="before")(refuse_secrets)
@@ -53,7 +54,7 @@ def filesystem(protocol: str, access: Access, renew: bool = False) -> fsspec.Abs
 def _connect(access: Access) -> fsspec.AbstractFileSystem:
     options: dict[str, Any] = {"profile": access.profile} if access.profile else {}
     if access.earthdata:
-        keys = earthdata_keys()
+        keys = earthdata.s3_keys()
         options = {
             "key": keys["accessKeyId"],
             "secret": keys["secretAccessKey"],
@@ -72,27 +73,3 @@ def _connect(access: Access) -> fsspec.AbstractFileSystem:
         skip_instance_cache=True,
         **options,
     )
-
-
-def earthdata_keys() -> dict[str, str]:
-    """Temporary S3 keys for LP DAAC."""
-    try:
-        import earthaccess
-    except ImportError:
-        raise InputError(
-            "earthdata = true needs earthaccess. Install cpd with its [earthdata] extra."
-        ) from None
-    strategy = (
-        "environment" if {"EARTHDATA_TOKEN", "EARTHDATA_USERNAME"} & {*os.environ} else "netrc"
-    )
-    refusals = earthaccess.exceptions
-    try:
-        keys = earthaccess.login(strategy=strategy).get_s3_credentials(daac="LPDAAC")
-    except (refusals.LoginStrategyUnavailable, refusals.LoginAttemptFailure):
-        keys = {}
-    if not keys:
-        raise InputError(
-            "Earthdata Login gave no S3 keys. Set EARTHDATA_TOKEN (one lapses after 60 days), or "
-            "EARTHDATA_USERNAME and EARTHDATA_PASSWORD, or put your login in ~/.netrc."
-        )
-    return keys

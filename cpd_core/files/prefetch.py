@@ -1,7 +1,8 @@
-"""Fetching the next file while the last one is being worked on."""
+"""Fetching the next files while the last one is being worked on."""
 
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import TypeVar
 
@@ -9,20 +10,21 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-def one_ahead(
-    fetch: Callable[[Item], Result], items: Sequence[Item], remote: bool
+def ahead(
+    fetch: Callable[[Item], Result], items: Sequence[Item], depth: int
 ) -> Iterator[Callable[[], Result]]:
     """For each item, a call that gives its result or raises its error.
 
-    Local files have no wait to hide, so they are read only when asked for.
+    `depth` more are fetched meanwhile. Local files have no wait to hide, so for them it is 0.
     """
-    if not remote or not items:
+    if not depth:
         yield from (partial(fetch, item) for item in items)
         return
-    with ThreadPoolExecutor(2) as pool:
-        current = pool.submit(fetch, items[0])
-        for item in items[1:]:
-            following = pool.submit(fetch, item)
-            yield current.result
-            current = following
-        yield current.result
+    with ThreadPoolExecutor(depth + 1) as pool:
+        waiting: deque[Future[Result]] = deque()
+        for item in items:
+            waiting.append(pool.submit(fetch, item))
+            if len(waiting) > depth:
+                yield waiting.popleft().result
+        while waiting:
+            yield waiting.popleft().result

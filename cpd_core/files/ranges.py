@@ -1,17 +1,21 @@
 """A remote file that C libraries can read in pieces."""
 
 import io
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
-from cpd_core.files.storage import Entry, Storage
+from cpd_core.files.storage import UNKNOWN_SIZE, Entry, Storage
 from cpd_core.files.urls import protocol_of
 from cpd_core.files.web import NoRangesError
 
 Opener = Callable[[], Any]
+Ranges = Callable[[int, int], bytes]
 
+HEADER_BYTES = 2**14
 _BLOCK_BYTES = 2**18
 _WHOLE_UP_TO_BYTES = 2**20  # for which one request is cheaper than several
 
@@ -22,22 +26,63 @@ def readable(storage: Storage, file: Entry, keep: bool) -> Iterator[tuple[str | 
 
     With `keep`, what is fetched stays in memory for a while, since other years will want it too.
     """
-    in_pieces = protocol_of(file.url) != "file" and file.size > (0 if keep else _WHOLE_UP_TO_BYTES)
-    if in_pieces:
+    large = file.size == UNKNOWN_SIZE or file.size > (0 if keep else _WHOLE_UP_TO_BYTES)
+    ranges = None
+    if large and protocol_of(file.url) != "file":
         try:
-            first = (_kept if keep else _fetch)(storage, file, 0)
+            ranges, size = (_in_blocks if keep else _as_asked)(storage, file)
         except NoRangesError:
-            in_pieces = False
-    if in_pieces:
-        with _ranges_of(storage, file, first, keep) as opener:
+            ranges = None
+    if ranges:
+        with _opener_of(ranges, size) as opener:
             yield None, opener
     else:
         with storage.local_copy(file.url) as path:
             yield path, partial(open, path, "rb")
 
 
+def _in_blocks(storage: Storage, file: Entry) -> tuple[Ranges, int]:
+    if file.size == UNKNOWN_SIZE:
+        file = replace(file, size=storage.entry(file.url).size)
+    _block(storage, file, 0)
+
+    def read(start: int, stop: int) -> bytes:
+        skip = start % _BLOCK_BYTES
+        blocks = (_block(storage, file, at) for at in range(start - skip, stop, _BLOCK_BYTES))
+        return b"".join(blocks)[skip : skip + stop - start]
+
+    return read, file.size
+
+
+@lru_cache(2**28 // _BLOCK_BYTES)
+def _block(storage: Storage, file: Entry, start: int) -> bytes:
+    return storage.read_range(file.url, start, min(start + _BLOCK_BYTES, file.size))
+
+
+def _as_asked(storage: Storage, file: Entry) -> tuple[Ranges, int]:
+    """Little more is fetched than is read, until reading goes straight on."""
+    header, size = storage.read_start(file, HEADER_BYTES)
+    pieces, least = deque([(0, header)], 4), HEADER_BYTES
+
+    def read(start: int, stop: int) -> bytes:
+        nonlocal least
+        for first, data in (*pieces, (0, header)):
+            if first <= start < first + len(data):
+                found = data[start - first : stop - first]
+                break
+        else:
+            goes_on = 0 <= start - pieces[-1][0] - len(pieces[-1][1]) < HEADER_BYTES
+            least = min(2 * least, 2**22) if goes_on and pieces[-1][0] else HEADER_BYTES
+            data = storage.read_range(file.url, start, min(max(stop, start + least), size))
+            pieces.append((start, data))
+            found = data[: stop - start]
+        return found + read(start + len(found), stop) if 0 < len(found) < stop - start else found
+
+    return read, size
+
+
 @contextmanager
-def _ranges_of(storage: Storage, file: Entry, first: bytes, keep: bool) -> Iterator[Opener]:
+def _opener_of(ranges: Ranges, size: int) -> Iterator[Opener]:
     """Yields a call that opens the file. The library never sees its address.
 
     A library would print a failed read, and then blame the file or take the range for empty. So
@@ -45,34 +90,23 @@ def _ranges_of(storage: Storage, file: Entry, first: bytes, keep: bool) -> Itera
     """
     faults: list[BaseException] = []
 
-    @lru_cache(32)
-    def block(start: int) -> bytes:
-        if not start:
-            return first
+    def read(start: int, stop: int) -> bytes:
         try:
-            if not faults:
-                return (_kept if keep else _fetch)(storage, file, start)
+            return b"" if faults else ranges(start, stop)
         except BaseException as error:
             faults.append(error)
-        return b""
+            return b""
 
     try:
-        yield lambda: _Reader(block, file.size)
+        yield lambda: _Reader(read, size)
     finally:
         if faults:
             raise faults[0] from None
 
 
-def _fetch(storage: Storage, file: Entry, start: int) -> bytes:
-    return storage.read_range(file.url, start, min(start + _BLOCK_BYTES, file.size))
-
-
-_kept = lru_cache(2**28 // _BLOCK_BYTES)(_fetch)
-
-
 class _Reader(io.RawIOBase):
-    def __init__(self, block: Callable[[int], bytes], size: int) -> None:
-        self.block, self.size, self.at = block, size, 0
+    def __init__(self, ranges: Ranges, size: int) -> None:
+        self.ranges, self.size, self.at = ranges, size, 0
 
     def readable(self) -> bool:
         return True
@@ -85,9 +119,8 @@ class _Reader(io.RawIOBase):
         return self.at
 
     def readinto(self, buffer: Any) -> int:
-        stop, skip = min(self.at + len(buffer), self.size), self.at % _BLOCK_BYTES
-        starts = range(self.at - skip, stop, _BLOCK_BYTES) if stop > self.at else ()
-        data = b"".join(map(self.block, starts))[skip : skip + stop - self.at]
+        stop = min(self.at + len(buffer), self.size)
+        data = self.ranges(self.at, stop) if stop > self.at else b""
         buffer[: len(data)] = data
         self.at += len(data)
         return len(data)

@@ -12,9 +12,9 @@ from urllib.parse import urlsplit
 import requests
 
 from cpd_core.errors import InputError
+from cpd_core.files.http import StatusError
 from cpd_core.files.secrets import scrub
 from cpd_core.files.urls import is_web, protocol_of
-from cpd_core.files.web import StatusError
 
 Result = TypeVar("Result")
 log = logging.getLogger(__name__)
@@ -32,6 +32,10 @@ class MissingError(InputError):
     """There is nothing at an address."""
 
 
+class GaveUpError(ConnectionError):
+    """A fault that outlasted every retry."""
+
+
 def retried(url: str, action: Callable[[bool], Result]) -> Result:
     """The action's result. Its argument says whether to fetch credentials afresh."""
     protocol = protocol_of(url)
@@ -42,7 +46,7 @@ def retried(url: str, action: Callable[[bool], Result]) -> Result:
             time.sleep(wait)
         try:
             return action(renew)
-        except InputError:
+        except (InputError, GaveUpError):
             raise
         except Exception as error:
             # An expired key looks like any refusal in the answer to a HEAD request.
@@ -57,7 +61,7 @@ def retried(url: str, action: Callable[[bool], Result]) -> Result:
                 _not_before[host] = time.monotonic() + asked
             unreachable = type(error).__name__ == "EndpointConnectionError"
             if attempt == _ATTEMPTS or (unreachable and attempt == 3):
-                raise ConnectionError(
+                raise GaveUpError(
                     f"{url} failed {attempt} times: {_cause(error)}. Check the address and the "
                     "network, then run again; finished work is kept."
                 ) from None
@@ -86,6 +90,7 @@ def _lasting(url: str, error: Exception) -> InputError | None:
             f"{asked / 60:.0f} minutes. Run again then; finished work is kept."
         )
     malformed = isinstance(error, requests.RequestException) and isinstance(error, ValueError)
+    malformed &= not isinstance(error, requests.JSONDecodeError)
     refused = isinstance(error, StatusError) and error.status not in _PASSING
     if malformed or refused or isinstance(error, requests.TooManyRedirects):
         return InputError(f"{url} cannot be fetched: {_cause(error)}. Check the address.")

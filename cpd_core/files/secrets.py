@@ -15,7 +15,10 @@ _SECRETS = re.compile(
     re.VERBOSE | re.IGNORECASE,
 )
 # They log requests whole, if anyone turns their logging up.
-_TALKATIVE = {"aiobotocore", "botocore", "earthaccess", "fsspec", "requests", "s3fs", "urllib3"}
+_TALKATIVE = {
+    *("aiobotocore", "botocore", "earthaccess", "fsspec"),
+    *("pystac_client", "requests", "s3fs", "urllib3"),
+}
 
 
 def scrub(text: str) -> str:

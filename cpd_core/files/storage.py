@@ -20,6 +20,8 @@ from cpd_core.files.urls import guarded, is_web, name_of, protocol_of
 
 Result = TypeVar("Result")
 
+UNKNOWN_SIZE = -1  # of a file that a search has named, and that has not been opened
+
 scrub_library_logs()
 
 
@@ -31,6 +33,7 @@ class Entry:
     is_folder: bool = False
     size: int = 0
     stamp: str = ""  # changes when the content does
+    estimate: int = field(default=0, compare=False)  # of an unknown size, or 0
 
     @property
     def name(self) -> str:
@@ -110,8 +113,15 @@ class Storage:
         return self._attempt(
             url,
             lambda fs: _fetch(fs, url, start=start, end=stop),
-            lambda at: web.read_range(at, start, stop),
+            lambda at: web.read_range(at, start, stop)[0],
         )
+
+    def read_start(self, file: Entry, count: int) -> tuple[bytes, int]:
+        """A file's first bytes, and its size."""
+        if is_web(file.url):
+            return retried(file.url, lambda _: web.read_range(file.url, 0, count))
+        size = self.entry(file.url).size if file.size == UNKNOWN_SIZE else file.size
+        return self.read_range(file.url, 0, min(count, size)), size
 
     @contextmanager
     def local_copy(self, url: str, siblings: Sequence[str] = ()) -> Iterator[str]:

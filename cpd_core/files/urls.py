@@ -17,6 +17,13 @@ class SignedUrl(str):
     """
 
     whole: str
+    signer: Any = None  # gives it a fresh token for each request, by `sign`
+
+
+def signed_by(url: str, signer: Any) -> SignedUrl:
+    signed = SignedUrl(guarded(url))
+    signed.whole, signed.signer = str(signed), signer
+    return signed
 
 
 def guarded(url: str) -> str:

@@ -1,33 +1,20 @@
-"""Files behind http:// and https://. Proxy variables and ~/.netrc apply."""
+"""Files behind http:// and https://."""
 
 import hashlib
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from http.client import responses
 from typing import IO, Any
 
 import requests
-from requests.adapters import HTTPAdapter
 
 from cpd_core.errors import InputError
+from cpd_core.files.http import StatusError, send
 from cpd_core.files.limits import refuse_oversize
-from cpd_core.files.urls import whole
+from cpd_core.files.logins import earthdata
+from cpd_core.files.urls import SignedUrl
 
-# To connect, and between any two bytes. A download as a whole may take as long as it needs.
-TIMEOUT_SECONDS = 15, 120
 _HASHED_UP_TO_BYTES = 2**20
-
-_session = requests.Session()
-_session.headers.update({"User-Agent": "cpd", "Accept-Encoding": "identity"})
-for _scheme in "http://", "https://":
-    _session.mount(_scheme, HTTPAdapter(pool_maxsize=32))
-
-
-class StatusError(OSError):
-    def __init__(self, status: int, retry_after: str | None) -> None:
-        super().__init__(f"HTTP {status} {responses.get(status, '')}".strip())
-        self.status, self.retry_after = status, retry_after
 
 
 class NoRangesError(InputError):
@@ -51,11 +38,13 @@ def info(url: str) -> dict[str, Any]:
     return {"type": "file", "size": length, "ETag": stamp}
 
 
-def read_range(url: str, start: int, stop: int) -> bytes:
+def read_range(url: str, start: int, stop: int) -> tuple[bytes, int]:
+    """With the size of the whole file."""
     with _get(url, {"Range": f"bytes={start}-{stop - 1}"}) as answer:
-        if _first_byte(answer) != start:
+        size = answer.headers.get("Content-Range", "").rpartition("/")[2]
+        if _first_byte(answer) != start or not size.isdigit():
             raise NoRangesError(f"{url} cannot be read in part.")
-        return answer.content
+        return answer.content, int(size)
 
 
 class Download:
@@ -95,13 +84,27 @@ class Download:
 def _get(
     url: str, headers: dict[str, str], empty_is_fine: bool = False
 ) -> Iterator[requests.Response]:
-    with _session.get(whole(url), headers=headers, stream=True, timeout=TIMEOUT_SECONDS) as answer:
+    with _open(url, headers) as answer:
         status = answer.status_code
-        if status in (404, 410):
-            raise FileNotFoundError
         if status not in (200, 206) and not (status == 416 and empty_is_fine):
-            raise StatusError(status, answer.headers.get("Retry-After"))
+            raise StatusError(status, None)
         yield answer
+
+
+def _open(url: str, headers: dict[str, str]) -> requests.Response:
+    if earthdata.is_gated(url):
+        return earthdata.get(url, headers)
+    if not (isinstance(url, SignedUrl) and url.signer):
+        return send(url, headers=headers)
+    signed = url.signer.sign(url)
+    for _ in range(2):
+        try:
+            return send(signed, headers=headers)
+        except StatusError as error:
+            if error.status != 403:
+                raise
+        signed = url.signer.sign(url, refused=signed)  # it lapsed before its time, by our clock
+    return send(signed, headers=headers)
 
 
 def _stamp(answer: requests.Response) -> str:

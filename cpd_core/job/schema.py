@@ -69,7 +69,9 @@ class Values(TableOptions):
 class Source(Values):
     """The imagery."""
 
-    url: Url = Field(description="A folder, an S3 prefix, a table, a list of keys or STAC items.")
+    url: Url = Field(
+        description="A folder, an S3 prefix, a table, a list of links, or an archive to search."
+    )
     timeline: Url | None = Field(
         None, description="Dates of the layers of GeoTIFF stacks. Empty: timeline.txt beside them."
     )
@@ -119,7 +121,7 @@ class Training(Values):
         None, description="Points or polygons with a class and years, to sample from the imagery."
     )
     land_cover: Url | None = Field(
-        None, description="MCD12Q1 granules, from which to draw stable pixels."
+        None, description="MCD12Q1 granules, or NASA's archive, from which to draw stable pixels."
     )
     model: Url | None = Field(None, description="A model file from an earlier run.")
     layer: str | None = Field(None, description=_LAYER)

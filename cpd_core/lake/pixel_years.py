@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from cpd_core.files.digest import digest
-from cpd_core.files.prefetch import one_ahead
+from cpd_core.files.prefetch import ahead
 from cpd_core.files.urls import protocol_of
 from cpd_core.lake.layout import Lake
 from cpd_core.model.kernels.jit import kernel
@@ -113,7 +113,7 @@ def read_years(
     cells = np.empty((len(files), len(names), 0), np.int16)
     urls = {year: url for year, url in enumerate(files) if url}
     read = partial(lake.read_table, columns=["row", "col", "point_id", *names])
-    fetches = one_ahead(read, [*urls.values()], protocol_of(lake.root) != "file")
+    fetches = ahead(read, [*urls.values()], int(protocol_of(lake.root) != "file"))
     for year, fetch in zip(urls, fetches, strict=True):
         table = fetch()
         here = pixels_of(table, tile, grid)

@@ -1,5 +1,6 @@
 """Deleting old runs, and the work that no kept run needs. `notices` says why that is safe."""
 
+import re
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -15,7 +16,10 @@ from cpd_core.lake.runs import finished_runs, read_record, read_run, run_marker
 from cpd_core.lake.sql import RUN_TABLES
 
 _PIN = "sampled.json"
-_WORK = ("decided", "ingested", "samples", "calibrations", "scores", "summaries", "weights")
+_WORK = (
+    *("decided", "ingested", "samples", "scenes"),
+    *("calibrations", "scores", "summaries", "weights"),
+)
 
 
 def pin(lake: Lake, run_id: str) -> None:
@@ -65,7 +69,11 @@ def _unused(lake: Lake, files: list[Entry]) -> list[Entry]:
             with suppress(MissingError):  # another prune has taken it
                 kept |= read_record(lake, run_id).names
 
+    last_year = read_record(lake, finished[-1]).years[-1]
+
     def is_unused(file: Entry) -> bool:
+        if scene := re.match(r"work/scenes/year=(\d+)/", lake.path(file.url)):
+            return int(scene[1]) < last_year and not alive  # the last season may yet grow
         name = notices.name_in(lake.path(file.url))
         if name is None:  # a draft that a killed writer left, or a file of the user's
             return file.name.endswith(".tmp") and not alive

@@ -125,6 +125,18 @@ class Grid:
         lat = 90 - (rows + 0.5) * degrees
         return ((cols + 0.5) * degrees - 180) / np.cos(np.radians(lat)), lat
 
+    def box(self, window: Window) -> tuple[float, float, float, float]:
+        """West, south, east and north of a window, in degrees."""
+        top, left, bottom, right = window & self.globe
+        rows = [
+            top,
+            bottom,
+            np.clip(self.globe.bottom / 2, top, bottom),
+        ]  # narrowest at the equator
+        lon, lat = self.centres(*np.subtract(np.meshgrid(rows, [left, right]), 0.5))
+        lon = lon.clip(-180, 180)
+        return float(lon.min()), float(lat.min()), float(lon.max()), float(lat.max())
+
     def snap(self, transform: Affine, shape: tuple[int, int]) -> Window:
         """The window that a sinusoidal raster covers. ValueError says how it misses the grid."""
         to_pixels = ~self.transform(self.globe) @ transform

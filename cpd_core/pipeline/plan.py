@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from cpd_core.assess.references import Truth
 from cpd_core.errors import InputError
@@ -15,7 +16,7 @@ from cpd_core.lake.layout import Lake
 from cpd_core.lake.manifest import absent, manifest_of
 from cpd_core.lake.runs import Run, finished_runs, next_run_id, read_record
 from cpd_core.modis.region import Region
-from cpd_core.pipeline import news, train
+from cpd_core.pipeline import fetched, news, train
 from cpd_core.pipeline.editions import Stage, code_of, editions, read_redone
 from cpd_core.pipeline.setup import Setup
 from cpd_core.sources.catalogue import survey
@@ -44,6 +45,7 @@ class Plan:
     past: news.Past = field(default_factory=news.Past)
     rebuilds: Run | None = None  # the latest run, if nothing is new but its files are not whole
     redo: dict[str, str] = field(default_factory=dict)  # the stage to do again, and a fresh mark
+    searched: dict[str, dict[str, Any]] = field(default_factory=dict)  # for the lake to remember
     collection: str | None = None
     skipped: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
@@ -56,13 +58,20 @@ def lake_of(job: Job) -> Lake:
 
 def make_plan(job: Job, redo: Stage | None = None) -> Plan:
     """`redo` has that stage and the later ones done again, whatever the lake holds."""
-    asked, request = job, Request.of(job)
-    found, region = survey(request), request.region
-    label_files = Labels.of(job).files(region.tiles, request.years) if job.training else []
-    reference_files = Truth.of(job).files() if job.reference else []
-    lake = _open_lake(job)
+    asked, lake = job, _open_lake(job)
     redone = read_redone(lake, redo)
-    edition, outline = editions(redone), region.outline and region.outline.wkb_hex
+    edition = editions(redone)
+    stash, memory = (
+        fetched.stash_of(lake, edition["ingest"]),
+        fetched.memory_of(lake, edition["ingest"]),
+    )
+    request = replace(Request.of(job), stash=stash)
+    found, region = survey(request, memory), request.region
+    labels = replace(Labels.of(job), stash=stash, memory=memory) if job.training else None
+    truth = Truth.of(job, region) if job.reference else None
+    label_files = labels.files(region.tiles, request.years) if labels else []
+    reference_files = truth.files() if truth else []
+    outline = region.outline and region.outline.wkb_hex
     settings = job.model_dump(exclude={"lake", "lake_access", "schedule", "compute"})
     fingerprint = digest(
         [edition["publish"], settings, job.compute.block_size, outline],
@@ -84,8 +93,6 @@ def make_plan(job: Job, redo: Stage | None = None) -> Plan:
     if imagery.dates:
         job = job.model_copy(update={"dates": imagery.dates, "step_days": None})
     years, warnings = _years(job, tile_years), imagery.warnings
-    labels = Labels.of(job) if job.training else None
-    truth = Truth.of(job) if job.reference else None
     if labels:
         train.check(labels, job.detect, len(years), warnings)
     if truth:
@@ -114,6 +121,7 @@ def make_plan(job: Job, redo: Stage | None = None) -> Plan:
         past=news.recall(lake, earlier, fingerprint, settings_key),
         rebuilds=rebuilds,
         redo={redo: redone[redo]} if redo else {},
+        searched=memory.learned,
         collection=collection,
         skipped=found.bad,
         warnings=warnings,

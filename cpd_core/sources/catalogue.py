@@ -14,7 +14,7 @@ from cpd_core.modis.grid import Tile, Window
 from cpd_core.modis.names import FileName
 from cpd_core.modis.products import Product
 from cpd_core.sources.find import find_files
-from cpd_core.sources.find.search import Search
+from cpd_core.sources.find.search import Memory, Search
 from cpd_core.sources.read import reader_of
 from cpd_core.sources.request import Request
 
@@ -76,7 +76,7 @@ def _renaming(name: str) -> str:
     )
 
 
-def survey(request: Request) -> Catalogue:
+def survey(request: Request, memory: Memory | None = None) -> Catalogue:
     source, selection, tiles = request.source, request.selection, request.region.tiles
     search = Search(
         request.storage,
@@ -85,6 +85,8 @@ def survey(request: Request) -> Catalogue:
         source.collection,
         frozenset(day for year in request.years for day in selection.season.dates(year)),
         frozenset(tiles) if tiles else None,
+        memory or Memory(),
+        request.region,
     )
     found = sort_files(find_files(source.url, search), selection.product, search, source.url)
     found.unopened = [

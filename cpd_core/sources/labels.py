@@ -19,7 +19,9 @@ from cpd_core.modis.scaling import MISSING
 from cpd_core.modis.selection import Selection
 from cpd_core.modis.sense import profiles, require_sense
 from cpd_core.sources import land_cover, vectors
+from cpd_core.sources.find.search import Memory
 from cpd_core.sources.periods import PERIOD_ROLES, outside_the_seasons, years_of
+from cpd_core.sources.stash import NO_STASH, Stash
 from cpd_core.sources.tables import read_long_table
 from cpd_core.sources.tables.rows import dates_of, positions_of, read_labels, read_rows
 from cpd_core.sources.tables.series import series_of
@@ -49,6 +51,8 @@ class Labels:
     storage: Storage
     selection: Selection
     own_dates: bool  # the job's composites are not the product's
+    stash: Stash = NO_STASH
+    memory: Memory | None = None
 
     @classmethod
     def of(cls, job: Job) -> Self:
@@ -61,7 +65,10 @@ class Labels:
 
     def files(self, tiles: Sequence[Tile] | None, years: Sequence[int]) -> list[Entry]:
         if url := self.training.land_cover:
-            return [each.file for each in land_cover.find_maps(self.storage, url, tiles, years)]
+            return [
+                each.file
+                for each in land_cover.find_maps(self.storage, url, tiles, years, self.memory)
+            ]
         return vectors.parts_of(self.storage, self.training.url)
 
     def series(self) -> Samples:
@@ -130,13 +137,15 @@ class Labels:
                     yield Site(labels[number], pixels, first[number], last[number], place)
 
     def _stable_sites(self, extents: dict[Tile, Window], years: Sequence[int]) -> Iterator[Site]:
-        maps = land_cover.find_maps(self.storage, self.training.url, list(extents), years)
+        maps = land_cover.find_maps(
+            self.storage, self.training.url, list(extents), years, self.memory
+        )
         ratio = land_cover.GRID.side / self.selection.product.grid.side
         for tile, extent in extents.items():
             window, here = land_cover.GRID.window(tile), [m for m in maps if m.tile in (tile, None)]
             if not here:
                 continue
-            codes = land_cover.stable_classes(self.storage, here, window)
+            codes = land_cover.stable_classes(self.storage, here, window, self.stash)
             rows = (np.arange(extent.top, extent.bottom) * ratio).astype(int) - window.top
             cols = (np.arange(extent.left, extent.right) * ratio).astype(int) - window.left
             codes = codes[np.ix_(rows, cols)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import date
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +14,10 @@ from cpd_core.modis.grid import Grid, Tile, Window
 from cpd_core.modis.names import parse_name
 from cpd_core.sources.catalogue import GRANULE_SUFFIXES
 from cpd_core.sources.find import find_files
-from cpd_core.sources.find.search import Search
+from cpd_core.sources.find.search import Memory, Search
 from cpd_core.sources.read import open_raster, reader_of
 from cpd_core.sources.sampling import overlay, place, sample
+from cpd_core.sources.stash import NO_STASH, Cutting, Stash
 
 GRID = Grid(2400)
 _LAYERS = ("LC_Type1", "Land_Cover_Type_1")
@@ -41,13 +42,16 @@ class Map(NamedTuple):
 
 
 def find_maps(
-    storage: Storage, url: str, tiles: Sequence[Tile] | None, years: Sequence[int]
+    storage: Storage,
+    url: str,
+    tiles: Sequence[Tile] | None,
+    years: Sequence[int],
+    memory: Memory | None = None,
 ) -> list[Map]:
     """Of the newest collection, the newest production of each tile and year."""
     dates = frozenset(date(year, 1, 1) for year in years)
-    wanted = Search(
-        storage, None, "MCD12Q1", None, dates, None if tiles is None else frozenset(tiles)
-    )
+    places = None if tiles is None else frozenset(tiles)
+    wanted = Search(storage, None, "MCD12Q1", None, dates, places, memory or Memory())
     found = [
         (name, file)
         for file in find_files(url, wanted)
@@ -72,11 +76,13 @@ def find_maps(
     return sorted(maps, key=lambda each: each.file.url)
 
 
-def stable_classes(storage: Storage, maps: Sequence[Map], window: Window) -> np.ndarray:
+def stable_classes(
+    storage: Storage, maps: Sequence[Map], window: Window, stash: Stash = NO_STASH
+) -> np.ndarray:
     """IGBP codes over the window; 0 unless a pixel and its 8 neighbours agree in every year."""
     margin = window.grown(1)
     by_year = (
-        _mosaic(storage, [each.file for each in maps if each.year == year], margin)
+        _mosaic(storage, [each for each in maps if each.year == year], margin, stash)
         for year in {each.year for each in maps}
     )
     stable = reduce(lambda so_far, codes: np.where(codes == so_far, codes, 0), by_year)
@@ -84,10 +90,14 @@ def stable_classes(storage: Storage, maps: Sequence[Map], window: Window) -> np.
     return np.where(inside, stable, 0)[1:-1, 1:-1]
 
 
-def _mosaic(storage: Storage, files: Sequence[Entry], window: Window) -> np.ndarray:
+def _mosaic(storage: Storage, maps: Sequence[Map], window: Window, stash: Stash) -> np.ndarray:
+    def fetch(file: Entry) -> Cutting:
+        return None, [read_classes(storage, file, window)]
+
     codes = np.zeros(window.shape, np.uint8)
-    for file in files:
-        if not overlay(codes, read_classes(storage, file, window), 0):
+    for year, _, file in maps:
+        _, (classes,) = stash.through(stash.url(year, file, window), partial(fetch, file))
+        if not overlay(codes, classes, 0):
             raise InputError(
                 f"{file.url} overlaps another land cover map of its year, and their "
                 "classes differ. Keep one version in training.land_cover."

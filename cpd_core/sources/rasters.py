@@ -28,6 +28,7 @@ from cpd_core.sources.read import open_raster
 from cpd_core.sources.request import Request
 from cpd_core.sources.sampling import overlay, place
 from cpd_core.sources.scenes import read_scenes
+from cpd_core.sources.stash import Cutting
 from cpd_core.sources.tile_year import Findings, Part, TileYear
 from cpd_core.sources.timeline import read_timeline
 
@@ -132,15 +133,19 @@ class Rasters:
     def _footprints(self, request: Request, planes: list[Plane]) -> dict[object, Window | None]:
         """AppEEARS's names give no tile, so one file of each date and cut is opened."""
 
-        def footprint(file: Entry) -> Window | None:
+        def measure(file: Entry) -> Cutting:
+            with open_raster(request.storage, file) as raster:
+                return place(raster, request.region.grid).footprint, []
+
+        def footprint(plane: Plane) -> Window | None:
+            copy = request.stash.url(plane.date.year, plane.file, request.selection.product_name)
             try:
-                with open_raster(request.storage, file) as raster:
-                    return place(raster, request.region.grid).footprint
+                return Window(*request.stash.through(copy, lambda: measure(plane.file))[0])
             except BadFileError as error:
-                self.found.bad[file.url] = str(error)
+                self.found.bad[plane.file.url] = str(error)
                 return None
 
-        files = {_cut_of(p): p.file for p in reversed(planes) if not (p.tile or p.footprint)}
+        files = {_cut_of(p): p for p in reversed(planes) if not (p.tile or p.footprint)}
         with ThreadPoolExecutor(8) as pool:
             return dict(zip(files, pool.map(footprint, files.values()), strict=True))
 

@@ -12,6 +12,7 @@ from cpd_core.job.schema import Job, Source
 from cpd_core.modis.grid import Tile
 from cpd_core.modis.region import Region, box
 from cpd_core.modis.selection import Selection
+from cpd_core.sources.stash import NO_STASH, Stash
 from cpd_core.sources.vectors import read_outline
 
 
@@ -27,6 +28,7 @@ class Request:
     dates_given: bool  # else they are told from the imagery
     references: tuple[str, ...] = ()  # the job's, which may lie among its imagery
     any_bands: bool = False  # take whichever of the bands a file has
+    stash: Stash = NO_STASH
 
     @classmethod
     def of(cls, job: Job) -> Self:

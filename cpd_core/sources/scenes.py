@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import astuple
 from datetime import date
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpd_core.errors import BadFileError, InputError
-from cpd_core.files.prefetch import one_ahead
+from cpd_core.files.prefetch import ahead
+from cpd_core.files.retries import MissingError
+from cpd_core.files.storage import UNKNOWN_SIZE
 from cpd_core.files.urls import protocol_of
 from cpd_core.modis.grid import Window
-from cpd_core.modis.scaling import MISSING, OddValueError
+from cpd_core.modis.scaling import MISSING, OddValueError, Stated
 from cpd_core.modis.season import day_of
 from cpd_core.sources.catalogue import Plane
 from cpd_core.sources.naming import Said, identify
@@ -21,9 +23,11 @@ from cpd_core.sources.read import open_raster
 from cpd_core.sources.read.raster import Raster
 from cpd_core.sources.request import Request
 from cpd_core.sources.sampling import Placement, place, sample
+from cpd_core.sources.stash import Cutting
 from cpd_core.sources.tile_year import Findings
 
 _CELLS_AT_ONCE = 2**26  # of a stack
+_FILES_AT_ONCE = 12
 _BEYOND = (
     "Some files reach beyond the tile in their names, and only the part inside it was read. Save "
     "a mosaic as a GeoTIFF with no tile in its name."
@@ -42,21 +46,20 @@ def read_scenes(
     request: Request, planes: Sequence[Plane], wanted: Window, found: Findings
 ) -> Iterator[Patch]:
     """The part of each band inside `wanted`."""
-    batches = list(_batches(planes, wanted))
+    batches = list(batches_of(planes, wanted))
     reads = [part for batch in batches for part in batch]
-    remote = any(protocol_of(plane.file.url) != "file" for plane in planes)
-    fetches = one_ahead(lambda part: _read_file(request, part, wanted), reads, remote)
+    fetches = ahead(lambda part: _read_file(request, part, wanted), reads, _depth(reads, wanted))
     for batch in batches:
         by_date: dict[date, list[Patch]] = defaultdict(list)
         bad: dict[str, str] = {}
         for part in batch:
             try:
-                placement, patches = next(fetches)()
+                notes, warnings, patches = next(fetches)()
             except BadFileError as error:
                 bad[part[0].file.url] = str(error)
                 continue
-            found.notes += [note for note in placement.notes if note not in found.notes]
-            found.warnings += [each for each in placement.warnings if each not in found.warnings]
+            found.notes += [note for note in notes if note not in found.notes]
+            found.warnings += [each for each in warnings if each not in found.warnings]
             while patches:  # no band may still be held while the next date is decoded
                 by_date[patches[-1].date].append(patches.pop())
         for when in sorted(by_date) if not bad else ():
@@ -70,7 +73,7 @@ def read_scenes(
         found.files += [url for url in urls if url not in found.files and url not in bad]
 
 
-def _batches(planes: Sequence[Plane], wanted: Window) -> Iterator[list[list[Plane]]]:
+def batches_of(planes: Sequence[Plane], wanted: Window) -> Iterator[list[list[Plane]]]:
     """Planes by file. Dates that share their files go together, so a stack is opened once."""
     ordered = sorted(planes, key=lambda plane: (plane.date, plane.file.url))
     dates = [list(group) for _, group in groupby(ordered, lambda plane: plane.date)]
@@ -85,31 +88,66 @@ def _batches(planes: Sequence[Plane], wanted: Window) -> Iterator[list[list[Plan
             yield list(by_file.values())
 
 
+def _depth(reads: list[list[Plane]], wanted: Window) -> int:
+    """How many files to fetch ahead: many, if each gives little and is not fetched whole."""
+    if all(protocol_of(part[0].file.url) == "file" for part in reads):
+        return 0
+    cells = max(map(len, reads)) * wanted.shape[0] * wanted.shape[1]
+    most = 2 if any(part[0].layer is None for part in reads) else _FILES_AT_ONCE
+    return max(min(2**22 // max(cells, 1), most), 1)
+
+
+def copy_url(request: Request, planes: Sequence[Plane], wanted: Window) -> str | None:
+    """Where the lake keeps what these planes of one file give."""
+    first = planes[0]
+    layers = request.selection.layers if first.layer is None else None
+    part = [plane.identity for plane in planes], layers, wanted, request.selection.product_name
+    return request.stash.url((request.slot_of(first.date) or (0, 0))[0], first.file, part)
+
+
 def _read_file(
     request: Request, planes: list[Plane], wanted: Window
-) -> tuple[Placement, list[Patch]]:
-    selection, file, tile = request.selection, planes[0].file, planes[0].tile
-    grid = selection.product.grid
-    with open_raster(request.storage, file) as raster:
+) -> tuple[list[str], list[str], list[Patch]]:
+    """With any notes and warnings."""
+    selection, url = request.selection, planes[0].file.url
+    try:
+        facts, read = request.stash.through(
+            copy_url(request, planes, wanted), lambda: _cut(request, planes, wanted)
+        )
+    except MissingError:
+        if planes[0].file.size != UNKNOWN_SIZE:
+            raise
+        raise BadFileError(
+            f"{url} is listed, but the archive no longer has it. Make a new list of links, or "
+            "search afresh with --redo ingest."
+        ) from None
+    (notes, warnings, window, described), layers, patches = facts, list(read), []
+    del read  # so that each stored layer goes once it is decoded
+    for day, key, (nodata, scale, offset) in described:
+        clean = selection.decode if key in selection.bands else selection.failures
+        try:
+            values = clean(layers.pop(0), key, Stated(tuple(nodata), scale, offset))
+        except OddValueError as error:
+            raise InputError(f"{url}, {key} of {day}: {error}.") from None
+        patches.append(Patch(date.fromisoformat(day), key, Window(*window), values, url))
+    return notes, warnings, patches
+
+
+def _cut(request: Request, planes: list[Plane], wanted: Window) -> Cutting:
+    """The stored values inside `wanted`, and what the file says of them."""
+    grid, tile = request.selection.product.grid, planes[0].tile
+    with open_raster(request.storage, planes[0].file) as raster:
         placement = place(raster, grid)
         if planes[0].footprint is None:
             planes = _as_named(request, raster, planes[0], placement)
-        if tile and grid.window(tile).grown(2) & placement.footprint != placement.footprint:
-            placement = replace(placement, warnings=(*placement.warnings, _BEYOND))
-        if not (window := placement.footprint & wanted):
-            return placement, []
-        layers = list(sample(raster, placement, grid, window, [plane.index for plane in planes]))
-    patches = []
-    for plane in planes:
-        key, stated = str(plane.layer), raster.layers[plane.index].stated
-        clean = selection.decode if key in selection.bands else selection.failures
-        try:
-            patches.append(
-                Patch(plane.date, key, window, clean(layers.pop(0), key, stated), file.url)
-            )
-        except OddValueError as error:
-            raise InputError(f"{file.url}, {key} of {plane.date}: {error}.") from None
-    return placement, patches
+        beyond = tile and grid.window(tile).grown(2) & placement.footprint != placement.footprint
+        window = placement.footprint & wanted
+        planes = planes if window else []
+        indexes = [plane.index for plane in planes]
+        layers = sample(raster, placement, grid, window, indexes) if window else []
+    described = [(str(p.date), p.layer, astuple(raster.layers[p.index].stated)) for p in planes]
+    warnings = [*placement.warnings, *[_BEYOND] * bool(beyond)]
+    return (placement.notes, warnings, window, described), layers
 
 
 def _as_named(request: Request, raster: Raster, plane: Plane, placement: Placement) -> list[Plane]:

@@ -1,9 +1,8 @@
-import logging
 import sys
 from argparse import Namespace
-from typing import Any
 
 from cpd_core.assess.scores import MEANINGS
+from cpd_core.inquiry.preview import preview
 from cpd_core.job.schema import Job
 from cpd_core.lake.runs import Run, read_run
 from cpd_core.pipeline.editions import Stage
@@ -14,7 +13,10 @@ from .options import job_from
 
 
 def main(options: Namespace) -> None:
-    run_job(job_from(options), options.redo)
+    if options.dry_run:
+        print(preview(make_plan(job_from(options), options.redo)))
+    else:
+        run_job(job_from(options), options.redo)
 
 
 def run_job(job: Job, redo: Stage | None = None) -> None:
@@ -25,12 +27,11 @@ def run_job(job: Job, redo: Stage | None = None) -> None:
     if plan.tile_years:
         print("Starting Prefect…", file=sys.stderr)
         from .. import pipeline
+        from ..progress import show_bars
         from ..server import require_server
 
         require_server()
-        progress = logging.getLogger("cpd.progress")
-        progress.handlers, progress.propagate = [_ProgressBar()], False
-        progress.setLevel(logging.INFO)
+        show_bars()
         token = pipeline.ready_plan.set(plan)
         try:
             run_id = pipeline.run(job, redo)
@@ -56,15 +57,3 @@ def _describe(run: Run) -> str:
     said += [f"Note: {note}" for note in summary.notes(run)]
     lines += ["", *said] if said else []
     return "\n".join(lines)
-
-
-class _ProgressBar(logging.Handler):
-    """Redrawn on a terminal; in a log file, one line as each stage ends."""
-
-    def emit(self, record: Any) -> None:
-        finished, filled = record.done == record.total, 24 * record.done // record.total
-        line = f"  {record.getMessage():<10}{'#' * filled:.<24} {record.done}/{record.total}"
-        if sys.stderr.isatty():
-            print(f"\r{line}", end="\n" if finished else "", file=sys.stderr, flush=True)
-        elif finished:
-            print(line, file=sys.stderr, flush=True)

@@ -16,6 +16,7 @@ def main(options: Namespace) -> None:
     from prefect.types.entrypoint import EntrypointType
 
     from .. import pipeline
+    from ..form import fold
     from ..server import require_server
 
     if not require_server():
@@ -25,7 +26,7 @@ def main(options: Namespace) -> None:
         )
     shared: dict[str, Any] = {
         "name": re.sub(r"[/%&><]", " ", job.name),  # Prefect forbids these
-        "parameters": {"job": job.model_dump(mode="json")},
+        "parameters": {"job": fold(job)},
         "entrypoint_type": EntrypointType.MODULE_PATH,
     }
     stages = pipeline.ingest, pipeline.train, pipeline.detect, pipeline.publish

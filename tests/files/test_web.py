@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 from cpd_core import InputError
-from cpd_core.files import retries, web
+from cpd_core.files import http, retries
 from cpd_core.files.access import Access
 from cpd_core.files.ranges import readable
 from cpd_core.files.secrets import scrub
@@ -84,7 +84,7 @@ def test_retry_after_is_obeyed(site, url, as_date):
 
 
 def test_a_slow_download_finishes_and_a_cut_one_goes_on(site, url, monkeypatch):
-    monkeypatch.setattr(web, "TIMEOUT_SECONDS", (5, 0.6))  # less than the whole takes
+    monkeypatch.setattr(http, "TIMEOUT_SECONDS", (5, 0.6))  # less than the whole takes
     site.choose_fault = lambda request: "slow"
     assert Storage().read(url) == CONTENT
     site.requests.clear()

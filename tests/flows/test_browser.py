@@ -75,6 +75,8 @@ def test_a_run_starts_from_the_form(page, prefect, scene_folder, scene_lake, tmp
         page.goto(f"{prefect.removesuffix('/api')}/deployments/deployment/{whole['id']}/run")
         expect.set_options(timeout=30_000)
         expect(page.get_by_text("Folder or s3:// prefix for everything")).to_be_visible()
+        assert field(page, "First Year").bounding_box()["y"] < 2000
+        assert page.get_by_role("button", name="Submit").bounding_box()["y"] < 4500
         field(page, "First Year").fill("1990")
         page.wait_for_timeout(3000)
         page.get_by_role("button", name="Submit").click()

@@ -6,6 +6,7 @@ from cpd_core import InputError
 from cpd_core.job.load import load_job
 from cpd_core.job.schema import Job
 from cpd_core.modis.products import PRODUCTS
+from tests.helpers import scene_job
 
 CLEAN = """\
 name = "Pará"
@@ -82,3 +83,18 @@ def test_an_address_with_a_secret_is_refused_and_not_echoed(tmp_path, url):
 
 def test_the_form_offers_every_product():
     assert set(Job.model_json_schema()["properties"]["product"]["enum"]) == set(PRODUCTS)
+
+
+def test_the_form_folds_a_job_and_takes_it_back_either_way():
+    from prefect.utilities.schema_tools.validation import validate
+
+    from flows.form import fold
+    from flows.pipeline import run
+
+    rare = {"detect": {"spatial": 0.5}, "compute": {"workers": 3}, "last_year": 2009}
+    job = scene_job("/in", "/lake", source={"access": {"anonymous": True}}, **rare)
+    assert fold(job)["source"]["more"] == {"access": {"anonymous": True}}
+    for given in fold(job), job.model_dump(mode="json"):
+        assert not validate({"job": given}, run.parameters.model_dump_for_openapi())
+        assert run.validate_parameters({"job": given})["job"] == job
+    assert run.validate_parameters({"job": job})["job"] == job

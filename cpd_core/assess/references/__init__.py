@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from datetime import date
 from typing import Self
 
 import numpy as np
 
 from cpd_core.assess.references import labelled, maps, prodes
+from cpd_core.assess.references.templates import expand
 from cpd_core.errors import InputError
 from cpd_core.files.storage import Entry, Storage
 from cpd_core.job.schema import Job, Reference
 from cpd_core.modis.pixels import Pixels
+from cpd_core.modis.region import Region
 from cpd_core.modis.selection import Selection
 from cpd_core.sources import vectors
 from cpd_core.sources.read import geotiff
@@ -28,10 +31,14 @@ class Truth:
     background: str  # what its labels call that, unless it says otherwise
 
     @classmethod
-    def of(cls, job: Job) -> Self:
+    def of(cls, job: Job, region: Region | None = None) -> Self:
         assert job.reference
         access = job.access_to(job.reference.urls[0], job.reference.access)
-        return cls(job.reference, Storage(access), job.selection, job.background)
+        storage, region = Storage(access), region or Region(job.selection.product.grid)
+        years = range(job.first_year, (job.last_year or date.today().year) + 1)
+        urls = [each for url in job.reference.urls for each in expand(url, storage, region, years)]
+        reference = job.reference.model_copy(update={"url": urls if len(urls) > 1 else urls[0]})
+        return cls(reference, storage, job.selection, job.background)
 
     def files(self) -> list[Entry]:
         storage = self.storage

@@ -3,11 +3,13 @@
 from collections.abc import Callable
 
 from cpd_core.files.storage import Entry
-from cpd_core.sources.find import folder, key_list, stac
+from cpd_core.sources.find import cmr, folder, key_list, stac, stac_api
 from cpd_core.sources.find.search import Search
 
 # Each gives the files at an address, or None if the address is not of its kind.
 FINDERS: list[Callable[[str, Search], list[Entry] | None]] = [
+    cmr.find,
+    stac_api.find,
     stac.find,
     key_list.find,
     folder.find,

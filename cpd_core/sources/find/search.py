@@ -1,21 +1,36 @@
 """What a finder is given."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from itertools import islice
+from typing import Any
 
 from cpd_core.errors import InputError
 from cpd_core.files import limits
+from cpd_core.files.logins import earthdata
 from cpd_core.files.retries import MissingError
-from cpd_core.files.storage import Entry, Storage
-from cpd_core.files.urls import name_of
-from cpd_core.modis.grid import Tile
+from cpd_core.files.storage import UNKNOWN_SIZE, Entry, Storage
+from cpd_core.files.urls import SignedUrl, name_of
+from cpd_core.modis.grid import Grid, Tile
 from cpd_core.modis.names import parse_name
+from cpd_core.modis.region import Region
 from cpd_core.sources.read import reader_of
 
 PARALLEL_REQUESTS = 16
+_EVERYWHERE = Region(Grid(1200))
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What earlier runs found in archives, and what this one adds. Each is by a key of its own."""
+
+    read: Callable[[str], dict[str, Any] | None] | None = None
+    learned: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def recall(self, key: str) -> dict[str, Any]:
+        return self.learned.get(key) or (self.read and self.read(key)) or {}
 
 
 @dataclass(frozen=True)
@@ -28,6 +43,8 @@ class Search:
     collection: str | None = None
     dates: frozenset[date] | None = None
     tiles: frozenset[Tile] | None = None
+    memory: Memory = field(default_factory=Memory)
+    region: Region = _EVERYWHERE  # narrows a search within the tiles
 
     def covers(self, when: date, tile: Tile | None) -> bool:
         in_time = self.dates is None or when in self.dates
@@ -40,13 +57,18 @@ class Search:
             name = parse_name(name_of(url))
             return self.covers(name.date, name.tile) if name else bool(reader_of(Entry(url)))
 
+        def look_at(url: str) -> Entry:
+            # An archive never changes a file without changing its address.
+            lasting = earthdata.is_gated(url) or (isinstance(url, SignedUrl) and url.signer)
+            return Entry(url, size=UNKNOWN_SIZE) if lasting else self.storage.entry(url)
+
         files = {url: Entry(url) for url in islice(urls, limits.FILES + 1)}
         limits.refuse_many_files(listed_in, len(files))
         needed = filter(is_needed, list(files))
         with ThreadPoolExecutor(PARALLEL_REQUESTS) as pool:
             try:
                 while batch := list(islice(needed, 1000)):
-                    files |= zip(batch, pool.map(self.storage.entry, batch), strict=True)
+                    files |= zip(batch, pool.map(look_at, batch), strict=True)
             except MissingError as error:
                 raise InputError(f"{listed_in} lists a file that is gone: {error}") from None
         return list(files.values())

@@ -7,10 +7,12 @@ from typing import Any
 
 from cpd_core.errors import InputError
 from cpd_core.files import limits
+from cpd_core.files.logins.planetary import Signer
 from cpd_core.files.storage import Entry, Storage
 from cpd_core.files.text import decode, unzipped
-from cpd_core.files.urls import folder_of, name_of, resolve, whole
+from cpd_core.files.urls import folder_of, is_web, name_of, resolve, whole
 from cpd_core.sources.find.search import Search
+from cpd_core.sources.find.stac_api import Pages, data_of, signed
 
 
 def find(url: str, search: Search) -> list[Entry] | None:
@@ -25,14 +27,14 @@ def _assets(storage: Storage, root: str) -> Iterator[str]:
     while waiting:
         url = waiting.popleft()
         try:
-            for document in _documents(storage, url):
+            for document in _with_posted_pages(_documents(storage, url), url):
                 items = document.get("features", [document])
                 if not all("assets" in item or "links" in item for item in items):
                     raise ValueError
                 count = document.get("numberMatched") or document.get("context", {}).get("matched")
                 matched, returned = max(matched, int(count or 0)), returned + len(items)
                 for item in items:
-                    yield from _data_of(item, url)
+                    yield from (signed(href, _signer_of(item)) for href in data_of(item, url))
                 links = (link for each in (document, *items) for link in each.get("links", []))
                 for link in links:
                     onward = _onward(link, url)
@@ -55,22 +57,27 @@ def _documents(storage: Storage, url: str) -> list[Any]:
     return [json.loads(line) for line in lines]
 
 
-def _data_of(item: dict[str, Any], url: str) -> list[str]:
-    assets = item.get("assets", {}).values()
-    hrefs = [resolve(asset.get("href", ""), folder_of(url)) for asset in assets]
-    # Mirrors offer the HDF beside its COGs, and the COGs can be read in part.
-    for suffixes in (".tif", ".tiff"), (".hdf", ".h5"), (".nc",):
-        if files := [href for href in hrefs if name_of(href).lower().endswith(suffixes)]:
-            return files
-    return []
-
-
 def _onward(link: dict[str, Any], url: str) -> str | None:
-    if link.get("rel") not in ("item", "child", "next"):
-        return None
-    if link.get("method", "GET") != "GET":
-        raise _first_page_only(url, "is one page of a search, and the next takes a POST request")
-    return resolve(link.get("href", ""), folder_of(url))
+    if link.get("rel") in ("item", "child", "next") and link.get("method", "GET") == "GET":
+        return resolve(link.get("href", ""), folder_of(url))
+    return None
+
+
+def _with_posted_pages(documents: list[Any], url: str) -> Iterator[Any]:
+    """A saved page of a search may lead to the next by a POST request."""
+    for document in documents:
+        yield document
+        for link in document.get("links", []):
+            if link.get("rel") == "next" and link.get("method", "GET") != "GET":
+                # To merge, it would take the first request, which was not saved.
+                if link.get("merge") or not link.get("body") or not is_web(link["href"]):
+                    raise _first_page_only(url, "is one page of a search that cannot be continued")
+                yield from Pages().get_pages(link["href"], "POST", link["body"])
+
+
+def _signer_of(item: dict[str, Any]) -> Signer | None:
+    roots = (link.get("href", "") for link in item.get("links", []) if link.get("rel") == "root")
+    return Signer.beside(next(roots, ""))
 
 
 def _first_page_only(url: str, problem: str) -> InputError:

@@ -1,0 +1,194 @@
+"""A first job, for a place or for some files."""
+
+import json
+import os
+import textwrap
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import date, timedelta
+
+import numpy as np
+import shapely
+
+from cpd_core.errors import InputError
+from cpd_core.files.storage import UNKNOWN_SIZE, Storage
+from cpd_core.files.urls import is_web, name_of
+from cpd_core.inquiry.contents import named_product, product_called, read_files
+from cpd_core.modis import climate
+from cpd_core.modis.calendars import season_of
+from cpd_core.modis.climate import Proposal
+from cpd_core.modis.grid import Window
+from cpd_core.modis.products import PRODUCTS, Product
+from cpd_core.modis.region import Region, box
+from cpd_core.modis.scaling import MISSING
+from cpd_core.modis.season import Season, day_of
+from cpd_core.sources.catalogue import sort_files
+from cpd_core.sources.find import find_files
+from cpd_core.sources.find.cmr import NASA
+from cpd_core.sources.find.search import Search
+from cpd_core.sources.find.stac_api import PLANETARY_COMPUTER
+from cpd_core.sources.imagery import Imagery
+from cpd_core.sources.points import Points
+from cpd_core.sources.rasters import Rasters
+from cpd_core.sources.tile_year import Findings
+from cpd_core.sources.vectors import read_outline
+
+_AT_PLANETARY = ("13Q1", "13A1", "09A1", "09Q1", "43A4")
+_FIRST_YEARS = {"MYD": 2003, "VNP": 2013, "VJ1": 2019, "VJ2": 2024}  # that are whole
+_SAMPLED_SIDE, _SAMPLED_YEARS = 200, 4
+
+
+@dataclass(frozen=True)
+class Draft:
+    source: str
+    product: Product
+    bands: Sequence[str]
+    first_year: int
+    season: Proposal
+    box: Sequence[float] | None = None
+    polygons: str | None = None
+
+    @property
+    def months(self) -> str:
+        ends = self.season.first_day, self.season.last_day
+        days = (date(2001, 1, 1) + timedelta(min(day, 365) - 1) for day in ends)
+        return " to ".join(f"{day.day} {day:%B}" for day in days)
+
+    def as_toml(self, name: str, folder: str) -> str:
+        """Of the job file `name`.toml in that folder."""
+
+        def address(url: str) -> str:
+            near = url == folder or url.startswith(folder + os.sep)
+            return json.dumps(os.path.relpath(url, folder) if near else url, ensure_ascii=False)
+
+        first_day, last_day, why = self.season
+        lines = [
+            "# A job for `cpd run`. docs/jobs.md in cpd's source has every setting.",
+            f"lake = {address(f'{name}-lake')}  # where results go: a folder, or s3://bucket/prefix",
+            f'product = "{self.product.name}"  # {self.product.grid.pixel_metres:.0f} m pixels',
+            f"bands = {json.dumps([*self.bands])}",
+            f"first_year = {self.first_year}  # with no last_year, each run goes up to the latest",
+            "",
+            *(f"# {line}" for line in textwrap.wrap(f"The season: {self.months}. {why}", 98)),
+            f"first_day = {first_day}",
+            f"last_day = {last_day}",
+            "",
+            "[source]",
+            *_advice_on(self.source),
+            f"url = {address(self.source)}",
+        ]
+        if self.source == NASA and _is_in_nasas_region():
+            lines.append("access = { earthdata = true }  # from S3, since this is AWS us-west-2")
+        lines += ["", "[region]"] * bool(self.box or self.polygons)
+        lines += [f"box = {[*self.box]}  # west, south, east, north"] if self.box else []
+        lines += [f"polygons = {address(self.polygons)}"] if self.polygons else []
+        return "\n".join([*lines, ""])
+
+
+def draft_job(
+    source: str | None, bounds: Sequence[float] | None, polygons: str | None, product: str | None
+) -> Draft:
+    """An archive is not asked anything, so this needs no network."""
+    outline = box(*bounds) if bounds else None
+    outline = read_outline(Storage(), polygons, None) if polygons else outline
+    centre = outline.representative_point().coords[0] if outline else None
+    chosen = product_called(product) if product else None
+    if source and not (is_web(source) and (source == NASA or "." not in name_of(source))):
+        return replace(_from_files(source, chosen, centre), box=bounds, polygons=polygons)
+    if centre is None:
+        raise InputError(
+            "Say where: --box WEST SOUTH EAST NORTH, --polygons FILE or --source PATH."
+        )
+    chosen = chosen or PRODUCTS["MOD13Q1"]
+    source = source or (PLANETARY_COMPUTER if chosen.name[3:] in _AT_PLANETARY else NASA)
+    useful = ["ndvi", "evi"] if "ndvi" in chosen.bands else ["red", "nir", "swir16", "mir"]
+    bands = [band for band in useful if band in chosen.bands]
+    season, first_year = climate.season_by_place(*centre), _FIRST_YEARS.get(chosen.name[:3], 2001)
+    return Draft(source, chosen, bands, first_year, season, bounds, polygons)
+
+
+def _from_files(url: str, product: Product | None, centre: Sequence[float] | None) -> Draft:
+    files, imagery = find_files(url, Search(Storage())), None
+    product = product or named_product(files)
+    linked = product and any(file.size == UNKNOWN_SIZE for file in files)
+    planes = sort_files(files, product, Search(Storage()), url).planes if product and linked else []
+    if product and planes:  # links to an archive, whose names must do
+        dates, layers = {plane.date for plane in planes}, {plane.layer for plane in planes}
+        bands = [band for band in product.bands if band in layers or None in layers]
+        tile = next((plane.tile for plane in planes if plane.tile), None)
+        middle = _middle(product, product.grid.window(tile)) if tile else None
+    else:
+        contents = read_files(url, files, product)
+        imagery, dates, bands = contents.imagery, contents.dates, contents.bands
+        product = imagery.request.selection.product
+        middle = _middle(product, contents.extent)
+    by_month = not product.step or bool(imagery and imagery.request.selection.season.by_month)
+    counts = Counter(day_of(when, by_month) for when in dates)
+    days = sorted(day for day, count in counts.items() if count > max(counts.values()) / 4)
+    season, usual = (
+        climate.season_of_dates(days),
+        climate.season_by_place(*(centre or middle or (0, 0))),
+    )
+    year = Season(tuple(days[:: len(days) // 48 + 1]), by_month)
+    if not season and imagery and (green := _greenness(imagery, bands, year)) is not None:
+        season = climate.season_by_data(year.days, green, usual)
+    season = season or usual
+
+    calendar = season_of(product, *season[:2], dates=imagery.dates if imagery else None)
+    years = Counter(found[0] for found in map(calendar.locate, dates) if found)
+    if len(years) < 2:
+        raise InputError(f"{url} has less than two years of imagery, and a change needs two.")
+    first_year = min(year for year, count in years.items() if count > max(years.values()) / 2)
+    return Draft(url, product, bands, max(first_year, 2000), season)
+
+
+def _middle(product: Product, extent: Window) -> tuple[float, float]:
+    row, col = np.array(extent).reshape(2, 2).mean(axis=0)
+    lon, lat = product.grid.centres(row, col)
+    return float(lon), float(lat)
+
+
+def _greenness(imagery: Imagery, bands: Sequence[str], year: Season) -> np.ndarray | None:
+    """(pixel, year, day) for a few years, of the imagery's middle or of its points."""
+    used = [band for band in ("ndvi", "evi") if band in bands][:1] or ["red", "nir"]
+    if not {*used} <= {*bands}:
+        return None
+    request, grid = imagery.request, imagery.request.region.grid
+    selection = replace(request.selection, bands=tuple(used), season=year)
+    request = replace(request, selection=selection, block_size=grid.side)
+    if isinstance(imagery.held, Rasters):
+        plane = imagery.held.planes[0]
+        whole = plane.footprint or (plane.tile and grid.window(plane.tile))
+        if whole and min(whole.shape) > _SAMPLED_SIDE:
+            row, col = np.array(whole).reshape(2, 2).mean(axis=0) - _SAMPLED_SIDE / 2
+            patch = shapely.box(col, row, col + _SAMPLED_SIDE, row + _SAMPLED_SIDE)
+            request = replace(request, region=Region(grid, None, patch))
+    held = Points(request, imagery.found) if imagery.held.are_points else imagery.held
+    units = held.tile_years(request, None)
+    units = [unit for unit in units if unit.tile == units[0].tile]
+    units = units[1:-1] or units  # the first and the last year may not be whole
+    parts = [
+        cells
+        for unit in units[:: len(units) // _SAMPLED_YEARS + 1]
+        for _, _, cells in unit.blocks(Findings())
+    ]
+    if not parts:
+        return None
+    cells = np.stack([part for part in parts if part.shape == parts[0].shape])
+    values = np.where(cells == MISSING, np.nan, cells).transpose(1, 3, 0, 2)
+    values = values[:, :: values.shape[1] // 4000 + 1]
+    return values[0] if len(used) == 1 else (values[1] - values[0]) / values.sum(axis=0).clip(1)
+
+
+def _advice_on(source: str) -> list[str]:
+    if source == PLANETARY_COMPUTER:
+        return ["# Planetary Computer needs no account, and sends only the parts that are needed."]
+    if source == NASA:
+        return ["# NASA sends whole granules. Set EARTHDATA_USERNAME and EARTHDATA_PASSWORD."]
+    return []
+
+
+def _is_in_nasas_region() -> bool:
+    """AWS sets both in its containers. Nothing is asked of its metadata service."""
+    return "AWS_EXECUTION_ENV" in os.environ and os.environ.get("AWS_REGION") == "us-west-2"

@@ -1,0 +1,137 @@
+"""What a run would fetch, and how much disk it would take. Nothing is written."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from datetime import date
+from functools import reduce
+from operator import or_
+from urllib.parse import urlsplit
+
+import numpy as np
+
+from cpd_core.errors import listed
+from cpd_core.files.ranges import HEADER_BYTES
+from cpd_core.files.storage import UNKNOWN_SIZE
+from cpd_core.files.urls import protocol_of
+from cpd_core.modis.grid import Tile, Window
+from cpd_core.pipeline.ingest import Ingested, read_receipt
+from cpd_core.pipeline.plan import Plan
+from cpd_core.sources.catalogue import Plane
+from cpd_core.sources.rasters import RasterYear
+from cpd_core.sources.read import geotiff
+from cpd_core.sources.request import Request
+from cpd_core.sources.scenes import batches_of, copy_url
+
+# Bytes in a lake, as docs/speed.md measures them for a whole tile.
+_PER_VALUE, _PER_PIXEL_YEAR, _PER_RUN = 1.5, 60, 10**6
+_SAMPLED = 3  # files of each tile and layer, whose sizes stand for the rest
+
+
+def preview(plan: Plan) -> str:
+    if not plan.tile_years:
+        return f"Nothing is new since run {plan.setup.run_id}, so nothing would be fetched."
+    lake, years, request = plan.setup.lake, plan.setup.years, plan.tile_years[0].request
+    selection, tiles = request.selection, sorted({str(unit.tile) for unit in plan.tile_years})
+    units = [
+        u
+        for u in plan.tile_years
+        if not read_receipt(lake, Ingested(str(u.tile), u.year, u.version))
+    ]
+    lines = [
+        f"Imagery  {selection.product_name} ({', '.join(selection.bands)}), {years[0]} to "
+        f"{years[-1]}, {len(selection.season.days)} dates a year, in {listed(tiles)}",
+        f"Ingest   {len(units):,} of {len(plan.tile_years):,} tile-years",
+    ]
+    rasters = [unit for unit in units if isinstance(unit, RasterYear)]
+    if rasters:
+        lines += _costs(plan, rasters)
+    lines += [f"Absent   {line}" for line in _absent(plan)]
+    if plan.labels and plan.labels.training.land_cover:
+        maps = plan.labels.files(plan.region.tiles, years)
+        size = sum(max(file.size, file.estimate) for file in maps)
+        lines.append(f"Classes  {len(maps)} MCD12Q1 files, {_size(size)} unless fetched before")
+    lines += [f"Warning: {warning}" for warning in plan.warnings]
+    return "\n".join([*lines, "Nothing was written."])
+
+
+def _costs(plan: Plan, units: Sequence[RasterYear]) -> Iterator[str]:
+    lake, request = plan.setup.lake, units[0].request
+    kept = {file.url for file in lake.storage.walk(request.stash.root)}
+    alike: dict[tuple[Window, str | None], list[list[Plane]]] = defaultdict(list)
+    pixels, held, copied = [], 0, 0
+    for unit in units:
+        wanted = plan.region.window(unit.tile)
+        extent = reduce(or_, ((plane.footprint or wanted) & wanted for plane in unit.planes))
+        pixels.append(int(np.prod(extent.shape)))
+        for part in (part for batch in batches_of(unit.planes, wanted) for part in batch):
+            copy = copy_url(request, part, wanted)
+            if copy in kept:
+                held += 1
+            elif protocol_of(part[0].file.url) != "file":
+                alike[wanted, part[0].layer].append(part)
+                layers = len(part) if part[0].layer else len(request.selection.layers)
+                copied += pixels[-1] * layers * bool(copy)
+
+    total = largest = 0.0
+    for (wanted, layer), parts in alike.items():
+        sample = parts[:: len(parts) // _SAMPLED + 1]
+        each = float(np.mean([_bytes_of(request, part, wanted) for part in sample]))
+        total, largest = total + each * len(parts), max(largest, each * (layer is None))
+    files = {part[0].file.url for parts in alike.values() for part in parts}
+    hosts = sorted({urlsplit(url).netloc for url in files})
+    what = f"{_size(total)} of {len(files):,} files, from {listed(hosts)}" if files else "nothing"
+    yield f"Fetch    {what}" + f"; the lake has {held:,} more already" * bool(held)
+
+    values = len(request.selection.bands) * len(request.selection.season.days)
+    stored = sum(pixels) * (values * _PER_VALUE + _PER_PIXEL_YEAR) + copied * _PER_VALUE
+    scratch = 2 * values * max(pixels) + 3 * largest
+    yield (
+        f"Disk     {_size(stored + _PER_RUN)} more in the lake, and {_size(scratch)} of scratch "
+        "space for each worker"
+    )
+
+
+def _bytes_of(request: Request, planes: list[Plane], wanted: Window) -> float:
+    """That reading these planes of one file would fetch."""
+    file, grid = planes[0].file, request.region.grid
+    if planes[0].layer and file.name.lower().endswith(geotiff.SUFFIXES):
+        with geotiff.open_dataset(request.storage, file) as tiff:
+            whole = planes[0].footprint or grid.snap(tiff.transform, tiff.shape)
+            scale = np.array(tiff.shape) / whole.shape / tiff.block_shapes[0]
+            rows, cols = (
+                range(int(part.start * by), int(np.ceil(part.stop * by)))
+                for part, by in zip((whole & wanted).within(whole), scale, strict=True)
+            )
+            sizes = (
+                tiff.get_tag_item(f"BLOCK_SIZE_{col}_{row}", "TIFF", planes[0].index + 1)
+                for row in rows
+                for col in cols
+            )
+            layers = len(planes) if tiff.profile.get("interleave") == "band" else 1
+            return HEADER_BYTES + layers * sum(int(size or 0) for size in sizes)
+    size = file.estimate or (
+        request.storage.entry(file.url).size if file.size == UNKNOWN_SIZE else file.size
+    )
+    return size / (len(request.years) if planes[0].footprint and len(planes) > 1 else 1)
+
+
+def _absent(plan: Plan) -> list[str]:
+    """Dates of the seasons so far that the source lacks, in some tile."""
+    season = plan.setup.selection.season
+    held: dict[Tile, set[date]] = defaultdict(set)
+    for unit in plan.tile_years:
+        if isinstance(unit, RasterYear):
+            held[unit.tile] |= {plane.date for plane in unit.planes}
+    lines = []
+    for year in plan.tile_years[0].request.years if held else ():
+        due = [when for when in season.dates(year) if when <= date.today()]
+        if absent := [when for when in due if any(when not in dates for dates in held.values())]:
+            lines.append((year, "all dates" if absent == due else listed([*map(str, absent)], 4)))
+    whole = [str(year) for year, what in lines if what == "all dates"]
+    some = [f"{year}: {what}" for year, what in lines if what != "all dates"]
+    return some + [f"all dates of {listed(whole, 4)}"] * bool(whole)
+
+
+def _size(count: float) -> str:
+    unit, scale = ("GB", 1e9) if count >= 1e9 else ("MB", 1e6)
+    return f"about {float(f'{max(count / scale, 0.1):.2g}'):g} {unit}"

@@ -1,0 +1,140 @@
+"""A STAC API, such as Planetary Computer's: its root, its search, or one of its collections."""
+
+import json
+import re
+from collections.abc import Iterator
+from datetime import date
+from functools import partial
+from typing import Any
+
+from pystac_client import ItemSearch
+from pystac_client.stac_api_io import StacApiIO
+
+from cpd_core.errors import InputError
+from cpd_core.files import limits
+from cpd_core.files.http import send
+from cpd_core.files.logins.planetary import Signer
+from cpd_core.files.retries import retried
+from cpd_core.files.storage import Entry
+from cpd_core.files.table import plain
+from cpd_core.files.urls import folder_of, guarded, is_web, name_of, resolve, signed_by
+from cpd_core.modis.grid import Tile
+from cpd_core.modis.names import parse_name
+from cpd_core.sources.find.archive import Granule, search_archive
+from cpd_core.sources.find.cmr import NASA
+from cpd_core.sources.find.search import Search
+
+PLANETARY_COMPUTER = "https://planetarycomputer.microsoft.com/api/stac/v1"
+
+_PAGE_SIZE = 250
+
+
+class Pages(StacApiIO):
+    """pystac-client's paging over our own requests, which retry and keep tokens out of sight."""
+
+    def request(
+        self, href: str, method: str | None = None, headers: Any = None, parameters: Any = None
+    ) -> str:
+        carried = {"json" if method == "POST" else "params": parameters}
+        headers = {"Accept-Encoding": "gzip", **(headers or {})}
+
+        def ask(_renew: bool) -> str:
+            with send(href, method or "GET", headers=headers, **carried) as answer:
+                json.loads(answer.text)  # a gateway's page of apology is worth another try
+                return answer.content.decode()
+
+        return retried(guarded(href), ask)
+
+
+def find(url: str, search: Search) -> list[Entry] | None:
+    if not is_web(url) or re.search(r"\.[a-z]\w{1,7}$", url.partition("//")[2].partition("/")[2]):
+        return None
+    found = re.fullmatch(r"(.*?)(?:/search|/collections/([^/]+)(?:/items)?)?", url)
+    assert found
+    root, named = found.groups()
+    landing = _json_at(root)
+    links = [link for link in landing.get("links", []) if link.get("rel") == "search"]
+    if "stac_version" not in landing or not links:
+        return None
+    link = max(links, key=lambda each: each.get("method") == "POST")
+    collections = [named] if named else _collections(root, landing, search)
+    files = search_archive(url, search, partial(_granules, link, collections, search))
+    signer = Signer.beside(root)
+    files = [Entry(signed(file.url, signer), size=file.size) for file in files]
+    # NASA's names change whenever the content does. Of other files, the server must be asked.
+    others = [file.url for file in files if not parse_name(file.name)]
+    return [file for file in files if parse_name(file.name)] + search.describe(others, url)
+
+
+def signed(url: str, signer: Signer | None) -> str:
+    return signed_by(url, signer) if signer and signer.token_url(url) else url
+
+
+def data_of(item: dict[str, Any], url: str) -> list[str]:
+    assets = item.get("assets", {}).values()
+    hrefs = [resolve(asset.get("href", ""), folder_of(url)) for asset in assets]
+    # Mirrors offer the HDF beside its COGs, and the COGs can be read in part.
+    for suffixes in (".tif", ".tiff"), (".hdf", ".h5"), (".nc",):
+        if files := [href for href in hrefs if name_of(href).lower().endswith(suffixes)]:
+            return files
+    return []
+
+
+def _json_at(url: str) -> dict[str, Any]:
+    """Empty if something else is there."""
+
+    def ask(_renew: bool) -> dict[str, Any]:
+        try:
+            with send(url) as answer:
+                if "json" not in answer.headers.get("Content-Type", ""):
+                    return {}
+                content = json.loads(answer.raw.read(limits.TABLE_BYTES, decode_content=True))
+        except FileNotFoundError:
+            return {}
+        return content if isinstance(content, dict) else {}
+
+    return retried(url, ask)
+
+
+def _collections(root: str, landing: dict[str, Any], search: Search) -> list[str]:
+    """Those named for the product, or as Planetary Computer names them: `modis-13Q1-061`."""
+    product = str(search.product)
+    wanted = plain(product), plain(f"modis{product[3:]}") if product[0] == "M" else "\0"
+    names = [name_of(link["href"]) for link in landing["links"] if link.get("rel") == "child"]
+    if not any(part in plain(name) for name in names for part in wanted):
+        pages = Pages().get_pages(f"{root}/collections")
+        names = [collection["id"] for page in pages for collection in page["collections"]]
+    found = [name for name in names if any(part in plain(name) for part in wanted)]
+    found = [name for name in found if (search.collection or "061") in name] or found
+    if search.product and not found:
+        raise InputError(
+            f"{root} has no collection of {product}. Give a collection's own address, choose "
+            f"another `product`, or take it from NASA, at {NASA}."
+        )
+    return found
+
+
+def _granules(
+    link: dict[str, Any],
+    collections: list[str],
+    search: Search,
+    tile: Tile,
+    first: date,
+    last: date,
+) -> Iterator[Granule]:
+    grid = search.region.grid
+    # Catalogues draw a tile's curved edges roughly, so a tight box near one could miss it.
+    window = search.region.window(tile).grown(grid.side // 10)
+    items = ItemSearch(
+        link["href"],
+        method=link.get("method", "GET"),
+        stac_io=Pages(),
+        collections=collections,
+        bbox=grid.box(window),
+        datetime=f"{first}T00:00:00Z/{last}T23:59:59Z",
+        limit=_PAGE_SIZE,
+    )
+    for item in items.items_as_dicts():
+        times = item["properties"]
+        start = date.fromisoformat((times.get("start_datetime") or times["datetime"])[:10])
+        yield Granule(item["id"], data_of(item, link["href"]), date=start)

@@ -1,0 +1,23 @@
+from argparse import Namespace
+from concurrent.futures import ThreadPoolExecutor
+
+from cpd_core.errors import InputError, did_you_mean
+from cpd_core.inquiry.probe import ROUTES
+
+
+def main(options: Namespace) -> None:
+    names = options.routes or [*ROUTES]
+    for name in {*names} - {*ROUTES}:
+        raise InputError(f"'{name}' is no route. {did_you_mean(name, ROUTES)}")
+    failed = []
+    with ThreadPoolExecutor(len(names)) as pool:
+        for name, answer in [
+            (name, pool.submit(ROUTES[name][0], ROUTES[name][1])) for name in names
+        ]:
+            try:
+                print(f"{name:<10} works: {answer.result()}", flush=True)
+            except (InputError, ConnectionError) as error:
+                print(f"{name:<10} FAILS: {error}", flush=True)
+                failed.append(name)
+    if failed:
+        raise ConnectionError(f"{len(failed)} of {len(names)} routes failed.")

@@ -1,0 +1,127 @@
+"""`cpd init`, and the way from it to a result."""
+
+import json
+
+import numpy as np
+import pytest
+import shapely
+
+from cpd_core.job.load import load_job
+from cpd_core.modis.climate import season_by_data, season_by_place
+from cpd_core.sources.find.cmr import NASA
+from cpd_core.sources.find.stac_api import PLANETARY_COMPUTER
+from flows.cli import main
+from flows.progress import pace
+from tests.archives.conftest import GRID
+from tests.helpers import ROOT, changes, lake_of, run_in_turn
+
+BOX = "--box", "-55.6", "-11.8", "-55.4", "-11.6"
+
+
+@pytest.fixture
+def init(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def write(*flags):
+        assert main(["init", "job.toml", *map(str, flags)]) == 0
+        return load_job("job.toml")
+
+    return write
+
+
+def test_from_a_box_to_a_result(init, stac, held, prefect, capsys):
+    job = init("--box", *GRID.box(held.window.grown(2)), "--source", stac.url)
+    assert not stac.api.requests
+    assert main(["run", "job.toml", "--dry-run"]) == 0
+    assert "of 60 files" in capsys.readouterr().out
+    assert main(["run", "job.toml"]) == 0
+    assert changes(lake_of(job))["change_year"].to_pylist().count(2003) == 36
+
+
+def test_the_default_job_is_short_and_is_the_guides(init, tmp_path):
+    job, text = init(*BOX), (tmp_path / "job.toml").read_text()
+    assert (job.source.url, job.lake) == (PLANETARY_COMPUTER, str(tmp_path / "job-lake"))
+    assert text in (ROOT / "docs/guide.md").read_text()
+    assert main(["init", "job.toml", "--box", "1", "2", "3", "4"]) == 2
+    assert (tmp_path / "job.toml").read_text() == text
+
+
+@pytest.mark.parametrize("flags", [["--source", "nasa"], ["--product", "vj143ia4"]])
+def test_nasa_is_chosen_by_name_or_by_need(init, flags):
+    job = init(*BOX, *flags)
+    assert job.source.url == NASA and not job.source.access.earthdata
+
+
+def test_inside_nasas_region_the_job_reads_s3(init, monkeypatch):
+    monkeypatch.setenv("AWS_EXECUTION_ENV", "AWS_ECS_FARGATE")
+    monkeypatch.setenv("AWS_REGION", "us-west-2")
+    assert init(*BOX, "--source", "nasa").source.access.earthdata
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ([], "Say where"),
+        (["--box", "-55.4", "-11.8", "-55.6", "-11.6"], "west must be less than east"),
+        (["--box", "nan", "-11.8", "-55.6", "-11.6"], "finite number"),
+        ([*BOX, "--product", "MOD13Q2"], "MOD13Q1"),
+        (["--source", "nowhere"], "does not exist"),
+        (["--polygons", "nothing.gpkg"], "does not exist"),
+    ],
+)
+def test_a_mistake_writes_nothing(tmp_path, capsys, flags, message):
+    assert main(["init", str(tmp_path / "job.toml"), *flags]) == 2
+    assert message in capsys.readouterr().err
+    assert not (tmp_path / "job.toml").exists()
+
+
+def test_from_polygons_in_chile(init, tmp_path):
+    outline = json.loads(shapely.to_geojson(shapely.box(-72.5, -38, -72.4, -37.9)))
+    feature = {"type": "Feature", "properties": {}, "geometry": outline}
+    (tmp_path / "Río Claro.geojson").write_text(json.dumps(feature))
+    job = init("--polygons", "Río Claro.geojson")
+    assert job.region.polygons == str(tmp_path / "Río Claro.geojson")
+    assert {when.month for when in job.selection.season.dates(2010)} == {11, 12, 1, 2, 3}
+
+
+@pytest.mark.parametrize(
+    ("place", "has", "lacks"),
+    [((102, -1), 20, None), ((-122, 54), 200, 100), ((101, 18), 20, 200), ((-55, -12), 200, 20)],
+)
+def test_the_season_suits_the_place(place, has, lacks):
+    first, last, _ = season_by_place(*place)
+    days = {(first - 1 + n) % 366 + 1 for n in range((last - first) % 366 + 1)}
+    assert has in days and lacks not in days
+
+
+def test_the_data_overrule_the_rule_of_thumb(rng):
+    days, usual = list(range(1, 366, 16)), season_by_place(-55, -12)
+    green = rng.normal(0.8, 0.02, (50, 3, 23))
+    assert season_by_data(days, green, usual)[:2] == usual[:2]
+    green[..., 5:19] = np.where(rng.random((50, 3, 14)) < 0.7, np.nan, 0.8)
+    assert season_by_data(days, green, usual)[:2] == (305, 65)
+
+
+def test_from_granules(init, scene_folder, no_report):
+    job = init("--source", scene_folder / "granules")
+    assert (job.product, job.first_year, job.first_day, job.last_day) == ("MCD43A4", 2001, 121, 153)
+    assert len(job.bands) == 7
+    run_in_turn(job)
+
+
+@pytest.mark.parametrize(
+    ("site", "product", "day"),
+    [("sinop", "MOD13Q1", 177), ("british_columbia", "MOD13Q1", 209), ("us_fires", "MOD13Q1", 196)],
+)
+def test_from_real_files(init, data, no_report, site, product, day):
+    job = init("--source", data / site)
+    assert job.product == product and day in job.selection.season.days
+    run_in_turn(job)
+    assert changes(lake_of(job)).num_rows
+
+
+def test_a_long_stage_gives_its_rate_and_the_time_left():
+    assert pace(0, 25, 100) == pace(5, 25, 1) == ""
+    assert pace(5, 25, 100) == "3.0 a minute, 7 min left"
+    assert pace(1, 25, 600) == "6.0 an hour, 4.0 h left"
+    assert pace(25, 25, 61) == "in 61 s"
