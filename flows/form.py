@@ -6,7 +6,7 @@ The UI draws a group that may be null as a closed tab. A job's keys are also tak
 import os
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field, WithJsonSchema
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from cpd_core.job.schema import Job
 
@@ -77,20 +77,21 @@ def _closed(group: dict[str, Any]) -> dict[str, Any]:
     return outer | {"anyOf": [group | {"title": "Set"}, {"type": "null"}], "default": None}
 
 
-def _form() -> dict[str, Any]:
+def _as_form(own: dict[str, Any]) -> None:
     schema = Job.model_json_schema()
     definitions = schema.pop("$defs")
-    return _schema("job", schema, definitions)
+    own.update(_schema("job", schema, definitions))
 
 
-_FORM = _form()
+class Form(BaseModel):
+    """Only its schema is used. Were that not a named one, the UI could not name a wrong setting."""
+
+    model_config = ConfigDict(json_schema_extra=_as_form)
+
+
 _File = Annotated[
     str,
     Field(title="Job file", description="Path or s3:// address of a job's TOML file."),
     BeforeValidator(lambda path: os.fspath(path) if isinstance(path, os.PathLike) else path),
 ]
-JobOrFile = Annotated[
-    Annotated[Job, BeforeValidator(unfold), WithJsonSchema(_FORM)] | _File,
-    # Said again outside the choice, or Prefect would not say which setting is wrong.
-    Field(json_schema_extra={"if": {"type": "object"}, "then": _FORM}),
-]
+JobOrFile = Annotated[Job, BeforeValidator(unfold, json_schema_input_type=Form)] | _File

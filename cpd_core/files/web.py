@@ -101,9 +101,9 @@ def _open(url: str, headers: dict[str, str]) -> requests.Response:
         try:
             return send(signed, headers=headers)
         except StatusError as error:
-            if error.status != 403:
+            if error.status not in (403, 409):  # a lapsed token, or none
                 raise
-        signed = url.signer.sign(url, refused=signed)  # it lapsed before its time, by our clock
+        signed = url.signer.sign(url, refused=signed)
     return send(signed, headers=headers)
 
 

@@ -34,7 +34,6 @@ from cpd_core.sources.tile_year import Findings
 
 _OPENED = 40  # dates of a tile, spread over the record, whose values are looked at
 _OPENED_IN_AN_ARCHIVE = 3
-_NOWHERE = Window(0, 0, 0, 0)
 _GUESSES = (
     *("MOD13Q1", "MYD13Q1", "MOD09A1", "MCD43A4", "MOD13A1", "MYD13A1", "MOD13A2", "MYD13A2"),
     *("MOD13A3", "MOD09Q1", "VNP43IA4", "VNP43MA4"),
@@ -49,7 +48,7 @@ class Contents:
     dates: set[date] = field(default_factory=set)
     samples: list[dict[str, Profile]] = field(default_factory=list)
     findings: Findings = field(default_factory=Findings)
-    extent: Window = _NOWHERE  # of one scene, or one point
+    extents: set[Window] = field(default_factory=set)  # of scenes, or of points
     missing: int = 0
     cells: int = 0
     measured_on: str = ""
@@ -166,6 +165,9 @@ def _measure_rasters(contents: Contents, held: Rasters) -> None:
     )
     most = _OPENED_IN_AN_ARCHIVE if any(file.size == UNKNOWN_SIZE for file in files) else _OPENED
     opened = sorted(scenes)[:: len(scenes) // most + 1]
+    opened += {
+        tile: (when, tile) for when, tile in scenes if all(tile != t for _, t in opened)
+    }.values()
     opened += [
         key for key in scenes.keys() - {*opened} if not all(p.file.size for p in scenes[key])
     ]
@@ -174,7 +176,7 @@ def _measure_rasters(contents: Contents, held: Rasters) -> None:
         limited = tile and request.region.outline is not None
         wanted = request.region.window(Tile.parse(tile)) if limited else grid.globe
         for patch in read_scenes(request, planes, wanted, contents.findings):
-            contents.extent = patch.window
+            contents.extents.add(patch.window)
             contents.tiles |= set(map(str, grid.tiles(patch.window)))
             contents.count([patch.layer], patch.values.reshape(1, -1), patch.date)
     contents.imagery.found.bad |= contents.findings.skipped
@@ -192,7 +194,7 @@ def _measure_points(contents: Contents, held: Points) -> None:
                 ],
             )
             places = np.column_stack(selection.product.grid.pixel_at(rows.lon, rows.lat)[::-1])
-            contents.extent = Window.around(places[:1, 1], places[:1, 0])
+            contents.extents |= {Window(r, c, r + 1, c + 1) for c, r in np.unique(places, axis=0)}
             tiles = np.unique(places // selection.product.grid.side, axis=0)
             contents.tiles |= {str(Tile(*tile)) for tile in tiles}
             contents.dates |= {*np.unique(rows.dates).tolist()}

@@ -18,7 +18,7 @@ from cpd_core.inquiry.contents import named_product, product_called, read_files
 from cpd_core.modis import climate
 from cpd_core.modis.calendars import season_of
 from cpd_core.modis.climate import Proposal
-from cpd_core.modis.grid import Window
+from cpd_core.modis.grid import Grid, Window
 from cpd_core.modis.products import PRODUCTS, Product
 from cpd_core.modis.region import Region, box
 from cpd_core.modis.scaling import MISSING
@@ -30,7 +30,6 @@ from cpd_core.sources.find.search import Search
 from cpd_core.sources.find.stac_api import PLANETARY_COMPUTER
 from cpd_core.sources.imagery import Imagery
 from cpd_core.sources.points import Points
-from cpd_core.sources.rasters import Rasters
 from cpd_core.sources.tile_year import Findings
 from cpd_core.sources.vectors import read_outline
 
@@ -90,13 +89,15 @@ def draft_job(
     source: str | None, bounds: Sequence[float] | None, polygons: str | None, product: str | None
 ) -> Draft:
     """An archive is not asked anything, so this needs no network."""
-    outline = box(*bounds) if bounds else None
-    outline = read_outline(Storage(), polygons, None) if polygons else outline
-    centre = outline.representative_point().coords[0] if outline else None
+    shapes = [box(*bounds)] if bounds else []
+    shapes += [read_outline(Storage(), polygons, None)] if polygons else []
+    outline = shapely.intersection_all(shapes) if shapes else None
+    if outline is not None and outline.is_empty:
+        raise InputError(f"The box and {polygons} have no place in common.")
     chosen = product_called(product) if product else None
     if source and not (is_web(source) and (source == NASA or "." not in name_of(source))):
-        return replace(_from_files(source, chosen, centre), box=bounds, polygons=polygons)
-    if centre is None:
+        return replace(_from_files(source, chosen, outline), box=bounds, polygons=polygons)
+    if outline is None:
         raise InputError(
             "Say where: --box WEST SOUTH EAST NORTH, --polygons FILE or --source PATH."
         )
@@ -104,11 +105,14 @@ def draft_job(
     source = source or (PLANETARY_COMPUTER if chosen.name[3:] in _AT_PLANETARY else NASA)
     useful = ["ndvi", "evi"] if "ndvi" in chosen.bands else ["red", "nir", "swir16", "mir"]
     bands = [band for band in useful if band in chosen.bands]
-    season, first_year = climate.season_by_place(*centre), _FIRST_YEARS.get(chosen.name[:3], 2001)
+    season, first_year = (
+        climate.season_by_place(*_centre(outline)),
+        _FIRST_YEARS.get(chosen.name[:3], 2001),
+    )
     return Draft(source, chosen, bands, first_year, season, bounds, polygons)
 
 
-def _from_files(url: str, product: Product | None, centre: Sequence[float] | None) -> Draft:
+def _from_files(url: str, product: Product | None, outline: shapely.Geometry | None) -> Draft:
     files, imagery = find_files(url, Search(Storage())), None
     product = product or named_product(files)
     linked = product and any(file.size == UNKNOWN_SIZE for file in files)
@@ -116,24 +120,29 @@ def _from_files(url: str, product: Product | None, centre: Sequence[float] | Non
     if product and planes:  # links to an archive, whose names must do
         dates, layers = {plane.date for plane in planes}, {plane.layer for plane in planes}
         bands = [band for band in product.bands if band in layers or None in layers]
-        tile = next((plane.tile for plane in planes if plane.tile), None)
-        middle = _middle(product, product.grid.window(tile)) if tile else None
+        extents = [*{product.grid.window(plane.tile) for plane in planes if plane.tile}]
     else:
         contents = read_files(url, files, product)
         imagery, dates, bands = contents.imagery, contents.dates, contents.bands
-        product = imagery.request.selection.product
-        middle = _middle(product, contents.extent)
+        product, extents = imagery.request.selection.product, [*contents.extents]
+    grid = product.grid
+    if outline is not None and extents:
+        region = Region.of(grid, [], [outline])
+        parts = (each & region.window(tile) for each in extents for tile in grid.tiles(each))
+        if not (extents := [*filter(None, parts)]):
+            raise InputError(f"{url} lies outside the region. A box is west, south, east, north.")
+
     by_month = not product.step or bool(imagery and imagery.request.selection.season.by_month)
     counts = Counter(day_of(when, by_month) for when in dates)
     days = sorted(day for day, count in counts.items() if count > max(counts.values()) / 4)
-    season, usual = (
-        climate.season_of_dates(days),
-        climate.season_by_place(*(centre or middle or (0, 0))),
-    )
     year = Season(tuple(days[:: len(days) // 48 + 1]), by_month)
-    if not season and imagery and (green := _greenness(imagery, bands, year)) is not None:
-        season = climate.season_by_data(year.days, green, usual)
-    season = season or usual
+    season = climate.season_of_dates(days)
+    if not season and extents:
+        season = _season_for(extents, grid, imagery, bands, year)
+    elif not season:
+        if outline is None:
+            raise InputError(f"The names in {url} give no place to choose a season for. Add --box.")
+        season = climate.season_by_place(*_centre(outline))
 
     calendar = season_of(product, *season[:2], dates=imagery.dates if imagery else None)
     years = Counter(found[0] for found in map(calendar.locate, dates) if found)
@@ -143,30 +152,49 @@ def _from_files(url: str, product: Product | None, centre: Sequence[float] | Non
     return Draft(url, product, bands, max(first_year, 2000), season)
 
 
-def _middle(product: Product, extent: Window) -> tuple[float, float]:
-    row, col = np.array(extent).reshape(2, 2).mean(axis=0)
-    lon, lat = product.grid.centres(row, col)
-    return float(lon), float(lat)
+def _centre(outline: shapely.Geometry) -> tuple[float, float]:
+    point = outline.representative_point()
+    return point.x, point.y
 
 
-def _greenness(imagery: Imagery, bands: Sequence[str], year: Season) -> np.ndarray | None:
-    """(pixel, year, day) for a few years, of the imagery's middle or of its points."""
+def _season_for(
+    extents: Sequence[Window],
+    grid: Grid,
+    imagery: Imagery | None,
+    bands: Sequence[str],
+    year: Season,
+) -> Proposal:
+    """For the climate that most of the scenes or points have."""
+    middles = np.reshape(sorted(extents), (-1, 2, 2)).mean(axis=1)
+    seasons = [*map(climate.season_by_place, *grid.centres(*middles.T))]
+    season, count = Counter(seasons).most_common(1)[0]
+    if count < len(seasons):
+        others = "Part of the imagery lies in another climate, and is better in a job of its own."
+        return season._replace(why=f"{season.why} {others}")
+    green = (
+        _greenness(imagery, bands, year, sorted(extents)[len(extents) // 2]) if imagery else None
+    )
+    return season if green is None else climate.season_by_data(year.days, green, season)
+
+
+def _greenness(
+    imagery: Imagery, bands: Sequence[str], year: Season, extent: Window
+) -> np.ndarray | None:
+    """(pixel, year, day) for a few years, of an extent's middle or of its tile's points."""
     used = [band for band in ("ndvi", "evi") if band in bands][:1] or ["red", "nir"]
     if not {*used} <= {*bands}:
         return None
     request, grid = imagery.request, imagery.request.region.grid
     selection = replace(request.selection, bands=tuple(used), season=year)
     request = replace(request, selection=selection, block_size=grid.side)
-    if isinstance(imagery.held, Rasters):
-        plane = imagery.held.planes[0]
-        whole = plane.footprint or (plane.tile and grid.window(plane.tile))
-        if whole and min(whole.shape) > _SAMPLED_SIDE:
-            row, col = np.array(whole).reshape(2, 2).mean(axis=0) - _SAMPLED_SIDE / 2
-            patch = shapely.box(col, row, col + _SAMPLED_SIDE, row + _SAMPLED_SIDE)
-            request = replace(request, region=Region(grid, None, patch))
+    row, col = np.reshape(extent, (2, 2)).mean(axis=0).astype(int)
+    middle = Window(row, col, row + 1, col + 1)
+    top, left, bottom, right = middle.grown(_SAMPLED_SIDE // 2) & extent
+    patch = None if imagery.held.are_points else shapely.box(left, top, right, bottom)
+    request = replace(request, region=Region(grid, frozenset(grid.tiles(middle)), patch))
     held = Points(request, imagery.found) if imagery.held.are_points else imagery.held
     units = held.tile_years(request, None)
-    units = [unit for unit in units if unit.tile == units[0].tile]
+    units = [unit for unit in units if unit.tile in grid.tiles(middle)]
     units = units[1:-1] or units  # the first and the last year may not be whole
     parts = [
         cells

@@ -9,8 +9,9 @@ from urllib.parse import urlsplit
 
 import numpy as np
 
-from cpd_core.errors import listed
+from cpd_core.errors import BadFileError, listed
 from cpd_core.files.ranges import HEADER_BYTES
+from cpd_core.files.retries import MissingError
 from cpd_core.files.storage import UNKNOWN_SIZE
 from cpd_core.files.urls import protocol_of
 from cpd_core.modis.grid import Tile, Window
@@ -19,7 +20,9 @@ from cpd_core.pipeline.plan import Plan
 from cpd_core.sources.catalogue import Plane
 from cpd_core.sources.rasters import RasterYear
 from cpd_core.sources.read import geotiff
+from cpd_core.sources.read.raster import Raster
 from cpd_core.sources.request import Request
+from cpd_core.sources.sampling import place
 from cpd_core.sources.scenes import batches_of, copy_url
 
 # Bytes in a lake, as docs/speed.md measures them for a whole tile.
@@ -74,8 +77,13 @@ def _costs(plan: Plan, units: Sequence[RasterYear]) -> Iterator[str]:
 
     total = largest = 0.0
     for (wanted, layer), parts in alike.items():
-        sample = parts[:: len(parts) // _SAMPLED + 1]
-        each = float(np.mean([_bytes_of(request, part, wanted) for part in sample]))
+        sizes = []
+        for part in parts[:: len(parts) // _SAMPLED + 1]:
+            try:
+                sizes.append(_bytes_of(request, part, wanted))
+            except (MissingError, BadFileError):
+                yield f"Bad      {part[0].file.url} cannot be read"
+        each = float(np.mean(sizes or [0]))
         total, largest = total + each * len(parts), max(largest, each * (layer is None))
     files = {part[0].file.url for parts in alike.values() for part in parts}
     hosts = sorted({urlsplit(url).netloc for url in files})
@@ -96,7 +104,10 @@ def _bytes_of(request: Request, planes: list[Plane], wanted: Window) -> float:
     file, grid = planes[0].file, request.region.grid
     if planes[0].layer and file.name.lower().endswith(geotiff.SUFFIXES):
         with geotiff.open_dataset(request.storage, file) as tiff:
-            whole = planes[0].footprint or grid.snap(tiff.transform, tiff.shape)
+            raster = Raster(file.url, tiff.crs.to_wkt(), tiff.transform, tiff.shape, [], tiff.read)
+            whole = place(raster, grid).footprint
+            if not whole & wanted:
+                return HEADER_BYTES
             scale = np.array(tiff.shape) / whole.shape / tiff.block_shapes[0]
             rows, cols = (
                 range(int(part.start * by), int(np.ceil(part.stop * by)))
@@ -129,7 +140,8 @@ def _absent(plan: Plan) -> list[str]:
             lines.append((year, "all dates" if absent == due else listed([*map(str, absent)], 4)))
     whole = [str(year) for year, what in lines if what == "all dates"]
     some = [f"{year}: {what}" for year, what in lines if what != "all dates"]
-    return some + [f"all dates of {listed(whole, 4)}"] * bool(whole)
+    tiles = [str(tile) for tile in plan.region.tiles or [] if held and tile not in held]
+    return [f"all of {listed(each, 4)}" for each in (tiles, whole) if each] + some
 
 
 def _size(count: float) -> str:

@@ -1,6 +1,7 @@
 """`cpd init`, and the way from it to a result."""
 
 import json
+from datetime import date, timedelta
 
 import numpy as np
 import pytest
@@ -102,6 +103,20 @@ def test_the_data_overrule_the_rule_of_thumb(rng):
     assert season_by_data(days, green, usual)[:2] == (305, 65)
 
 
+def test_points_in_two_climates_get_the_commoner_season_and_a_word(init, tmp_path, capsys):
+    rows = [
+        f"{lat},20,{lat},{date(year, 1, 1) + timedelta(day)},0.8"
+        for lat in (-35, 45, 46)
+        for year in (2001, 2002)
+        for day in range(0, 365, 16)
+    ]
+    (tmp_path / "points.csv").write_text("\n".join(["id,lon,lat,date,ndvi", *rows]))
+    assert init("--source", "points.csv", "--product", "MOD13Q1").first_day == 121
+    assert "another climate" in capsys.readouterr().out
+    assert main(["init", "other.toml", "--source", "points.csv", *BOX]) == 2
+    assert "lies outside the region" in capsys.readouterr().err
+
+
 def test_from_granules(init, scene_folder, no_report):
     job = init("--source", scene_folder / "granules")
     assert (job.product, job.first_year, job.first_day, job.last_day) == ("MCD43A4", 2001, 121, 153)
@@ -115,7 +130,7 @@ def test_from_granules(init, scene_folder, no_report):
 )
 def test_from_real_files(init, data, no_report, site, product, day):
     job = init("--source", data / site)
-    assert job.product == product and day in job.selection.season.days
+    assert job.product == product and job.first_day < day < job.last_day
     run_in_turn(job)
     assert changes(lake_of(job)).num_rows
 

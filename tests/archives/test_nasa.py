@@ -2,11 +2,12 @@
 
 import shutil
 import types
-from datetime import date
+from datetime import date, timedelta
 
 import earthaccess
 import numpy as np
 import pytest
+from affine import Affine
 
 from cpd_core import InputError
 from cpd_core.files import access
@@ -14,8 +15,10 @@ from cpd_core.files.access import Access, filesystem
 from cpd_core.files.logins import earthdata
 from cpd_core.files.storage import Storage
 from cpd_core.inquiry.draft import draft_job
+from cpd_core.inquiry.preview import preview
 from cpd_core.lake.runs import read_run
 from cpd_core.modis.grid import Grid, Window
+from cpd_core.pipeline.plan import make_plan
 from cpd_core.synthetic.granules import granule_name, write_hdf4
 from tests.archives.conftest import GRID, KEYS, TILE, Holdings
 from tests.archives.services import PASSWORD, USER, Granule, Nasa
@@ -106,6 +109,23 @@ def test_links_from_appeears(open_archive, held, tmp_path):
     run_in_turn(job.model_copy(update={"name": "Another title"}))
     assert not nasa.store.requests
     equal(ingested(job)[2], local(held, tmp_path))
+
+
+def test_the_dry_run_takes_links_in_degrees(held, open_archive, tmp_path):
+    nasa = open_archive(Nasa, Holdings(tmp_path, held.window, {}))
+    west, _, _, north = GRID.box(held.window)
+    place, links = Affine(0.002, 0, west, 0, -0.002, north), []
+    for when in (
+        date(year, 1, 1) + timedelta(n) for year in (2001, 2002) for n in range(0, 365, 64)
+    ):
+        links.append(f"api/bundle/t/f/MOD13Q1.061__250m_16_days_NDVI_doy{when:%Y%j}_aid0001.tif")
+        write_tiff(tmp_path / links[-1], np.full((9, 9), 8000, np.int16), place, "EPSG:4326")
+    (listing := tmp_path / "links.txt").write_text(
+        "\n".join(f"{nasa.api.url}/{at}" for at in links)
+    )
+    assert "of 4 files" in preview(make_plan(held.job(listing, tmp_path / "lake", bands=["ndvi"])))
+    with pytest.raises(InputError, match="no place to choose a season for"):
+        draft_job(str(listing), None, None, None)
 
 
 def test_land_cover_comes_the_same_way(open_archive, held, tmp_path):

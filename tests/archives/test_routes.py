@@ -22,9 +22,10 @@ from cpd_core.modis.grid import Window
 from cpd_core.pipeline.plan import make_plan
 from cpd_core.report.summary import cautions
 from cpd_core.sources import scenes
+from cpd_core.sources.find.stac_api import data_of
 from cpd_core.synthetic.granules import granule_name
 from tests.archives.conftest import GRID, KEYS, TILE, Holdings
-from tests.archives.services import PASSWORD, Granule, Nasa, Planetary
+from tests.archives.services import PASSWORD, Granule, Nasa, Planetary, reply
 from tests.helpers import ROOT, changes, ingested, lake_of, run_in_turn, write_tiff
 from tests.web import TOKEN
 
@@ -174,7 +175,6 @@ def test_a_small_box_costs_under_a_twentieth_of_whole_granules(open_archive, rng
     equal(x[:, 0, 0, 0], noise[pixels.rows - whole.top, pixels.cols - whole.left])
     fetched = sum(request.received for request in stac.fetched)
     granules = 2 * (2 * bands.stat().st_size + flags.stat().st_size)
-    print(f"{fetched=} {granules=} {promised=}")
     assert fetched < granules / 20
     assert fetched / 1e6 == pytest.approx(promised, rel=0.2)
 
@@ -229,9 +229,27 @@ def test_what_cannot_be_searched_is_said(stac, held, tmp_path):
         make_plan(held.job(stac.url, tmp_path, product="VNP43IA4", bands=["red"]))
 
 
+def test_the_dry_run_names_an_absent_tile(stac, held, tmp_path):
+    job = held.job(stac.url, tmp_path, region={"box": [-55.6, -11.8, -55.4, -9.6]})
+    assert "Absent   all of h12v09" in preview(make_plan(job))
+
+
+def test_passing_nonsense_from_either_service_loses_nothing(stac, held, tmp_path):
+    answer, faults = stac.answer, {"search": reply({"message": "busy"}), "cogs": 404}
+    stac.answer = lambda r, path: faults.pop(re.split("[/-]", path)[-1], None) or answer(r, path)
+    equal(ingested(held.job(stac.url, tmp_path / "lake"))[2], local(held, tmp_path))
+    assert not faults
+
+
+def test_a_file_that_is_also_on_s3_is_taken_once():
+    hrefs = "https://gateway.invalid/a/b.hdf", "s3://bucket/a/b.hdf"
+    assert data_of({"assets": {href: {"href": href} for href in hrefs}}, "") == [hrefs[0]]
+
+
 def test_a_file_that_the_archive_lists_and_lacks_can_be_skipped(archive, held, tmp_path):
     archive.granules.append(Granule(granule_name("MOD13Q1", date(2002, 7, 28), TILE)))
     with pytest.raises(InputError, match=r"A2002209.*no longer has it.*skip_bad_files"):
         ingested(held.job(archive.url, tmp_path, last_day=209))
     job = held.job(archive.url, tmp_path, last_day=209, source={"skip_bad_files": True})
     equal(ingested(job)[2][..., :5], local(held, tmp_path))
+    assert "Fetch" in preview(make_plan(job))

@@ -43,9 +43,13 @@ class Signer:
         source = str(self.token_url(url))
         with _lock:
             token, expiry = _tokens.get(source, ("", 0.0))
-            if time.time() > expiry - _MARGIN_SECONDS or (token and refused.endswith(token)):
+            if time.time() > expiry - _MARGIN_SECONDS or refused == _with(url, token):
                 token, expiry = _tokens[source] = _fetch(source)
-        return f"{url}?{token}" if token else str(url)
+        return _with(url, token)
+
+
+def _with(url: str, token: str) -> str:
+    return f"{url}?{token}" if token else str(url)
 
 
 def _fetch(source: str) -> tuple[str, float]:
@@ -56,5 +60,5 @@ def _fetch(source: str) -> tuple[str, float]:
 
     try:
         return retried(source, ask)
-    except MissingError:  # the service does not guard this container
+    except MissingError:  # the service may not guard this container
         return "", float("inf")

@@ -40,7 +40,8 @@ class Pages(StacApiIO):
 
         def ask(_renew: bool) -> str:
             with send(href, method or "GET", headers=headers, **carried) as answer:
-                json.loads(answer.text)  # a gateway's page of apology is worth another try
+                if not {"features", "collections"} & {*answer.json()}:  # or paging would end
+                    raise ConnectionError("the answer is not a page of results")
                 return answer.content.decode()
 
         return retried(guarded(href), ask)
@@ -73,6 +74,9 @@ def signed(url: str, signer: Signer | None) -> str:
 def data_of(item: dict[str, Any], url: str) -> list[str]:
     assets = item.get("assets", {}).values()
     hrefs = [resolve(asset.get("href", ""), folder_of(url)) for asset in assets]
+    # NASA's STAC gives each file twice, and its S3 opens only inside one AWS region.
+    on_web = {name_of(href) for href in hrefs if is_web(href)}
+    hrefs = [href for href in hrefs if is_web(href) or name_of(href) not in on_web]
     # Mirrors offer the HDF beside its COGs, and the COGs can be read in part.
     for suffixes in (".tif", ".tiff"), (".hdf", ".h5"), (".nc",):
         if files := [href for href in hrefs if name_of(href).lower().endswith(suffixes)]:
