@@ -8,34 +8,28 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 
-import numpy as np
 import shapely
 
 from cpd_core.errors import InputError
 from cpd_core.files.storage import UNKNOWN_SIZE, Storage
 from cpd_core.files.urls import is_web, name_of
 from cpd_core.inquiry.contents import named_product, product_called, read_files
+from cpd_core.inquiry.seasons import season_for
 from cpd_core.modis import climate
 from cpd_core.modis.calendars import season_of
 from cpd_core.modis.climate import Proposal
-from cpd_core.modis.grid import Grid, Window
 from cpd_core.modis.products import PRODUCTS, Product
 from cpd_core.modis.region import Region, box
-from cpd_core.modis.scaling import MISSING
 from cpd_core.modis.season import Season, day_of
 from cpd_core.sources.catalogue import sort_files
 from cpd_core.sources.find import find_files
 from cpd_core.sources.find.cmr import NASA
 from cpd_core.sources.find.search import Search
 from cpd_core.sources.find.stac_api import PLANETARY_COMPUTER
-from cpd_core.sources.imagery import Imagery
-from cpd_core.sources.points import Points
-from cpd_core.sources.tile_year import Findings
 from cpd_core.sources.vectors import read_outline
 
 _AT_PLANETARY = ("13Q1", "13A1", "09A1", "09Q1", "43A4")
 _FIRST_YEARS = {"MYD": 2003, "VNP": 2013, "VJ1": 2019, "VJ2": 2024}  # that are whole
-_SAMPLED_SIDE, _SAMPLED_YEARS = 200, 4
 
 
 @dataclass(frozen=True)
@@ -105,10 +99,8 @@ def draft_job(
     source = source or (PLANETARY_COMPUTER if chosen.name[3:] in _AT_PLANETARY else NASA)
     useful = ["ndvi", "evi"] if "ndvi" in chosen.bands else ["red", "nir", "swir16", "mir"]
     bands = [band for band in useful if band in chosen.bands]
-    season, first_year = (
-        climate.season_by_place(*_centre(outline)),
-        _FIRST_YEARS.get(chosen.name[:3], 2001),
-    )
+    season = climate.season_by_place(*_centre(outline))
+    first_year = _FIRST_YEARS.get(chosen.name[:3], 2001)
     return Draft(source, chosen, bands, first_year, season, bounds, polygons)
 
 
@@ -138,7 +130,7 @@ def _from_files(url: str, product: Product | None, outline: shapely.Geometry | N
     year = Season(tuple(days[:: len(days) // 48 + 1]), by_month)
     season = climate.season_of_dates(days)
     if not season and extents:
-        season = _season_for(extents, grid, imagery, bands, year)
+        season = season_for(extents, grid, imagery, bands, year)
     elif not season:
         if outline is None:
             raise InputError(f"The names in {url} give no place to choose a season for. Add --box.")
@@ -155,58 +147,6 @@ def _from_files(url: str, product: Product | None, outline: shapely.Geometry | N
 def _centre(outline: shapely.Geometry) -> tuple[float, float]:
     point = outline.representative_point()
     return point.x, point.y
-
-
-def _season_for(
-    extents: Sequence[Window],
-    grid: Grid,
-    imagery: Imagery | None,
-    bands: Sequence[str],
-    year: Season,
-) -> Proposal:
-    """For the climate that most of the scenes or points have."""
-    middles = np.reshape(sorted(extents), (-1, 2, 2)).mean(axis=1)
-    seasons = [*map(climate.season_by_place, *grid.centres(*middles.T))]
-    season, count = Counter(seasons).most_common(1)[0]
-    if count < len(seasons):
-        others = "Part of the imagery lies in another climate, and is better in a job of its own."
-        return season._replace(why=f"{season.why} {others}")
-    green = (
-        _greenness(imagery, bands, year, sorted(extents)[len(extents) // 2]) if imagery else None
-    )
-    return season if green is None else climate.season_by_data(year.days, green, season)
-
-
-def _greenness(
-    imagery: Imagery, bands: Sequence[str], year: Season, extent: Window
-) -> np.ndarray | None:
-    """(pixel, year, day) for a few years, of an extent's middle or of its tile's points."""
-    used = [band for band in ("ndvi", "evi") if band in bands][:1] or ["red", "nir"]
-    if not {*used} <= {*bands}:
-        return None
-    request, grid = imagery.request, imagery.request.region.grid
-    selection = replace(request.selection, bands=tuple(used), season=year)
-    request = replace(request, selection=selection, block_size=grid.side)
-    row, col = np.reshape(extent, (2, 2)).mean(axis=0).astype(int)
-    middle = Window(row, col, row + 1, col + 1)
-    top, left, bottom, right = middle.grown(_SAMPLED_SIDE // 2) & extent
-    patch = None if imagery.held.are_points else shapely.box(left, top, right, bottom)
-    request = replace(request, region=Region(grid, frozenset(grid.tiles(middle)), patch))
-    held = Points(request, imagery.found) if imagery.held.are_points else imagery.held
-    units = held.tile_years(request, None)
-    units = [unit for unit in units if unit.tile in grid.tiles(middle)]
-    units = units[1:-1] or units  # the first and the last year may not be whole
-    parts = [
-        cells
-        for unit in units[:: len(units) // _SAMPLED_YEARS + 1]
-        for _, _, cells in unit.blocks(Findings())
-    ]
-    if not parts:
-        return None
-    cells = np.stack([part for part in parts if part.shape == parts[0].shape])
-    values = np.where(cells == MISSING, np.nan, cells).transpose(1, 3, 0, 2)
-    values = values[:, :: values.shape[1] // 4000 + 1]
-    return values[0] if len(used) == 1 else (values[1] - values[0]) / values.sum(axis=0).clip(1)
 
 
 def _advice_on(source: str) -> list[str]:

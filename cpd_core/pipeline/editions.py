@@ -25,7 +25,8 @@ _LIBRARIES = ("cpd", "pyproj", "rasterio")
 # These refuse, connect, list or carry settings. What they decide is in the names by its value.
 _NEUTRAL = (
     *("errors", "job.", "pipeline.setup", "pipeline.editions", "sources.find"),
-    *("files.access", "files.limits", "files.retries", "files.secrets"),
+    *("files.access", "files.http", "files.limits", "files.logins"),
+    *("files.retries", "files.secrets"),
 )
 
 

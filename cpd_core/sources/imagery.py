@@ -3,15 +3,18 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from datetime import date, timedelta
 
 from cpd_core.errors import InputError
-from cpd_core.files.storage import Entry
+from cpd_core.files.storage import UNKNOWN_SIZE, Entry
 from cpd_core.modis.calendars import Dates, of_the_twin, own_dates, season_of
 from cpd_core.sources.catalogue import UNNAMED, Catalogue
 from cpd_core.sources.points import Points
 from cpd_core.sources.rasters import Rasters
 from cpd_core.sources.request import Request
 from cpd_core.sources.tile_year import TileYear
+
+_USUAL_LAG = timedelta(60)  # from a composite's first day until an archive has it
 
 
 @dataclass
@@ -67,7 +70,18 @@ def open_imagery(request: Request, found: Catalogue, edition: str = "") -> Image
         (imagery.warnings if found.half_named else imagery.notes).append(" ".join(unnamed))
     if not request.dates_given:
         _settle_calendar(imagery)
+    imagery.warnings += _lag_of_an_archive(request, found)
     return imagery
+
+
+def _lag_of_an_archive(request: Request, found: Catalogue) -> list[str]:
+    """Files of one's own end where they end. An archive that has stopped would hide new loss."""
+    held = [plane.date for plane in found.planes if plane.file.size == UNKNOWN_SIZE]
+    newest, season = max(held, default=date.max), request.selection.season
+    dates = (when for year in request.years for when in season.dates(year))
+    if due := [when for when in dates if newest < when < date.today() - _USUAL_LAG]:
+        return [f"The source has nothing after {newest}, and lacks the {len(due)} dates since."]
+    return []
 
 
 def _settle_calendar(imagery: Imagery) -> None:

@@ -115,6 +115,12 @@ def test_a_hole_is_reported_and_only_the_hole_is_asked_for_again(archive, held, 
     equal(ingested(job)[2], local(held, tmp_path))
 
 
+def test_an_archive_that_has_stopped_is_warned_of(archive, held, tmp_path):
+    assert not make_plan(held.job(archive.url, tmp_path)).warnings
+    (warning,) = make_plan(held.job(archive.url, tmp_path, last_year=2005)).warnings
+    assert warning == "The source has nothing after 2004-07-11, and lacks the 5 dates since."
+
+
 def test_nothing_is_fetched_twice_after_a_kill(archive, held, tmp_path, monkeypatch):
     job, cut, calls = held.job(archive.url, tmp_path / "lake"), scenes._cut, iter(range(8))
 
