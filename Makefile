@@ -42,6 +42,7 @@ bench: .venv/peers-installed .venv/stack-installed
 
 accuracy: .venv/peers-installed
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.plots
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .

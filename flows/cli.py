@@ -81,6 +81,22 @@ def build_parser() -> argparse.ArgumentParser:
     explain.add_argument("--components", type=int, metavar="K", help="plot K in place of the bands")
     explain.add_argument("--out", default="explain.png", metavar="FILE.png", help="%(default)s")
 
+    view = command("view", "open the map, or the report, in a browser", reads_lake=True)
+    view.add_argument("--report", action="store_true", help="open the report")
+    view.add_argument("--port", type=int, help="on 127.0.0.1 (default: 8642, or any that is free)")
+    view.add_argument("--no-browser", action="store_true", help="only print the address")
+
+    check = command("check", "screen plots for loss after a year", reads_lake=True)
+    check.add_argument("plots", metavar="PLOTS", help="points or polygons, or a table of places")
+    check.add_argument(
+        "--after", type=int, required=True, metavar="YEAR", help="the last year that does not count"
+    )
+    check.add_argument(
+        "--id", metavar="FIELD", help="that names a plot (default: plot_id or the like)"
+    )
+    check.add_argument("--layer", metavar="NAME", help="of the file (default: all)")
+    check.add_argument("--csv", action="store_true", help="print CSV")
+
     sample = command("sample", "draw a stratified sample to label", reads_lake=True)
     sample.add_argument("out", metavar="SAMPLE.csv")
     sample.add_argument("--per-stratum", type=int, default=50, metavar="N", help="default: 50")

@@ -14,7 +14,7 @@ from cpd_core.job.schema import Job
 _SHOWN = {
     "job": (
         *("source", "region", "lake", "product", "bands", "first_year", "first_day", "last_day"),
-        *("name", "training", "reference", "detect"),
+        *("name", "training", "reference", "zones", "detect"),
     ),
     "source": ("url",),
     "region": ("box",),

@@ -63,7 +63,8 @@ def _run_stages(plan: Plan, workers: Workers, until: Stage) -> Run | None:
     workers.each("score", tasks.score_block, [{"detector": detector, "block": b} for b in blocks])
     weights = workers.one("reduce", tasks.reduce_region, detector=detector, blocks=blocks)
     calls = [
-        c | {"truth": plan.truth} for c in decide.calls_for(detector, blocks, weights, receipts)
+        c | {"truth": plan.truth, "zoning": plan.zoning}
+        for c in decide.calls_for(detector, blocks, weights, receipts)
     ]
     tallies, tables = zip(*workers.each("decide", tasks.decide_block, calls), strict=True)
     if until == "detect":

@@ -64,6 +64,12 @@ CREATE EXTERNAL TABLE areas (
 ) PARTITIONED BY (`run_id` string)
 STORED AS PARQUET LOCATION 's3://YOUR-LAKE/areas/';
 
+CREATE EXTERNAL TABLE zone_areas (
+  `measure` string, `year` int, `to_class` string, `pixels` double, `hectares` double,
+  `zone` string
+) PARTITIONED BY (`run_id` string)
+STORED AS PARQUET LOCATION 's3://YOUR-LAKE/zone_areas/';
+
 CREATE EXTERNAL TABLE scores (
   `score` string, `value` double, `among` double, `meaning` string
 ) PARTITIONED BY (`run_id` string)

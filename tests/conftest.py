@@ -1,12 +1,15 @@
 """Real servers, shared by all tests, and a small synthetic scene."""
 
 import os
+import re
+import shutil
 import tempfile
 import uuid
 from pathlib import Path
 
 import numpy as np
 import pytest
+from playwright.sync_api import sync_playwright
 
 from infra import servers
 from infra.proxy import proxy_to
@@ -94,6 +97,27 @@ def site(tmp_path, monkeypatch):
         monkeypatch.delenv(name)
     with serve(tmp_path) as running:
         yield running
+
+
+@pytest.fixture
+def page():
+    """A page that can reach loopback and files alone. What else it asks for is in `page.strays`."""
+    program = (
+        os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("google-chrome")
+    )
+    if not program:
+        pytest.skip("needs chromium on the PATH, or named in CHROMIUM")
+    flags = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program, args=flags)
+        opened = browser.new_page(viewport={"width": 1300, "height": 1000})
+        opened.strays = []
+        outside = re.compile(rf"^https?://(?!{re.escape(servers.HOST)})")
+        opened.route(
+            outside, lambda route: (opened.strays.append(route.request.url), route.abort())
+        )
+        yield opened
+        browser.close()
 
 
 @pytest.fixture

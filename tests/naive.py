@@ -4,6 +4,7 @@ import itertools
 import math
 
 import numpy as np
+import shapely
 from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import brentq
 from scipy.special import logsumexp, softmax
@@ -261,3 +262,9 @@ def class_sequences(ratio, first, later, switch):
         * np.exp(sum(ratio[year, g] for year, g in enumerate(path)))
         for path in itertools.product(range(len(later)), repeat=len(ratio))
     }
+
+
+def shares_of(shape, window):
+    rows, cols = window.pixels()
+    squares = shapely.box(cols, rows, cols + 1, rows + 1)
+    return shapely.area(shapely.intersection(squares, shape)).reshape(window.shape)

@@ -22,7 +22,9 @@ def test_the_queries_give_answers(scene_lake):
         assert query(scene_lake, sql).num_rows, sql
 
 
-@pytest.mark.parametrize("table", sorted({*RUN_TABLES, "runs", "pixel_years"} - {"estimates"}))
+@pytest.mark.parametrize(
+    "table", sorted({*RUN_TABLES, "runs", "pixel_years"} - {"estimates", "zone_areas"})
+)
 def test_the_schemas_are_the_real_ones(scene_lake, table):
     section = TABLES.partition(f"### {table}\n")[2].partition("\n#")[0]
     first_cells = " ".join(re.findall(r"^\| (`.*?) \|", section, re.MULTILINE))
@@ -41,7 +43,7 @@ def test_athenas_tables_are_the_real_ones(scene_lake):
     tables = dict(re.findall(r"CREATE EXTERNAL TABLE (\w+) (.*?)STORED", ddl, re.DOTALL))
     assert tables.keys() == {*RUN_TABLES, "runs"}
     spelling = {"int32": "int", "int64": "bigint", "bool": "boolean", "list": "array"}
-    for name in tables.keys() - {"estimates"}:
+    for name in tables.keys() - {"estimates", "zone_areas"}:
         real = {
             field.name: re.sub(r"\w+: | |\[.*", "", str(field.type))
             for field in query(scene_lake, f"from {name}").schema
@@ -78,9 +80,11 @@ def test_imports_point_one_way():
         "sources",
         "lake",
         "assess",
+        "places",
         "report",
         "pipeline",
         "inquiry",
+        "viewer",
     ]
     for rank, package in enumerate(order):
         for file in (ROOT / "cpd_core" / package).rglob("*.py"):

@@ -17,15 +17,7 @@ def tally_areas(found: Detection, years: Sequence[int], provisional: np.ndarray)
         tally["status", None, name] = float(count)
 
     events, names = found.events, (None, *found.classes)
-    loss, whole, area = ~events.regrowth, events.whole, events.area(found.cleared)
-    for measure, chosen, classes, size in [
-        ("cleared", loss & whole, events.to_class, area),
-        ("settled", loss & whole, events.settled_class, area),
-        ("partial", loss & ~whole, events.to_class, area),
-        ("in_part", loss & ~whole, events.to_class, np.sign(area)),
-        ("regrown", ~loss & whole, _regrown_from(found), area),
-        ("partly_regrown", ~loss & ~whole, events.to_class, area),
-    ]:
+    for measure, chosen, classes, size in measures_of(found):
         sums = np.bincount((events.year * len(names) + classes + 1)[chosen], size[chosen])
         for place in np.flatnonzero(sums).tolist():
             tally[measure, years[place // len(names)], names[place % len(names)]] = float(
@@ -40,6 +32,20 @@ def tally_areas(found: Detection, years: Sequence[int], provisional: np.ndarray)
     for measure, sums in by_year.items():
         tally |= {(measure, year, None): float(n) for year, n in zip(years, sums, strict=True)}
     return tally
+
+
+def measures_of(found: Detection) -> list[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
+    """Each measure and, for every event, whether it counts there, to what class, and how much."""
+    events = found.events
+    loss, whole, area = ~events.regrowth, events.whole, events.area(found.cleared)
+    return [
+        ("cleared", loss & whole, events.to_class, area),
+        ("settled", loss & whole, events.settled_class, area),
+        ("partial", loss & ~whole, events.to_class, area),
+        ("in_part", loss & ~whole, events.to_class, np.sign(area)),
+        ("regrown", ~loss & whole, _regrown_from(found), area),
+        ("partly_regrown", ~loss & ~whole, events.to_class, area),
+    ]
 
 
 def _regrown_from(found: Detection) -> np.ndarray:

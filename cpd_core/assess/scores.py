@@ -51,13 +51,13 @@ class Comparison:
     """Whole-pixel verdicts beside the reference's share of each pixel that is not background."""
 
     changed: np.ndarray  # (pixel, year); a partial change counts as background
-    flagged: np.ndarray  # (pixel,): changed, recovered or partial
+    loss_year: np.ndarray  # (pixel,): of the main loss, whole or partial; −1 if there is none
     fractions: np.ndarray  # (pixel, year), NaN where unknown
 
     @classmethod
     def of(cls, found: Detection, fractions: np.ndarray) -> "Comparison":
         fractions = np.where(found.has_data[:, None], fractions, np.nan)
-        return cls(found.cleared, found.change_year >= 0, fractions)
+        return cls(found.cleared, found.change_year, fractions)
 
     @property
     def covered(self) -> np.ndarray:
@@ -81,7 +81,12 @@ class Comparison:
 
     def tally(self) -> Tally:
         covered = self.covered
-        changed, truth, flagged = self.changed[covered], self.truth[covered], self.flagged[covered]
+        changed, truth, loss_year = (
+            self.changed[covered],
+            self.truth[covered],
+            self.loss_year[covered],
+        )
+        flagged = loss_year >= 0
         known, real, pixel = np.isfinite(truth), truth == 1, np.arange(len(truth))
         match, any_year = changed == truth, (changed & known).any(axis=1)
         starts_intact = truth[pixel, known.argmax(axis=1)] == 0
@@ -114,11 +119,10 @@ class Comparison:
         dated = self.reference_year[covered] >= 0
         mapped = np.select([begins, any_year], [1, 2], 0)
         actual = np.select([never, ~always], [2, 1], 0)
+        first_loss = np.where(begins & ~changed[:, 0], changed.argmax(axis=1), loss_year)
         counted = {
             "confusion": 3 * mapped + actual,
-            "year_error": (changed.argmax(axis=1) - self.reference_year[covered])[
-                dated & (mapped == 1)
-            ],
+            "year_error": (first_loss - self.reference_year[covered])[dated & flagged],
             "concordance_percent": np.minimum(np.round(concordance, 6) * 20, 19).astype(int) * 5,
         }
         for name, values in counted.items():

@@ -1,5 +1,6 @@
 """Gather all that a finished run knows of one pixel."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -35,13 +36,23 @@ def locate(lake: Lake, run: Run, place: tuple[float, float] | str) -> Pixels:
     return Pixels(*grid.pixel_at(*np.array(found)[:, None]), np.array([place]))
 
 
-def explain(lake: Lake, run: Run, target: Pixels) -> PixelStory:
-    """The verdict is read from the run's tables, so it is the one that was published."""
+def detector_of(lake: Lake, run: Run) -> Detector:
     scoring_key = run.keys.get("scoring", run.versions["cpd"])  # the version, before format 3
     setup = Setup(
         lake, run.job.selection, run.job.detect, tuple(run.years), run.run_id, scoring_key
     )
-    detector = Detector(setup, run.model, run.calibration)
+    return Detector(setup, run.model, run.calibration)
+
+
+def blocks_in(lake: Lake, run: Run, tiles: Collection[str]) -> list[Block]:
+    units = [Ingested(u["tile"], u["year"], u["version"]) for u in run.inputs if u["tile"] in tiles]
+    receipts = [receipt for unit in units if (receipt := read_receipt(lake, unit))]
+    return blocks_of(lake, run.years, receipts) if receipts else []
+
+
+def explain(lake: Lake, run: Run, target: Pixels) -> PixelStory:
+    """The verdict is read from the run's tables, so it is the one that was published."""
+    detector = detector_of(lake, run)
     require_whole(lake, run, ["changes", "posteriors", "events", "trajectories", "accuracy"])
     block, pixel, x = _find(lake, run, target)
     found = read_verdict(lake, run, block, pixel, x)
@@ -56,9 +67,7 @@ def _find(lake: Lake, run: Run, target: Pixels) -> tuple[Block, Pixels, np.ndarr
     """Its block, its place and id, and its series (year, band, date)."""
     selection = run.job.selection
     near = {str(tile) for tile in selection.product.grid.tiles(target.window)}
-    units = [Ingested(u["tile"], u["year"], u["version"]) for u in run.inputs if u["tile"] in near]
-    receipts = [receipt for unit in units if (receipt := read_receipt(lake, unit))]
-    for block in blocks_of(lake, run.years, receipts) if receipts else []:
+    for block in blocks_in(lake, run, near):
         if block.window & target.window:
             read = read_years(lake, block.tile, block.files, selection)
             keys = read.pixels.places if target.ids is None else read.pixels.keys

@@ -17,7 +17,7 @@ from cpd_core.job.schema import Job
 _ADDRESSES = (
     *("lake", "source.url", "source.timeline", "region.polygons", "training.series"),
     *("training.labels", "training.land_cover", "training.model", "reference.url"),
-    "reference.legend",
+    *("reference.legend", "zones.url"),
 )
 _USER_KEYED = ("dirichlet", "legend")  # their keys are data, so case matters
 

@@ -182,6 +182,14 @@ class Reference(TableOptions):
         return ", ".join(self.urls)
 
 
+class Zones(Section):
+    """Polygons, such as districts or farms, for each of which the areas are summed."""
+
+    url: Url = Field(description="A polygon file, in any CRS.")
+    name: str = Field("name", min_length=1, description="The field that names a zone.")
+    layer: str | None = Field(None, description=_LAYER)
+
+
 class Compute(Section):
     """How the work is spread. Results do not depend on it."""
 
@@ -221,6 +229,7 @@ class Job(Section):
     training: Training | None = None
     detect: DetectSettings = DetectSettings()
     reference: Reference | None = None
+    zones: Zones | None = None
     compute: Compute = Compute()
     lake_access: Access = Field(Access(), description="How to reach the lake on S3.")
 

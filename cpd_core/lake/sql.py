@@ -16,7 +16,7 @@ from cpd_core.modis.grid import Tile
 
 RUN_TABLES = (
     *("changes", "events", "trajectories", "posteriors", "new_changes", "revised_changes"),
-    *("accuracy", "areas", "scores", "estimates", "inputs"),
+    *("accuracy", "areas", "zone_areas", "scores", "estimates", "inputs"),
 )
 
 
@@ -58,7 +58,8 @@ def ask(connection: duckdb.DuckDBPyConnection, query: str) -> duckdb.DuckDBPyRel
         tables = ", ".join(["runs", "pixel_years", *RUN_TABLES])
         raise InputError(
             f"{str(error).splitlines()[0]} The views are {tables}; accuracy and scores need a "
-            "reference, estimates a labelled sample, and trajectories the method adaptive. A run "
+            "reference, zone_areas [zones], estimates a labelled sample, and trajectories the "
+            "method adaptive. A run "
             "from before cpd 0.2 has no events, trajectories or revised_changes: run its job again."
         ) from None
 

@@ -18,7 +18,8 @@ class Region:
     @classmethod
     def of(cls, grid: Grid, tiles: Sequence[Tile], shapes: Sequence[shapely.Geometry]) -> "Region":
         """What the tiles and the shapes, in degrees, all have in common."""
-        outline = shapely.intersection_all([on_grid(grid, s) for s in shapes]) if shapes else None
+        outlines = [_with_small_parts(on_grid(grid, shape)) for shape in shapes]
+        outline = shapely.intersection_all(outlines) if shapes else None
         return cls(grid, frozenset(tiles) or None, outline)
 
     @property
@@ -69,6 +70,21 @@ def on_grid(grid: Grid, shapes: shapely.Geometry | np.ndarray) -> shapely.Geomet
     """Shapes in degrees, moved to fractional columns and rows."""
     moved = shapely.transform(shapes, lambda xy: np.column_stack(grid.place(*xy.T)[::-1]))
     return shapely.make_valid(moved)
+
+
+def _with_small_parts(outline: shapely.Geometry) -> shapely.Geometry:
+    """A polygon with no pixel's centre would vanish, so it gets the pixels that it touches."""
+    parts, added = shapely.get_parts(shapely.get_parts(outline)), []
+    inner = shapely.get_coordinates(shapely.point_on_surface(parts))
+    for part in parts[
+        (shapely.area(parts) > 0) & ~shapely.intersects_xy(parts, *(np.floor(inner) + 0.5).T)
+    ]:
+        if shapely.buffer(part, -0.71).is_empty:  # else a circle in it holds a centre
+            rows, cols = window_of(part).pixels()
+            if not shapely.intersects_xy(part, cols + 0.5, rows + 0.5).any():
+                squares = shapely.box(cols + 1e-6, rows + 1e-6, cols + 1 - 1e-6, rows + 1 - 1e-6)
+                added += [*squares[shapely.intersects(part, squares)]]
+    return shapely.union_all([outline, *added]) if added else outline
 
 
 def window_of(shape: shapely.Geometry) -> Window:

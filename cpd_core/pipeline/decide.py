@@ -1,13 +1,14 @@
 """Decide each block under the region's weights, and write its tables."""
 
-from collections.abc import Sequence
-from typing import Any
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
 from cpd_core.assess.areas import tally_areas
-from cpd_core.assess.references import Fractions, Truth
+from cpd_core.assess.references import Truth
 from cpd_core.assess.scores import Comparison, Tally, paper_accuracies
 from cpd_core.lake import changes, events
 from cpd_core.lake.pixel_years import Block, place_columns
@@ -21,8 +22,12 @@ from cpd_core.modis.pixels import Pixels
 from cpd_core.pipeline.detect import Detector
 from cpd_core.pipeline.ingest import Ingested
 from cpd_core.pipeline.setup import Setup
+from cpd_core.places.zones import Zoning, sums_of
 
-_references: dict[tuple[str, str], Fractions] = {}
+Opened = TypeVar("Opened")
+
+_held: dict[str, tuple[tuple[str, str], Any]] = {}
+_opening = threading.Lock()
 
 
 def calls_for(
@@ -102,6 +107,7 @@ def decide(
     weights: Weights,
     under_way: bool,
     truth: Truth | None,
+    zoning: Zoning | None = None,
 ) -> tuple[Tally, list[str]]:
     """Write the block's results, and return their sums and files.
 
@@ -137,23 +143,32 @@ def decide(
         tables["trajectories"] = events.trajectories_table(places, found, setup.years)
     tally = tally_areas(found, setup.years, provisional)
     if truth:
-        comparison = Comparison.of(found, _opened(truth, setup)(pixels))
+        fractions = _opened("reference", setup, lambda: truth.open(setup.years))
+        comparison = Comparison.of(found, fractions(pixels))
         tables["accuracy"] = _accuracy_table(places, comparison, setup.years)
         tally |= comparison.tally()
     sizes: dict[str, int] = {}
     for name, table in tables.items():
         sizes |= changes.write_result(lake, name, setup.run_id, block.tile, block.name, table)
+    if zoning:
+        sums = sums_of(_opened("zones", setup, zoning.open), pixels, found, setup.years)
+        url = zone_sums_url(setup, block)
+        sizes[lake.path(url)] = lake.write_table(url, sums)
     lake.write_json(receipt, {"tally": [[*key, n] for key, n in tally.items()], "sizes": sizes})
     return tally, [*map(lake.url, sizes)]
 
 
-def _opened(truth: Truth, setup: Setup) -> Fractions:
+def zone_sums_url(setup: Setup, block: Block) -> str:
+    return setup.lake.work("decided", f"{setup.run_id}-{block.tile}-{block.name}-zones.parquet")
+
+
+def _opened(what: str, setup: Setup, open_it: Callable[[], Opened]) -> Opened:
     """Once for each run, in each process."""
-    key = setup.lake.root, setup.run_id
-    if (fractions := _references.get(key)) is None:
-        _references.clear()
-        fractions = _references[key] = truth.open(setup.years)
-    return fractions
+    run = setup.lake.root, setup.run_id
+    with _opening:
+        if what not in _held or _held[what][0] != run:
+            _held[what] = run, open_it()
+        return _held[what][1]
 
 
 def _event_keys(found: Events) -> np.ndarray:

@@ -19,6 +19,7 @@ from cpd_core.modis.region import Region
 from cpd_core.pipeline import fetched, news, train
 from cpd_core.pipeline.editions import Stage, code_of, editions, read_redone
 from cpd_core.pipeline.setup import Setup
+from cpd_core.places.zones import Zoning
 from cpd_core.sources.catalogue import survey
 from cpd_core.sources.imagery import open_imagery
 from cpd_core.sources.labels import Labels
@@ -39,6 +40,7 @@ class Plan:
     points: bool = False
     labels: Labels | None = None
     truth: Truth | None = None
+    zoning: Zoning | None = None
     training_key: str = ""
     settings_key: str = ""  # of all that could change a verdict, but the imagery
     previous_id: str | None = None
@@ -70,12 +72,13 @@ def make_plan(job: Job, redo: Stage | None = None) -> Plan:
     labels = replace(Labels.of(job), stash=stash, memory=memory) if job.training else None
     truth = Truth.of(job, region) if job.reference else None
     label_files = labels.files(region.tiles, request.years) if labels else []
-    reference_files = truth.files() if truth else []
+    zoning = Zoning.of(job) if job.zones else None
+    other_files = [file for each in (truth, zoning) if each for file in each.files()]
     outline = region.outline and region.outline.wkb_hex
     settings = job.model_dump(exclude={"lake", "lake_access", "schedule", "compute"})
     fingerprint = digest(
         [edition["publish"], settings, job.compute.block_size, outline],
-        [found.identity, [file.identity for file in (*label_files, *reference_files)]],
+        [found.identity, [file.identity for file in (*label_files, *other_files)]],
     )
 
     finished = finished_runs(lake)
@@ -97,6 +100,8 @@ def make_plan(job: Job, redo: Stage | None = None) -> Plan:
         train.check(labels, job.detect, len(years), warnings)
     if truth:
         truth.open(years, warnings)
+    if zoning:
+        zoning.open()
 
     # What a prune is deleting cannot be reused, or written again, so it is made under new names.
     condemned = notices.condemned(lake)
@@ -115,6 +120,7 @@ def make_plan(job: Job, redo: Stage | None = None) -> Plan:
         points=imagery.held.are_points,
         labels=labels,
         truth=truth,
+        zoning=zoning,
         training_key=train.key_of(labels, label_files, edition["train"]) if labels else "",
         settings_key=settings_key,
         previous_id=rebuilds.previous if rebuilds else latest.run_id if latest else None,

@@ -17,12 +17,15 @@ from cpd_core.lake import manifest, runs
 from cpd_core.lake.maps import write_map
 from cpd_core.lake.models import ModelFile
 from cpd_core.lake.pixel_years import Block, pixels_of
+from cpd_core.lake.zone_file import write_zones
 from cpd_core.model.weights import Weights
 from cpd_core.pipeline import doubts, news
+from cpd_core.pipeline.decide import zone_sums_url
 from cpd_core.pipeline.detect import Detector
 from cpd_core.pipeline.gaps import gap_notes, gap_warnings
 from cpd_core.pipeline.ingest import Ingested
 from cpd_core.pipeline.plan import Plan
+from cpd_core.places.zones import zone_areas
 from cpd_core.report import layers
 from cpd_core.report.page import render_report
 
@@ -69,7 +72,16 @@ def write_maps(
 def publish_run(plan: Plan, outcome: Outcome) -> runs.Run:
     run, lake = _describe(plan, outcome), plan.setup.lake
     files = [*outcome.files, *(url for block in outcome.blocks for url in block.files if url)]
-    for name, table in _summary_tables(run, outcome.tally).items():
+    tables = _summary_tables(run, outcome.tally)
+    if plan.zoning:
+        outlines, hectares = (
+            plan.zoning.open(),
+            None if run.points else plan.zoning.grid.pixel_hectares,
+        )
+        sums = [lake.read_table(zone_sums_url(plan.setup, block)) for block in outcome.blocks]
+        tables["zone_areas"] = zone_areas(outlines, sums, hectares)
+        files.append(write_zones(lake, run, outlines.names, outlines.shapes, tables["zone_areas"]))
+    for name, table in tables.items():
         files.append(f"{lake.result(name, run.run_id)}/part.parquet")
         lake.write_table(files[-1], table)
     lake.storage.write(lake.report(run.run_id), render_report(lake, run).encode())

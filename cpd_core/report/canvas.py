@@ -3,16 +3,21 @@
 import io
 import logging
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
+from matplotlib.font_manager import get_font_names
 from PIL import Image
 
 _STYLE: Any = {
     "font.size": 10,
+    "svg.fonttype": "none",  # so the browser draws the text, in whatever script it is
+    "svg.hashsalt": "cpd",
     "text.parse_math": False,  # class names are text, whatever dollar signs they hold
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -33,7 +38,7 @@ logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)
 
 @contextmanager
 def figure(width: float, height: float) -> Iterator[Figure]:
-    with _drawing, matplotlib.rc_context(_STYLE):
+    with _drawing, matplotlib.rc_context(_STYLE | {"font.family": [*_fonts(), "sans-serif"]}):
         yield Figure(figsize=(width, height), dpi=130)
 
 
@@ -43,6 +48,22 @@ def png(drawn: Figure) -> bytes:
     image = Image.open(raw).convert("RGB")
     image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(small, "png")
     return small.getvalue()
+
+
+def svg(drawn: Figure) -> bytes:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        drawn.savefig(
+            stream := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None}
+        )
+    return stream.getvalue()
+
+
+@cache
+def _fonts() -> list[str]:
+    """For a PNG: matplotlib's own, then any on this machine that are known for other scripts."""
+    wide = "Noto Sans", "Arial Unicode", "PingFang", "Microsoft YaHei", "Nirmala", "WenQuanYi"
+    return ["DejaVu Sans", *sorted(name for name in get_font_names() if name.startswith(wide))]
 
 
 def short(name: str, length: int = 36) -> str:

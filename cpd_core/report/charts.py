@@ -7,7 +7,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from cpd_core.lake.runs import Run
-from cpd_core.report.canvas import figure, png, short
+from cpd_core.report.canvas import figure, short, svg
 from cpd_core.report.layers import class_colours
 from cpd_core.report.summary import new_classes, settled
 
@@ -17,7 +17,7 @@ _INK, _REGROWN = "#40607a", "#a9c5a0"
 def by_year(run: Run, size: float, unit: str) -> bytes:
     """Cleared above the axis by the class that it settled into, and regrown below it."""
     years = run.years[1:]
-    with figure(10, 3.6) as drawn:
+    with figure(5.6, 4) as drawn:
         axes = drawn.subplots()
         handles, labels = [], []
         stack = np.zeros(len(years))
@@ -29,7 +29,7 @@ def by_year(run: Run, size: float, unit: str) -> bytes:
             stack += heights
             if heights.any():
                 handles.append(Patch(color=colour))
-                labels.append(short(label))
+                labels.append(short(label, 22))
         if run.tally("partial"):
             measure = "in_part" if run.points else "partial"
             heights = size * np.array([run.tally(measure, year) for year in years])
@@ -49,9 +49,9 @@ def by_year(run: Run, size: float, unit: str) -> bytes:
         axes.set_ylabel(f"{unit} regrown (below 0) and cleared")
         axes.yaxis.set_major_formatter(lambda value, _: f"{abs(value):,.0f}")
         _count_axes(axes)
-        axes.set_xticks(years[:: len(years) // 16 + 1])
-        drawn.legend(handles, labels, loc="outside right upper")
-        return png(drawn)
+        axes.set_xticks(years[:: len(years) // 8 + 1])
+        drawn.legend(handles, labels, loc="outside lower center", ncols=3)
+        return svg(drawn)
 
 
 def alpha(run: Run) -> bytes:
@@ -64,7 +64,7 @@ def alpha(run: Run) -> bytes:
         axes.set_yticks(range(len(order)), [short(run.classes[g + 1]) for g in order])
         axes.set_xlim(0, shares.max() * 1.18)
         axes.xaxis.set_major_formatter(PercentFormatter(1, 0))
-        return png(drawn)
+        return svg(drawn)
 
 
 def histogram(run: Run, measure: str, label: str, width: float = 1, centred: bool = True) -> bytes:
@@ -77,21 +77,21 @@ def histogram(run: Run, measure: str, label: str, width: float = 1, centred: boo
         axes.set_xlim((-reach, reach) if centred else (0, 100))
         axes.set(xlabel=label, ylabel="points" if run.points else "pixels")
         _count_axes(axes)
-        return png(drawn)
+        return svg(drawn)
 
 
 def gaps(run: Run) -> bytes:
     selection = run.job.selection
     cells = run.tally("status") * len(selection.bands) * len(selection.season.days)
     missing = [1 - run.tally("observed_cells", year) / cells for year in run.years]
-    with figure(10, 2.2) as drawn:
+    with figure(5.6, 2.4) as drawn:
         axes = drawn.subplots()
-        bars = axes.bar(run.years, missing, color=_INK)
-        axes.bar_label(bars, [f"{share:.0%}" for share in missing], padding=2, fontsize=8)
-        axes.set(ylim=(0, 1.12), ylabel="values missing")
+        axes.bar(run.years, missing, color=_INK)
+        axes.set(ylim=(0, 1), ylabel="values missing")
+        axes.grid(axis="y")
         axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
-        axes.set_xticks(run.years[:: len(run.years) // 17 + 1])
-        return png(drawn)
+        axes.set_xticks(run.years[:: len(run.years) // 8 + 1])
+        return svg(drawn)
 
 
 def _count_axes(axes: Any) -> None:

@@ -11,7 +11,8 @@ from matplotlib.colors import to_hex
 from cpd_core.lake.maps import Legend
 from cpd_core.model.results import STATUSES
 
-QUIET, OLD = "#e4e7e1", "#a8a29a"
+QUIET, OLD = "#cfe5c6", "#d9c3a0"  # standing forest, and land that was already cleared
+_NONE = "#ececea"  # where a layer does not tell those two apart
 NEVER = 1  # in a layer of years, where 0 is no change
 MANY = 3  # losses
 COLUMNS = [  # of `changes`, that the layers need
@@ -24,7 +25,31 @@ _DISTINCT = (
     *("#e69f00", "#0072b2", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#f0e442", "#332288"),
     *("#882255", "#999933", "#000000", "#44aa99", "#ee8866", "#aa4499", "#117733", "#77aadd"),
 )
-_STATUS_COLOURS = (QUIET, "#d55e00", "#0072b2", "#f0c442", OLD)
+_STATUS_COLOURS = (QUIET, "#d55e00", "#0072b2", "#f0a030", OLD)
+
+
+# The tables' and the GeoTIFFs' words, as a reader would say them.
+PLAIN = {
+    "stable": "no loss",
+    "no change": "no loss",
+    "changed": "cleared",
+    "recovered": "cleared, then regrown",
+    "partial": "cleared in part",
+    "never_background": "already cleared",
+    "never background": "already cleared",
+    "no_data": "not seen",
+}
+
+
+def in_plain_words(legend: Legend) -> dict[int, str]:
+    are_ours = legend.labels.get(0) in PLAIN  # and not a user's classes
+    return {
+        code: PLAIN.get(text, text) if are_ours else text for code, text in legend.labels.items()
+    }
+
+
+def cover_legend() -> Legend:
+    return Legend("uint8", {}, _ramp("BrBG", range(101), 0.1, 0.9), 0.01)
 
 
 def class_colours(classes: Sequence[str]) -> list[str]:
@@ -38,7 +63,7 @@ def legends(
     labelled: bool,
     trajectories: bool,
 ) -> dict[str, Legend]:
-    by_year = {0: QUIET} | _ramp("viridis", years[1:], 0, 0.95)
+    by_year = {0: QUIET} | _ramp("plasma", years[1:], 0, 0.8)
     percent = range(101)
     statuses = dict(enumerate(STATUSES[:-1]))  # no_data is the layer's nodata
     result = {
@@ -54,10 +79,10 @@ def legends(
     if trajectories:
         counts = {0: "none", 1: "one", 2: "two", MANY: "three or more"}
         result["losses"] = Legend(
-            "uint8", counts, {0: QUIET} | _ramp("magma_r", [1, 2, 3], 0.2, 0.9)
+            "uint8", counts, {0: _NONE} | _ramp("magma_r", [1, 2, 3], 0.3, 0.9)
         )
-        result["first_loss_year"] = Legend("uint16", {0: "no loss"}, by_year)
-        result["recovery_year"] = Legend("uint16", {0: "no regrowth"}, by_year)
+        result["first_loss_year"] = Legend("uint16", {0: "no loss"}, by_year | {0: _NONE})
+        result["recovery_year"] = Legend("uint16", {0: "no regrowth"}, by_year | {0: _NONE})
         result["settled_class"] = result["to_class"]
     if not labelled:
         del result["to_class"], result["settled_class"]

@@ -7,20 +7,24 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import shapely
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
 from matplotlib.colors import BoundaryNorm, ListedColormap, to_rgba
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from cpd_core.lake.layout import Lake
 from cpd_core.lake.maps import Legend, read_map
 from cpd_core.lake.runs import Run
 from cpd_core.modis.grid import Tile, Window
 from cpd_core.report import layers
-from cpd_core.report.canvas import figure, png, short
+from cpd_core.report.canvas import figure, short, svg
 
 _PIXELS = 600  # along the longer side of a map
 _MAX_DOTS = 20_000
+_KM_IN_A_DEGREE = 111.2
 
 
 @dataclass(frozen=True)
@@ -33,14 +37,18 @@ class View:
     lat: np.ndarray | None = None
 
 
-def draw_maps(lake: Lake, run: Run) -> dict[str, bytes]:
+def draw_maps(lake: Lake, run: Run, zones: np.ndarray) -> dict[str, bytes]:
+    """The outlines of `zones` go on the map of loss years."""
     scored = run.scores.get("concordance") is not None
     legends = layers.legends(run.years, run.classes, scored, bool(run.model), run.has_trajectories)
     legends.pop("first_loss_year", None)
     if "settled_class" in legends:
         del legends["to_class"]
     views = _dots(lake, run, legends) if run.points else _images(lake, run, legends)
-    return {name: _draw(view, legends[name]) for name, view in views.items()}
+    return {
+        name: _draw(view, legends[name], zones if name == "change_year" else zones[:0])
+        for name, view in views.items()
+    }
 
 
 def _images(lake: Lake, run: Run, legends: dict[str, Legend]) -> dict[str, View]:
@@ -97,7 +105,7 @@ def _dots(lake: Lake, run: Run, legends: dict[str, Legend]) -> dict[str, View]:
     return views
 
 
-def _draw(view: View, legend: Legend) -> bytes:
+def _draw(view: View, legend: Legend, zones: np.ndarray) -> bytes:
     west, east, south, north = view.bounds
     squeeze = np.cos(np.radians((south + north) / 2))
     tall = np.clip((north - south) / ((east - west) * squeeze), 0.35, 1.1)
@@ -112,14 +120,33 @@ def _draw(view: View, legend: Legend) -> bytes:
             size = np.clip(6000 / len(view.codes), 4, 45)
             order = np.argsort(view.codes > 0, kind="stable")  # changes on top
             lon, lat, colours = view.lon[order], view.lat[order], palette[view.codes[order]]
-            axes.scatter(lon, lat, size, colours, edgecolors="#555555", linewidths=size / 90)
+            axes.scatter(
+                lon, lat, size, colours, edgecolors="#555555", linewidths=size / 90, rasterized=True
+            )
+        rings = shapely.get_rings(shapely.get_parts(shapely.get_parts(zones)))
+        lines, width = [*map(shapely.get_coordinates, rings)], 0.8 if len(zones) < 200 else 0.2
+        axes.add_collection(
+            LineCollection(lines, colors="#1f2528", lw=width, rasterized=bool(lines))
+        )
+        _scale_bar(axes, (east - west) * squeeze * _KM_IN_A_DEGREE)
         axes.set(xlim=(west, east), ylim=(south, north), aspect=1 / squeeze)
         axes.spines[:].set_visible(True)
         for axis, letters in (axes.xaxis, "EW"), (axes.yaxis, "NS"):
             axis.set_major_locator(MaxNLocator(4))
             axis.set_major_formatter(partial(_degrees, letters))
         _key(drawn, axes, view, legend)
-        return png(drawn)
+        return svg(drawn)
+
+
+def _scale_bar(axes: Any, km_across: float) -> None:
+    """True at the map's middle latitude."""
+    power = 10 ** np.floor(np.log10(km_across / 4))
+    km = max(step * power for step in (1, 2, 5) if step * power <= km_across / 4 * 1.001)
+    bar = AnchoredSizeBar(
+        axes.transAxes, km / km_across, f"{km:g} km", "lower left", size_vertical=0.005
+    )
+    bar.patch.set(alpha=0.85, linewidth=0)
+    axes.add_artist(bar)
 
 
 def _degrees(letters: str, value: float, _position: int) -> str:
@@ -139,7 +166,9 @@ def _key(drawn: Any, axes: Any, view: View, legend: Legend) -> None:
         )
         bar.minorticks_off()
     shown = [code for code in legend.labels if (view.codes == code).any()]
-    swatches = [(legend.colours[code], short(legend.labels[code], 24)) for code in shown]
+    swatches = [
+        (legend.colours[code], short(layers.in_plain_words(legend)[code], 24)) for code in shown
+    ]
     if (view.codes < 0).any():
         swatches.append(("white", "no data"))
     drawn.legend(

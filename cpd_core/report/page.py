@@ -10,7 +10,9 @@ import numpy as np
 from cpd_core.assess.scores import MEANINGS
 from cpd_core.lake.layout import Lake
 from cpd_core.lake.runs import Run
+from cpd_core.lake.zone_file import read_zones
 from cpd_core.report import charts, summary
+from cpd_core.report.layers import PLAIN
 from cpd_core.report.maps import draw_maps
 
 ESTIMATES = "estimates.json"
@@ -25,14 +27,16 @@ _templates = jinja2.Environment(
 _templates.filters |= {
     "count": lambda value: f"{value:,.0f}",
     "share": lambda value: "–" if value is None or np.isnan(value) else f"{value:.1%}",
-    "inline": lambda image: "data:image/png;base64," + base64.b64encode(image).decode(),
+    "inline": lambda image: "data:image/svg+xml;base64," + base64.b64encode(image).decode(),
 }
 
 
 def render_report(lake: Lake, run: Run) -> str:
     size, unit = summary.unit_of(run)
     scored = run.scores.get("concordance") is not None
-    images = draw_maps(lake, run) | {
+    outlines, zones = read_zones(lake, run)
+    estimates = lake.read_json(lake.report(run.run_id, ESTIMATES))
+    images = draw_maps(lake, run, outlines) | {
         "by_year": charts.by_year(run, size, unit.replace("ha", "hectares")),
         "gaps": charts.gaps(run),
     }
@@ -56,10 +60,22 @@ def render_report(lake: Lake, run: Run) -> str:
         scored=scored,
         meanings=MEANINGS,
         confusion=[[run.tally("confusion", 3 * i + j) for j in range(3)] for i in range(3)],
-        estimates=lake.read_json(lake.report(run.run_id, ESTIMATES)),
+        estimates=estimates,
+        interval=summary.interval(run, estimates) if estimates else "",
+        against=summary.against_the_reference(run),
+        plain=PLAIN,
+        zones=_ranked(zones),
         absent_days=_absent_days(run),
         settings=dict(_flatten(run.job.model_dump(mode="json"))),
     )
+
+
+def _ranked(zones: dict[str, np.ndarray]) -> list[dict[str, Any]]:
+    rows = [dict(zip(zones, row, strict=True)) for row in zip(*zones.values(), strict=True)]
+    for row in rows:
+        peak = max((name for name in row if name.startswith("lost_")), key=row.__getitem__)
+        row["peak"] = peak.removeprefix("lost_") if row["lost"] else "–"
+    return sorted(rows, key=lambda row: -row["lost"])
 
 
 def _absent_days(run: Run) -> list[tuple[str, int, list[int]]]:

@@ -1,5 +1,6 @@
 """The paper's figure for one pixel: the posterior above, and the series below."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ from cpd_core.model.events import KINDS, Events
 from cpd_core.model.results import Detection
 from cpd_core.modis.pixels import Pixels
 from cpd_core.report.canvas import figure, png, short
-from cpd_core.report.layers import class_colours
+from cpd_core.report.layers import PLAIN, class_colours
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,11 @@ class PixelStory:
             text += f", last seen in {years[found.last_observed_year[0]]}"
         return text + (f" (p_change {found.p_change[0]:.3f})" if found.observed.any() else "")
 
+    def in_plain_words(self) -> str:
+        status = str(self.found.status[0])
+        text = self.verdict().replace(f": {status}", f": {PLAIN[status]}", 1)
+        return text.replace("(p_change ", "(chance of a loss ")
+
     def events(self) -> list[str]:
         """A line for each."""
         lines, years = [], self.run.years
@@ -63,28 +69,34 @@ class PixelStory:
         return lines
 
 
-def draw_story(story: PixelStory, axes_of_bands: np.ndarray | None = None) -> bytes:
+def draw_story(
+    story: PixelStory,
+    axes_of_bands: np.ndarray | None = None,
+    save: Callable[[Any], bytes] = png,
+    compact: bool = False,
+) -> bytes:
     """With `axes_of_bands` (band, component), the series are shown as spectral components."""
     names = list(story.run.job.selection.bands)
     project = np.eye(len(names))
     if axes_of_bands is not None:
         project, names = axes_of_bands, [f"PC {k + 1}" for k in range(axes_of_bands.shape[1])]
     heights = [1.6] * (1 + story.run.has_trajectories) + [1] * len(names)
-    with figure(12, 1 + 1.35 * sum(heights)) as drawn:
+    with figure(6.4 if compact else 12, 1 + (0.95 if compact else 1.35) * sum(heights)) as drawn:
         top, *panels = drawn.subplots(len(heights), sharex=True, height_ratios=heights)
         if story.run.has_trajectories:
             _draw_cover(top, story)
             top, *panels = panels
-        drawn.suptitle(story.verdict(), x=0.01, ha="left", fontsize=13)
+        if not compact:
+            drawn.suptitle(story.verdict(), x=0.01, ha="left", fontsize=13)
         _draw_posterior(top, story)
         for axes, name, weights in zip(panels, names, project.T, strict=True):
             _draw_series(axes, story, weights)
             axes.set_ylabel(name)
         panels[0].legend(loc="upper left", bbox_to_anchor=(1, 1), title="Values × 10000")
         years = story.run.years
-        panels[-1].set_xticks(years[:: len(years) // 17 + 1])
+        panels[-1].set_xticks(years[:: len(years) // (6 if compact else 17) + 1])
         panels[-1].set_xlim(years[0] - 0.6, years[-1] + 0.6)
-        return png(drawn)
+        return save(drawn)
 
 
 def _draw_cover(axes: Any, story: PixelStory) -> None:

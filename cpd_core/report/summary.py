@@ -1,5 +1,10 @@
 """A run's answer in words, for the terminal, Prefect's UI and the head of the report."""
 
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
 from cpd_core.lake.runs import Run
 from cpd_core.model.results import STATUSES
 
@@ -20,28 +25,54 @@ def settled(run: Run, year: int | None = None, name: str | None = None) -> float
 
 
 def headline(run: Run) -> str:
-    size, _ = unit_of(run)
-    cleared, regrown = run.tally("cleared") * size, run.tally("regrown") * size
-    span = f"from {run.years[1]} to {run.years[-1]}"
-    thing, background = "point" if run.points else "pixel", run.classes[0]
-    if not (run.model or run.points):
-        background = background.lower()
-    text = f"No {thing} of {background} was wholly cleared {span}."
-    if cleared:
-        peak = max(run.years, key=lambda year: run.tally("cleared", year))
-        usual = max(run.classes, key=lambda name: settled(run, name=name))
+    """Whole and partial losses together, since a reader means both."""
+    size, background = unit_of(run)[0], run.classes[0] if run.model else run.classes[0].lower()
+    span, part = f"from {run.years[1]} to {run.years[-1]}", "in_part" if run.points else "partial"
+    by_year = {year: run.tally("cleared", year) + run.tally(part, year) for year in run.years}
+    if not any(by_year.values()):
+        return f"No loss of {background} was found {span}."
+    if run.points:
+        counts = status_counts(run)
+        whole = counts["changed"] + counts["recovered"]
         text = (
-            f"{cleared:,.0f} ha of {background} were cleared {span}, and {regrown:,.0f} ha regrew."
+            f"{background[0].upper()}{background[1:]} was lost at {whole + counts['partial']:,} of "
+            f"{_count(sum(counts.values()), 'point')} {span}: wholly at {whole:,}, and in part at "
+            f"{counts['partial']:,}."
         )
-        if run.points:
-            times = [_count(number, "time") for number in (cleared, regrown)]
-            text = f"{background} was cleared {times[0]} {span}, and regrew {times[1]}."
-        text += f" The peak year was {peak}"
-        text += f", and the land most often settled into {usual}." if run.model else "."
-    if partial := run.tally("in_part"):
-        text += f" Partial losses numbered {partial:,.0f}"
-        text += "." if run.points else f", and took {run.tally('partial') * size:,.0f} ha."
-    return text
+    else:
+        regrown = run.tally("regrown") + run.tally("partly_regrown")
+        text = f"{sum(by_year.values()) * size:,.0f} ha of {background} were cleared {span}"
+        if partial := run.tally("partial"):
+            text += f", {partial * size:,.0f} ha of it in pixels cleared only in part"
+        text += f", and {regrown * size:,.0f} ha regrew."
+    text += f" The peak year was {max(by_year, key=by_year.__getitem__)}"
+    if run.model and run.tally("cleared") >= run.tally(part):
+        usual = max(run.classes, key=lambda name: settled(run, name=name))
+        return f"{text}, and the land most often settled into {usual}."
+    return f"{text}."
+
+
+def interval(run: Run, estimates: Mapping[str, Any]) -> str:
+    """Of the strata that have a loss, taken together."""
+    strata, counts = estimates["classes"], np.array(estimates["counts"])
+    lost = [row["stratum"] in ("changed", "recovered", "partial") for row in strata]
+    sizes, drawn = np.array([row["mapped"] for row in strata]), counts.sum(axis=1)
+    share, size = counts[:, lost].sum(axis=1) / np.maximum(drawn, 1), unit_of(run)[0]
+    margin = 1.96 * np.sqrt(sizes**2 @ (share * (1 - share) / np.maximum(drawn - 1, 1)))
+    return (
+        f"A labelled sample puts the land with a loss at {sizes @ share * size:,.0f} ± "
+        f"{margin * size:,.0f} ha (95%), counting each pixel whole and once."
+    )
+
+
+def against_the_reference(run: Run) -> str:
+    """Not overall accuracy, which is high for any map where little has changed."""
+    parts = [
+        f"{share:.0%} of the {run.tally('among', None, name):,.0f} places that it has as {what}"
+        for name, what in [("flagged_cleared", "cleared"), ("flagged_stable", "intact")]
+        if (share := run.scores.get(name)) is not None
+    ]
+    return f"Against the reference, a loss was found at {', and at '.join(parts)}." if parts else ""
 
 
 def cautions(run: Run) -> list[str]:

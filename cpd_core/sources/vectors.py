@@ -101,9 +101,13 @@ def join(layers: Sequence[Features]) -> Features:
 
 
 def read_layers(
-    storage: Storage, url: str, options: TableOptions, only: str | None = None
+    storage: Storage,
+    url: str,
+    options: TableOptions,
+    only: str | None = None,
+    keep_blanks: bool = False,
 ) -> list[Features]:
-    """Those that have shapes."""
+    """Those that have shapes. With `keep_blanks`, a feature that has none is given None."""
     parts = parts_of(storage, url)
     limits.refuse_oversize(url, sum(part.size for part in parts), limits.VECTOR_BYTES)
     with (
@@ -115,7 +119,11 @@ def read_layers(
             found = [(p, name) for p in paths for name, kind in pyogrio.list_layers(p) if kind]
             if only and only not in (names := [name for _, name in found]):
                 raise InputError(f"{url} has no layer '{only}'. {did_you_mean(only, names)}")
-            read = (_read(p, name, url, options) for p, name in found if only in (None, name))
+            read = (
+                _read(p, name, url, options, keep_blanks)
+                for p, name in found
+                if only in (None, name)
+            )
             layers = list(filter(None, read))
         except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
             raise InputError(f"{url} is not a whole vector file: {error}") from None
@@ -144,7 +152,9 @@ def _unpacked(path: str, url: str) -> Iterator[list[str]]:
         yield [str(file) for file in files if file.suffix.lower() in {*SUFFIXES, ".gdb"} - {".zip"}]
 
 
-def _read(path: str, layer: str, url: str, options: TableOptions) -> Features | None:
+def _read(
+    path: str, layer: str, url: str, options: TableOptions, keep_blanks: bool
+) -> Features | None:
     meta, _, shapes, fields = pyogrio.raw.read(
         path, layer, options.encoding, force_2d=True, datetime_as_string=True
     )
@@ -153,7 +163,8 @@ def _read(path: str, layer: str, url: str, options: TableOptions) -> Features | 
     if not meta["crs"]:
         raise InputError(f"{url} has no CRS. Restore its .prj file, or save it with a CRS.")
     shapes = shapely.from_wkb(shapes, on_invalid="ignore")
-    if (shapely.is_missing(shapes) | shapely.is_empty(shapes)).any():
+    shapes[shapely.is_empty(shapes)] = None
+    if shapely.is_missing(shapes).all() or (shapely.is_missing(shapes).any() and not keep_blanks):
         raise InputError(f"{url} has features with no shape in '{layer}'. It may be cut short.")
     columns = [pa.array(field, from_pandas=True) for field in fields]
     table = Table(

@@ -4,8 +4,8 @@ import os
 from argparse import Namespace
 
 from cpd_core.errors import InputError
-from cpd_core.files.storage import Storage
 from cpd_core.files.urls import resolve
+from cpd_core.inquiry.notebook import open_lake
 from cpd_core.job.load import load_job
 from cpd_core.job.schema import Job
 from cpd_core.lake.layout import Lake
@@ -20,10 +20,7 @@ def lake_from(options: Namespace) -> Lake:
     url = options.lake or os.environ.get("CPD_LAKE")
     if not url:
         raise InputError("Name the lake with --lake, or set CPD_LAKE.")
-    if url.endswith(".toml"):
-        job = load_job(url)
-        return Lake(job.lake, Storage(job.lake_access))
-    return Lake(here(url), Storage())
+    return open_lake(url)
 
 
 def here(url: str) -> str:

@@ -1,8 +1,5 @@
 """Prefect's UI and the report, in headless Chromium."""
 
-import os
-import re
-import shutil
 import signal
 import subprocess
 import sys
@@ -10,7 +7,7 @@ import time
 
 import httpx
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from cpd_core.files.storage import Storage
 from cpd_core.lake.layout import Lake
@@ -19,27 +16,6 @@ from infra.servers import HOST, answers, background, free_ports
 from tests.helpers import changes, save_job, scene_job
 
 pytestmark = pytest.mark.slow
-
-
-@pytest.fixture
-def page():
-    """A page that can reach loopback and files alone. What else it asks for is in `page.strays`."""
-    program = (
-        os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("google-chrome")
-    )
-    if not program:
-        pytest.skip("needs chromium on the PATH, or named in CHROMIUM")
-    flags = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=program, args=flags)
-        opened = browser.new_page(viewport={"width": 1300, "height": 1000})
-        opened.strays = []
-        outside = re.compile(rf"^https?://(?!{re.escape(HOST)})")
-        opened.route(
-            outside, lambda route: (opened.strays.append(route.request.url), route.abort())
-        )
-        yield opened
-        browser.close()
 
 
 def field(page, label):

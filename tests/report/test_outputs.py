@@ -3,6 +3,7 @@
 import csv
 import re
 import shutil
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import numpy as np
@@ -14,6 +15,7 @@ from cpd_core.inquiry.explain import explain, locate
 from cpd_core.lake.runs import read_run
 from cpd_core.model.results import STATUSES
 from cpd_core.modis.grid import Tile
+from cpd_core.report import charts, summary
 from flows.cli import main
 from tests.helpers import changes, lake_of, query, run, scene_job, stored
 
@@ -119,3 +121,25 @@ def test_users_text_stays_text_in_a_point_run(scene, scene_folder, prefect, tmp_
 def test_a_wrong_query_gets_a_message(scene_lake, capsys, sql, message):
     assert main(["sql", "--lake", scene_lake.root, sql]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_the_headline_counts_partial_losses_and_gives_a_samples_interval(scene_lake):
+    run = read_run(scene_lake)
+    tallies = [["cleared", 2003, run.classes[1], 2.0], ["partial", 2005, run.classes[1], 3.0]]
+    size = run.job.selection.product.grid.pixel_hectares
+    text = summary.headline(replace(run, tallies=tallies))
+    assert text.startswith(f"{5 * size:.0f} ha of Forest were cleared") and "was 2005" in text
+    strata = [
+        {"stratum": name, "mapped": n}
+        for name, n in [("stable", 900), ("changed", 60), ("partial", 40)]
+    ]
+    counts = [[45, 0, 5], [0, 40, 10], [0, 25, 25]]  # only the first confuses loss with none
+    said = summary.interval(run, {"classes": strata, "counts": counts})
+    assert f"{190 * size:,.0f} ± {1.96 * 900 * (0.09 / 49) ** 0.5 * size:,.0f} ha" in said
+
+
+def test_class_names_reach_the_browser_as_text(scene_lake, recwarn):
+    run = read_run(scene_lake)
+    renamed = replace(run, classes=[run.classes[0], "牧草地 <ป่า>", *run.classes[2:]])
+    assert "牧草地 &lt;ป่า&gt;" in charts.alpha(renamed).decode()
+    assert not [warning for warning in recwarn if "Glyph" in str(warning.message)]

@@ -29,7 +29,7 @@ def open_dataset(source: Any, **options: Any) -> Any:
 
 def raster_of(dataset: Any, url: str) -> Raster:
     """Each plane of each variable over y and x is a layer."""
-    y, x = _axis(dataset, "Y", url), _axis(dataset, "X", url)
+    y, x = axis_of(dataset, "Y", url), axis_of(dataset, "X", url)
     variables = [
         v for v in dataset.data_vars.values() if {y, x} <= {*v.dims} and v.dtype.kind in "iuf"
     ]
@@ -68,7 +68,7 @@ def raster_of(dataset: Any, url: str) -> Raster:
     return Raster(url, crs, transform, shape, [layer for *_, layer in planes], read)
 
 
-def _axis(dataset: Any, axis: str, url: str) -> str:
+def axis_of(dataset: Any, axis: str, url: str) -> str:
     for name in dataset.sizes:
         attrs = dataset[name].attrs
         said = {str(name).lower(), str(attrs.get("standard_name", "")).lower()}
@@ -123,7 +123,7 @@ def _planes(
     dates = {dim: _dates(dataset, dim, url) for dim in others}
     labels = {d: _labels(dataset, d) for d in others if not dates[d]}
     lone = _dates(dataset, "time", url) if "time" not in others else None
-    attrs, stated = variable.attrs, _stated(variable)
+    attrs, stated = variable.attrs, stated_of(variable)
     unnamed = variable.name.startswith(("__xarray", "band_data", "Band"))
     name = variable.name
     if unnamed:  # rioxarray keeps what a GeoTIFF called its layers
@@ -176,7 +176,7 @@ def _is_unsigned(variable: Any) -> bool:
     return variable.dtype.kind == "i" and str(variable.attrs.get("_Unsigned")).lower() == "true"
 
 
-def _stated(variable: Any) -> Stated:
+def stated_of(variable: Any) -> Stated:
     def numbers(name: str, default: Any = ()) -> list[float]:
         return np.atleast_1d(variable.attrs.get(name, default)).astype(float).tolist()
 

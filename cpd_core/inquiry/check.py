@@ -1,0 +1,117 @@
+"""Whether plots lost vegetation after a year, by a finished run."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import shapely
+
+from cpd_core.errors import InputError
+from cpd_core.inquiry.explain import blocks_in, detector_of
+from cpd_core.lake.layout import Lake
+from cpd_core.lake.manifest import require_whole
+from cpd_core.lake.pixel_years import Block, pixels_of
+from cpd_core.lake.runs import Run
+from cpd_core.model.adaptive.sensitivity import smallest_losses
+from cpd_core.model.method import Method, Scores
+from cpd_core.model.places import look_up
+from cpd_core.modis.pixels import Pixels
+from cpd_core.modis.region import on_grid, window_of
+from cpd_core.places.plots import Evidence, Row, judge
+from cpd_core.places.shares import shares_of
+
+
+def check(lake: Lake, run: Run, ids: Sequence[str], shapes: np.ndarray, after: int) -> list[Row]:
+    """A row for each plot, in their order."""
+    if not run.has_trajectories:
+        raise InputError(
+            f"Run {run.run_id} has no yearly chances of a loss. Run its job again, with the "
+            "default method, adaptive."
+        )
+    if not run.years[0] <= after < run.years[-1]:
+        raise InputError(
+            f"Run {run.run_id} covers {run.years[0]} to {run.years[-1]}, so --after must be from "
+            f"{run.years[0]} to {run.years[-1] - 1}."
+        )
+    require_whole(lake, run, ["events", "trajectories"])
+    grid, detector = run.job.selection.product.grid, detector_of(lake, run)
+    placed, method = on_grid(grid, shapes), detector.method()
+    tree = shapely.STRtree(placed)
+    parts: list[list[Evidence]] = [[Evidence(*np.empty((len(Evidence._fields), 0)))] for _ in ids]
+    for block in blocks_in(lake, run, run.tiles):
+        top, left, bottom, right = block.window
+        if not len(plots := tree.query(shapely.box(left, top, right, bottom))):
+            continue
+        pixels, scores = detector.read_scores(block)
+        under = [_under(placed[plot], pixels) for plot in plots]
+        wanted = np.unique(np.concatenate([index for index, _ in under]))
+        if len(wanted):
+            found = _evidence(lake, run, block, method, pixels[wanted], scores.take(wanted), after)
+            for plot, (index, share) in zip(plots, under, strict=True):
+                at = wanted.searchsorted(index)
+                parts[plot].append(Evidence(share, *(column[at] for column in found[1:])))
+
+    def row_of(name: str, shape: shapely.Geometry | None, part: list[Evidence]) -> Row:
+        if shape is None:
+            return Row(name, "cannot_tell", "no shape in the file")
+        found = Evidence(*map(np.concatenate, zip(*part, strict=True)))
+        outside = 1 - found.share.sum() / (shape.area or len(_cells_of(shape)))
+        return judge(name, shape.area, outside, found, run.years[-1], grid.pixel_hectares)
+
+    return [*map(row_of, ids, placed, parts)]
+
+
+def _under(shape: shapely.Geometry, pixels: Pixels) -> tuple[np.ndarray, np.ndarray]:
+    """Which of the pixels a shape touches, and the share of each that it takes."""
+    window = window_of(shape) & pixels.window
+    near = np.flatnonzero(window.holds(pixels.rows, pixels.cols))
+    if not len(near):
+        return near, np.empty(0)
+    if shape.area:
+        shares = shares_of(shape, window)
+    else:  # points or a line, which stand for their whole pixels
+        cols, rows = _cells_of(shape).T
+        inside, shares = window.holds(rows, cols), np.zeros(window.shape)
+        shares[rows[inside] - window.top, cols[inside] - window.left] = 1
+    share = shares[pixels.rows[near] - window.top, pixels.cols[near] - window.left]
+    return near[share > 0], share[share > 0]
+
+
+def _cells_of(shape: shapely.Geometry) -> np.ndarray:
+    return np.unique(shapely.get_coordinates(shapely.segmentize(shape, 0.2)).astype(int), axis=0)
+
+
+def _evidence(
+    lake: Lake, run: Run, block: Block, method: Method, pixels: Pixels, scores: Scores, after: int
+) -> Evidence:
+    """Losses and chances are the published ones."""
+
+    def rows(name: str, *columns: str) -> list[np.ndarray]:
+        """For each row of a table that is of these pixels: which, and its columns."""
+        url = f"{lake.result(name, run.run_id, block.tile)}/{block.name}.parquet"
+        table = lake.read_table(url, ["row", "col", "point_id", *columns])
+        keys = pixels_of(table, block.tile, run.job.selection.product.grid).keys
+        index = look_up(keys, pixels.keys) if len(table) else np.empty(0, int)
+        return [index[index >= 0], *(table[c].to_numpy()[index >= 0] for c in columns)]
+
+    count, years = len(pixels), np.array(run.years)
+    index, year, p_loss = rows("trajectories", "year", "p_loss")
+    chance = np.bincount(index, p_loss * (year > after), count).clip(0, 1)
+    index, kind, first, last, size, further = rows(
+        "events", "kind", "first_year", "last_year", "size", "further"
+    )
+    maybe = (kind == "loss") & (last > after)
+    sure = maybe & (first > after) & ~further  # on cleared land, it may be a harvest
+    earliest, latest = np.full(count, 9999), np.zeros(count, int)
+    np.minimum.at(earliest, index[sure], first[sure])
+    np.maximum.at(latest, index[sure], last[sure])
+    smallest, dipping = smallest_losses(method, scores, run.weights, run.years.index(after) + 1)
+    return Evidence(
+        np.ones(count),
+        chance,
+        np.bincount(index[sure], size[sure], count),
+        np.where(latest > 0, earliest, 0),
+        latest,
+        dipping | (np.bincount(index[maybe], minlength=count) > 0),
+        ((scores.observed > 0) * years).max(axis=1),
+        smallest,
+    )

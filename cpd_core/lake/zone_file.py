@@ -1,0 +1,53 @@
+"""A run's zones as a GeoPackage, with their totals."""
+
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyogrio.raw
+import shapely
+
+from cpd_core.lake.layout import Lake
+from cpd_core.lake.runs import Run
+
+NAME = "zones.gpkg"
+_LOSSES = ["cleared", "partial"]
+
+
+def write_zones(
+    lake: Lake, run: Run, names: Sequence[str], shapes: np.ndarray, areas: pa.Table
+) -> str:
+    """In hectares or, for a run on points, in points."""
+    zone = pc.index_in(areas["zone"], pa.array(names)).to_numpy()
+    size = areas["pixels" if run.points else "hectares"].to_numpy()
+    years = areas["year"].fill_null(0).to_numpy()
+
+    def total(measures: list[str], year: int | None = None) -> np.ndarray:
+        chosen = pc.is_in(areas["measure"], pa.array(measures)).to_numpy()
+        return np.bincount(zone, size * (chosen & (years == year if year else True)), len(names))
+
+    fields = {
+        "zone": np.array(names, object),
+        "total": total(["total"]),
+        "observed": total(["observed"], run.years[-1]),
+        "lost": total(_LOSSES),
+        "regrown": total(["regrown", "partly_regrown"]),
+    } | {f"lost_{year}": total(_LOSSES, year) for year in run.years[1:]}
+    layer = {"layer": "zones", "driver": "GPKG", "geometry_type": "Unknown", "crs": "EPSG:4326"}
+    with tempfile.TemporaryDirectory(prefix="cpd-") as folder:
+        path = Path(folder, NAME)
+        pyogrio.raw.write(str(path), shapely.to_wkb(shapes), [*fields.values()], [*fields], **layer)
+        lake.storage.write(lake.report(run.run_id, NAME), path.read_bytes())
+    return lake.report(run.run_id, NAME)
+
+
+def read_zones(lake: Lake, run: Run) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Their shapes in degrees, and their fields. None of either, if the run has no zones."""
+    if not run.job.zones:
+        return np.empty(0, object), {}
+    with lake.storage.local_copy(lake.report(run.run_id, NAME)) as path:
+        meta, _, shapes, fields = pyogrio.raw.read(path)
+    return shapely.from_wkb(shapes), dict(zip(meta["fields"], fields, strict=True))

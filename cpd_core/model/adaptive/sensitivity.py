@@ -1,0 +1,47 @@
+"""How small a loss each pixel could show, found by adding losses to its own readings."""
+
+import numpy as np
+
+from cpd_core.model.adaptive.method import INDEX, VARIANCE
+from cpd_core.model.adaptive.robust import median
+from cpd_core.model.method import Method, Scores
+from cpd_core.model.weights import Weights
+
+_SIZES = (
+    1,
+    0.75,
+    0.5,
+    0.4,
+    0.3,
+    0.2,
+    0.1,
+)  # less than that drowns in MODIS's blur, whatever the model says
+_BASELINE_YEARS = 5
+
+
+def smallest_losses(
+    method: Method, scores: Scores, weights: Weights, start: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The least lasting loss in year `start` that would be reported, as a share; inf if none is.
+
+    Also whether the readings have since fallen by half as much, as a fresh or a small loss would.
+    Each pixel is judged alone, without the help that a clearing gives its neighbours.
+    """
+    index = np.where(scores.values[..., VARIANCE] > 0, scores.values[..., INDEX], np.nan)
+    past, steady_from = (
+        method.decide(scores, weights).events,
+        np.full(len(index), start - _BASELINE_YEARS),
+    )
+    np.maximum.at(steady_from, past.pixel[past.year < start], past.year[past.year < start])
+    before = median(np.where(np.arange(start) >= steady_from[:, None], index[:, :start], np.nan))
+    since = median(index[:, start:], axis=1)
+    own = np.nan_to_num(median(index[:, start : start + 2], axis=1) - before).clip(0)
+    smallest, seen = np.full(len(index), np.inf), np.ones(len(index), bool)
+    for size in _SIZES:
+        values = scores.values.copy()
+        values[:, start:, INDEX] += (size - own)[:, None]  # in place of any loss of its own
+        events = method.decide(Scores(values, scores.observed), weights).events
+        then = ~events.regrowth & (events.first_year <= start + 1) & (events.last_year >= start)
+        seen &= np.bincount(events.pixel[then], minlength=len(seen)) > 0
+        smallest[seen] = size
+    return smallest, ~(np.fmax(since, index[:, -1]) - before < smallest / 2)

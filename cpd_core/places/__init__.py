@@ -1,0 +1,1 @@
+"""Zones and plots: people's own shapes, laid over the pixels."""

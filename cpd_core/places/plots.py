@@ -1,0 +1,104 @@
+"""Plots from a file, and the verdict on each."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+
+from cpd_core.errors import InputError
+from cpd_core.files.storage import Storage
+from cpd_core.files.table import COLUMNS, Table, TableOptions
+from cpd_core.sources import vectors
+from cpd_core.sources.tables.rows import positions_of
+
+_DOUBT = 0.05  # a chance of loss from which nobody should be told that there was none
+_UNSEEN = 0.01  # share of a plot that may lie off the imagery, for the sake of rough outlines
+_ID_NAMES = ("plot_id", "plot", *COLUMNS["id"])
+
+
+class Evidence(NamedTuple):
+    """Of the pixels under one plot, for the years that were asked about."""
+
+    share: np.ndarray  # of each pixel that is in the plot; 1 for a point
+    chance: np.ndarray  # of a loss
+    size: np.ndarray  # of the reported losses that surely fall in those years, in pixels
+    first_year: np.ndarray  # in which those may have happened; 0 if there are none
+    last_year: np.ndarray
+    doubtful: np.ndarray  # a loss may fall on either side of the year, or a dip has begun
+    last_observed: np.ndarray  # 0 if never
+    smallest: np.ndarray  # loss that would have been reported, in pixels; inf if none
+
+
+@dataclass(frozen=True)
+class Row:
+    plot_id: str
+    verdict: str
+    reason: str | None = None
+    p_loss: float | None = None
+    first_year: int | None = None
+    last_year: int | None = None
+    lost_hectares: float | None = None
+    plot_hectares: float | None = None
+    last_observed_year: int | None = None
+    smallest_visible_hectares: float | None = None
+
+
+def read_plots(url: str, id_field: str | None, layer: str | None) -> tuple[list[str], np.ndarray]:
+    """Ids, and shapes in degrees, in the file's order. A plot with no id gets its number."""
+    if url.lower().endswith(vectors.SUFFIXES):
+        layers = vectors.read_layers(Storage(), url, TableOptions(), layer, keep_blanks=True)
+        features = vectors.join(layers)
+        table, shapes = features.attributes, features.shapes
+    else:
+        table = Table.read(Storage(), url, TableOptions())
+        shapes = shapely.points(*positions_of(table))
+    found = (table.find("plot", [name]) for name in ([id_field] if id_field else _ID_NAMES))
+    column = next((column for column in found if column is not None), None)
+    if column is None and id_field:
+        raise InputError(f"{url} has no field '{id_field}'. It has {table.cells.column_names}.")
+    ids = [""] * len(shapes) if column is None else table.text(column, required=False).tolist()
+    return [name or str(number) for number, name in enumerate(ids, start=1)], shapes
+
+
+def judge(
+    plot_id: str, area: float, outside: float, found: Evidence, last_year: int, hectares: float
+) -> Row:
+    """A loss needs one sure pixel, and no loss needs them all.
+
+    `area` is in pixels, and 0 for points. `outside` is the share of it that has no imagery.
+    """
+    plot_hectares = round(area * hectares, 2) if area else None
+    if not len(found.share):
+        return Row(plot_id, "cannot_tell", "outside the imagery", plot_hectares=plot_hectares)
+    # A loss in a pixel that is mostly the neighbours' may be theirs, unless it is too large to be.
+    inside = (found.size > 0) & ((found.share >= 0.5) | (found.size > 1 - found.share))
+    inside &= (found.share >= 0.5) | (area < 1)
+    weight = np.minimum(2 * found.share / min(area or 1, 1), 1)  # a sliver at the edge counts less
+    chance, smallest = (
+        (found.chance * weight).max(),
+        found.smallest[weight >= weight.max() / 2].max(),
+    )
+    unseen = found.share[found.last_observed < last_year].sum()
+    reasons = {
+        "outside the imagery": outside > _UNSEEN,
+        "not observed": unseen > _UNSEEN * area,
+        # The loss of half of its largest part in any one pixel must be visible.
+        "too small for the pixel": found.share.max() < min(2 * smallest, 0.99),
+        "too close to call": chance >= _DOUBT
+        or smallest > 1
+        or (found.doubtful * weight).max() >= 0.5,
+    }
+    reason = None if inside.any() else next((why for why, holds in reasons.items() if holds), None)
+    return Row(
+        plot_id,
+        "loss" if inside.any() else "cannot_tell" if reason else "no_loss",
+        reason,
+        round(float(found.chance[inside].max() if inside.any() else chance), 3),
+        int(found.first_year[inside].min()) if inside.any() else None,
+        int(found.last_year[inside].max()) if inside.any() else None,
+        round(float(np.minimum(found.size, 1) @ found.share * hectares), 2),
+        plot_hectares,
+        int(found.last_observed.min()) or None,
+        round(float(smallest * hectares), 2) if smallest <= 1 else None,
+    )

@@ -1,0 +1,48 @@
+"""The exact share of each pixel that lies inside a polygon."""
+
+import numpy as np
+import shapely
+
+from cpd_core.modis.grid import Window
+
+
+def shares_of(shape: shapely.Geometry, window: Window) -> np.ndarray:
+    """(row, col) over the window. The shape's x is the column and its y the row.
+
+    Each piece of the outline adds its height to all that lies to its right, or takes it away.
+    """
+    top, left, bottom, right = window
+    parts = shapely.get_parts(
+        shapely.get_parts(shapely.clip_by_rect(shape, left, top, right, bottom))
+    )
+    rings = shapely.get_rings(shapely.normalize(parts))  # holes then wind the other way
+    corners, ring = shapely.get_coordinates(rings, return_index=True)
+    corners, joined = corners - (left, top), ring[1:] == ring[:-1]
+    start, end = _cut_at_pixel_edges(corners[:-1][joined], corners[1:][joined])
+    height, width = window.shape
+    x, y = ((start + end) / 2).T
+    row, col = y.astype(int).clip(0, height - 1), x.astype(int).clip(0, width - 1)
+    rise, place = end[:, 1] - start[:, 1], row * (width + 1) + col
+    steps = np.bincount(
+        np.append(place, place + 1),
+        np.append(rise * (col + 1 - x), rise * (x - col)),
+        height * (width + 1),
+    )
+    return np.abs(steps.reshape(height, -1).cumsum(axis=1)[:, :-1]).round(9)
+
+
+def _cut_at_pixel_edges(start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    every = np.arange(len(start))
+    edges, along = [every, every], [np.zeros(len(start)), np.ones(len(start))]
+    for a, b in zip(start.T, end.T, strict=True):
+        first = np.floor(np.minimum(a, b)) + 1
+        counts = (np.ceil(np.maximum(a, b)) - first).clip(0).astype(int)
+        edge = np.repeat(every, counts)
+        line = first[edge] + np.arange(len(edge)) - (counts.cumsum() - counts)[edge]
+        edges.append(edge)
+        along.append((line - a[edge]) / (b - a)[edge])
+    edge, part = np.concatenate(edges), np.concatenate(along)
+    order = np.lexsort((part, edge))
+    edge, part = edge[order], part[order]
+    cuts, same = start[edge] + part[:, None] * (end - start)[edge], edge[1:] == edge[:-1]
+    return cuts[:-1][same], cuts[1:][same]

@@ -1,0 +1,1 @@
+"""The map in a browser: its layers, its server and its page."""

@@ -1,0 +1,123 @@
+"""The map's server. It listens on loopback, only reads, and never takes a path from a request."""
+
+import json
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import lru_cache
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from typing import Any
+from urllib.parse import parse_qsl, urlsplit
+
+from xstatic.pkg import leaflet
+
+from cpd_core.errors import InputError
+from cpd_core.inquiry.explain import explain, locate
+from cpd_core.lake.zone_file import NAME
+from cpd_core.report.canvas import svg
+from cpd_core.report.pixel import PixelStory, draw_story
+from cpd_core.viewer.atlas import Atlas
+from cpd_core.viewer.queries import Choice
+
+_OURS, _LEAFLET = Path(__file__).with_name("static"), Path(leaflet.BASE_DIR)
+_FILES = {
+    "/": ("text/html", _OURS / "map.html"),
+    "/map.js": ("text/javascript", _OURS / "map.js"),
+    "/map.css": ("text/css", _OURS / "map.css"),
+    "/leaflet.js": ("text/javascript", _LEAFLET / "leaflet.js"),
+    "/leaflet.css": ("text/css", _LEAFLET / "leaflet.css"),
+}
+_POLICY = (
+    "default-src 'self'; style-src 'self' 'unsafe-inline'; frame-ancestors 'none'; "
+    "img-src 'self' data: https://tile.openstreetmap.org"
+)
+
+
+class Viewer(ThreadingHTTPServer):
+    block_on_close = False
+    request_queue_size = 64
+
+    def __init__(self, atlas: Atlas, port: int) -> None:
+        super().__init__(("127.0.0.1", port), _Handler)
+        self.atlas, self.url = atlas, f"http://127.0.0.1:{self.server_port}/"
+        self._story = lru_cache(8)(self._explain)
+
+    def answer(self, path: str, asked: Mapping[str, str]) -> tuple[str, bytes] | None:
+        """The type and the content, or None if there is no such page."""
+        atlas, lake, run = self.atlas, self.atlas.lake, self.atlas.run
+        if path in _FILES:
+            return f"{_FILES[path][0]}; charset=utf-8", _FILES[path][1].read_bytes()
+        if square := re.fullmatch(r"/tiles/(1?\d|2[0-2])/(\d{1,7})/(\d{1,7})\.png", path):
+            zoom, x, y = map(int, square.groups())
+            found = max(x, y) < 2**zoom and atlas.image(self._choice(asked), zoom, x, y)
+            return ("image/png", found) if found else None
+        if path in ("/pixel.json", "/pixel.svg"):
+            story = self._story(asked.get("point") or (float(asked["lon"]), float(asked["lat"])))
+            if path.endswith(".svg"):
+                return "image/svg+xml", draw_story(story, save=svg, compact=True)
+            return _json({"verdict": story.in_plain_words(), "events": story.events()})
+        if path == "/report.html":
+            return "text/html; charset=utf-8", lake.storage.read(lake.report(run.run_id))
+        if path == f"/{NAME}" and run.job.zones:
+            return "application/geopackage+sqlite3", lake.storage.read(
+                lake.report(run.run_id, NAME)
+            )
+        if path == "/points.json" and run.points:
+            return _json(atlas.points(self._choice(asked)))
+        content = {"/run.json": atlas.about, "/zones.json": atlas.zones}.get(path)
+        return _json(content()) if content else None
+
+    def _choice(self, asked: Mapping[str, str]) -> Choice:
+        choice, years = (
+            Choice(asked["layer"], int(asked["from"]), int(asked["to"])),
+            self.atlas.run.years,
+        )
+        if choice.layer not in self.atlas.layers or not {*choice[1:]} <= {*years}:
+            raise InputError("This run has no such layer or year.")
+        # What a layer does not depend on must not make it be read again.
+        first = choice.first_year if choice.layer in ("loss_year", "probability") else years[1]
+        last = years[-1] if choice.layer in ("class", "status") else choice.last_year
+        return Choice(choice.layer, first, last)
+
+    def _explain(self, place: tuple[float, float] | str) -> PixelStory:
+        if not (isinstance(place, str) or (abs(place[0]) <= 180 and abs(place[1]) <= 90)):
+            raise InputError("That is no place on Earth.")
+        lake, run = self.atlas.lake, self.atlas.run
+        return explain(lake, run, locate(lake, run, place))
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: Viewer
+
+    def do_GET(self) -> None:
+        # A page elsewhere can point a name of its own at loopback, but cannot hide that name.
+        if not re.fullmatch(r"(127\.0\.0\.1|localhost)(:\d+)?", self.headers.get("Host", "")):
+            return self._send(403, "text/plain", b"Open this as 127.0.0.1 or localhost.")
+        parts = urlsplit(self.path)
+        try:
+            found = self.server.answer(parts.path, dict(parse_qsl(parts.query)))
+        except (InputError, ConnectionError) as error:
+            return self._send(400, *_json({"error": str(error)}))
+        except (KeyError, ValueError):
+            return self._send(400, *_json({"error": "This address is not whole."}))
+        return self._send(200, *found) if found else self._send(404, "text/plain", b"No such page.")
+
+    def _send(self, status: int, kind: str, content: bytes) -> None:
+        self.send_response(status)
+        self.send_header("Content-Type", kind)
+        self.send_header("Content-Length", str(len(content)))
+        self.send_header("Content-Security-Policy", _POLICY)
+        self.send_header("Cross-Origin-Resource-Policy", "same-origin")
+        self.send_header("X-Content-Type-Options", "nosniff")
+        self.send_header("Cache-Control", "no-store")  # tomorrow this port may show another lake
+        with suppress(ConnectionError):  # a map that moves on drops its requests
+            self.end_headers()
+            self.wfile.write(content)
+
+    def log_message(self, format: str, *args: Any) -> None:
+        pass
+
+
+def _json(content: Any) -> tuple[str, bytes]:
+    return "application/json", json.dumps(content).encode()

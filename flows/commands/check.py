@@ -1,0 +1,35 @@
+import sys
+from argparse import Namespace
+from collections import Counter
+from dataclasses import astuple, fields
+
+from cpd_core.files.export import write_csv
+from cpd_core.inquiry.check import check
+from cpd_core.lake.runs import read_run
+from cpd_core.places.plots import Row, read_plots
+
+from .options import here, lake_from
+
+_HEADS = "Plot,Verdict,Why,Chance,From,To,Lost ha,Plot ha,Last seen,Smallest visible ha"
+
+
+def main(options: Namespace) -> None:
+    lake = lake_from(options)
+    run = read_run(lake, options.run)
+    ids, shapes = read_plots(here(options.plots), options.id, options.layer)
+    rows = check(lake, run, ids, shapes, options.after)
+    if options.csv:
+        write_csv(sys.stdout, [field.name for field in fields(Row)], map(astuple, rows))
+    else:
+        cells = [["-" if cell is None else str(cell) for cell in astuple(row)] for row in rows]
+        cells.insert(0, _HEADS.split(","))
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        for line in cells:
+            print("  ".join(map(str.ljust, line, widths)).rstrip())
+    counts = ", ".join(f"{n:,} {name}" for name, n in Counter(r.verdict for r in rows).items())
+    metres = run.job.selection.product.grid.pixel_metres
+    print(
+        f"\n{counts}, in the seasons of {options.after + 1} to {run.years[-1]}. This is screening "
+        f"at {metres:.0f} m, not proof.",
+        file=sys.stderr,
+    )

@@ -1,0 +1,30 @@
+import threading
+import webbrowser
+from argparse import Namespace
+from contextlib import suppress
+
+from cpd_core.errors import InputError
+from cpd_core.lake.runs import read_run
+from cpd_core.viewer.atlas import Atlas
+from cpd_core.viewer.server import Viewer
+
+from .options import lake_from
+
+_USUAL_PORT = 8642  # the same for everyone, so that the address of a view can be passed on
+
+
+def main(options: Namespace) -> None:
+    lake = lake_from(options)
+    atlas = Atlas(lake, read_run(lake, options.run))
+    for port in [_USUAL_PORT, 0] if options.port is None else [options.port]:
+        with suppress(OSError, OverflowError):
+            viewer = Viewer(atlas, port)
+            break
+    else:
+        raise InputError(f"Port {options.port} cannot be used. Give another, or leave --port out.")
+    url = viewer.url + "report.html" * options.report
+    print(f"Run {atlas.run.run_id} is at {url}\nCtrl-C stops it.", flush=True)
+    with viewer, suppress(KeyboardInterrupt):
+        if not options.no_browser:
+            threading.Thread(target=webbrowser.open, args=[url], daemon=True).start()
+        viewer.serve_forever()

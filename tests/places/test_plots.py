@@ -1,0 +1,88 @@
+"""`cpd check`."""
+
+import csv
+import io
+
+import pytest
+import shapely
+
+from benchmarks import plots, sites
+from flows.cli import main
+from tests.helpers import run_in_turn
+from tests.places.conftest import GRID, save_shapes, shape_at
+
+CASES = {
+    "cleared since": (shape_at(1, 11, 4, 14), "loss", ""),
+    "cleared before": (shape_at(1, 1, 4, 4), "no_loss", ""),
+    "standing": (shape_at(14.5, 2.5, 18.5, 6.5), "no_loss", ""),
+    "standing, over two tiles": (shape_at(16, 10, 18, 14), "no_loss", ""),
+    "a point in the clearing": (shape_at(2.5, 12.5, 2.5, 12.5), "loss", ""),
+    "a point in the forest": (shape_at(15.5, 3.5, 15.5, 3.5), "no_loss", ""),
+    "cleared, and half outside": (shape_at(-3, 11, 3, 14), "loss", ""),
+    "a sliver of a neighbour's clearing": (
+        shape_at(5.8, 11, 9, 14),
+        "cannot_tell",
+        "too close to call",
+    ),
+    "a fresh dip": (shape_at(12.5, 12.5, 12.5, 12.5), "cannot_tell", "too close to call"),
+    "a garden": (shape_at(15.4, 3.4, 15.6, 3.6), "cannot_tell", "too small for the pixel"),
+    "a long hedge": (shape_at(15.4, 1, 15.45, 23), "cannot_tell", "too small for the pixel"),
+    "clouded": (shape_at(18, 18, 23, 23), "cannot_tell", "not observed"),
+    "half outside": (shape_at(14, -2, 17, 2), "cannot_tell", "outside the imagery"),
+    "two points, one outside": (
+        shape_at(15.5, 3.5, 15.5, 3.5) | shapely.Point(9, 9),
+        "cannot_tell",
+        "outside the imagery",
+    ),
+    "elsewhere": (shapely.Point(9, 9), "cannot_tell", "outside the imagery"),
+    "=blank()": (None, "cannot_tell", "no shape in the file"),
+}
+
+
+def check(capsys, lake, path, after, *flags):
+    assert main(["check", str(path), "--after", str(after), "--lake", lake, "--csv", *flags]) == 0
+    printed = capsys.readouterr()
+    assert "screening at 232 m, not proof" in printed.err
+    return list(csv.DictReader(io.StringIO(printed.out)))
+
+
+def test_every_plot_gets_its_verdict_in_order(forest, tmp_path, capsys):
+    shapes = [(name, shape) for name, (shape, *_) in CASES.items()]
+    rows = check(capsys, forest.lake, save_shapes(tmp_path / "p.geojson", shapes, "plot_id"), 2006)
+    found = [(row["plot_id"].lstrip("'"), row["verdict"], row["reason"]) for row in rows]
+    assert found == [(name, *expected) for name, (_, *expected) in CASES.items()]
+    cleared, _, standing, *_ = rows
+    assert (cleared["first_year"], cleared["last_year"], cleared["p_loss"]) == (
+        "2008",
+        "2008",
+        "1.0",
+    )
+    assert float(cleared["lost_hectares"]) == pytest.approx(9 * GRID.pixel_hectares, rel=0.01)
+    assert standing["last_observed_year"] == "2010" and rows[11]["last_observed_year"] == "2007"
+    assert 0 < float(standing["smallest_visible_hectares"]) < GRID.pixel_hectares / 2
+
+
+def test_a_table_of_points_with_repeated_and_blank_ids(forest, tmp_path, capsys):
+    point = shape_at(2.5, 2.5, 2.5, 2.5)
+    lines = [f"{name},{point.x},{point.y}\n" for name in ("007", "007", "")]
+    (tmp_path / "p.csv").write_text("".join(["farm,lon,lat\n", *lines]))
+    for after, verdict in (2003, "loss"), (2004, "no_loss"):
+        rows = check(capsys, forest.lake, tmp_path / "p.csv", after, "--id", "farm")
+        assert [(row["plot_id"], row["verdict"]) for row in rows] == [
+            (n, verdict) for n in ("007", "007", "3")
+        ]
+    assert main(["check", str(tmp_path / "p.csv"), "--after", "2003", "--lake", forest.lake]) == 0
+    assert capsys.readouterr().out.splitlines()[1].split()[:2] == ["1", "loss"]
+    for year in "2000", "2010":
+        assert main(["check", str(tmp_path / "p.csv"), "--after", year, "--lake", forest.lake]) == 2
+        assert "must be from 2001 to 2009" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", plots.AFTER)
+def test_real_clearings_are_seldom_passed(data, name, tmp_path, no_report):
+    run_in_turn(job := sites.job_of(name, str(tmp_path)))
+    for kind, counts in plots.verdicts(name, job.lake).items():
+        right, wrong = (
+            ("no_loss", "loss") if kind in ("no record", "forest") else ("loss", "no_loss")
+        )
+        assert counts[wrong] < 0.1 * counts.total() and counts[right] > 0.4 * counts.total()
