@@ -38,6 +38,7 @@ stack: .venv/stack-installed
 bench: .venv/peers-installed .venv/stack-installed
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.tile --rows $(ROWS)
+	$(BIN)/python -m benchmarks.places --rows $(ROWS)
 	$(BIN)/python -m benchmarks.traffic
 
 accuracy: .venv/peers-installed

@@ -16,7 +16,7 @@ from cpd_core.model.method import Method, Scores
 from cpd_core.model.places import look_up
 from cpd_core.modis.pixels import Pixels
 from cpd_core.modis.region import on_grid, window_of
-from cpd_core.places.plots import Evidence, Row, judge
+from cpd_core.places.plots import Evidence, Row, judge, together
 from cpd_core.places.shares import shares_of
 
 
@@ -34,9 +34,14 @@ def check(lake: Lake, run: Run, ids: Sequence[str], shapes: np.ndarray, after: i
         )
     require_whole(lake, run, ["events", "trajectories"])
     grid, detector = run.job.selection.product.grid, detector_of(lake, run)
-    placed, method = on_grid(grid, shapes), detector.method()
+    # Each parcel of a plot is judged alone, or a small one would pass for a sliver of the rest.
+    placed, owner = shapely.get_parts(on_grid(grid, shapes), return_index=True)
+    placed, within = shapely.get_parts(placed, return_index=True)
+    method = detector.method()
     tree = shapely.STRtree(placed)
-    parts: list[list[Evidence]] = [[Evidence(*np.empty((len(Evidence._fields), 0)))] for _ in ids]
+    parts: list[list[Evidence]] = [
+        [Evidence(*np.empty((len(Evidence._fields), 0)))] for _ in placed
+    ]
     for block in blocks_in(lake, run, run.tiles):
         top, left, bottom, right = block.window
         if not len(plots := tree.query(shapely.box(left, top, right, bottom))):
@@ -49,15 +54,14 @@ def check(lake: Lake, run: Run, ids: Sequence[str], shapes: np.ndarray, after: i
             for plot, (index, share) in zip(plots, under, strict=True):
                 at = wanted.searchsorted(index)
                 parts[plot].append(Evidence(share, *(column[at] for column in found[1:])))
-
-    def row_of(name: str, shape: shapely.Geometry | None, part: list[Evidence]) -> Row:
-        if shape is None:
-            return Row(name, "cannot_tell", "no shape in the file")
+    rows: list[list[Row]] = [[] for _ in ids]
+    for plot, shape, part in zip(owner[within], placed, parts, strict=True):
         found = Evidence(*map(np.concatenate, zip(*part, strict=True)))
         outside = 1 - found.share.sum() / (shape.area or len(_cells_of(shape)))
-        return judge(name, shape.area, outside, found, run.years[-1], grid.pixel_hectares)
-
-    return [*map(row_of, ids, placed, parts)]
+        rows[plot].append(
+            judge(ids[plot], shape.area, outside, found, run.years[-1], grid.pixel_hectares)
+        )
+    return [*map(together, ids, rows)]
 
 
 def _under(shape: shapely.Geometry, pixels: Pixels) -> tuple[np.ndarray, np.ndarray]:

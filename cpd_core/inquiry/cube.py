@@ -19,11 +19,12 @@ from cpd_core.model.classes import ClassModel
 from cpd_core.model.detection import detect
 from cpd_core.model.results import STATUSES, Detection
 from cpd_core.modis.calendars import of_the_twin, own_dates
+from cpd_core.modis.grid import Grid
 from cpd_core.modis.products import PRODUCTS, Product
 from cpd_core.modis.scaling import MISSING, OddValueError
 from cpd_core.modis.selection import Selection
 from cpd_core.modis.sense import profiles, require_sense
-from cpd_core.sources.read.cf import axis_of, stated_of
+from cpd_core.sources.read.cf import axis_of, stated_of, transform_of
 
 _OF_A_JOB = (
     "product",
@@ -68,12 +69,23 @@ def detect_cube(
 
     series = cells.astype(np.float32)
     series[cells == MISSING] = np.nan
-    rows, cols = np.indices((data.sizes[y], data.sizes[x])).reshape(2, -1)
+    rows, cols = _places_of(data, (y, x), selection.product.grid)
     chosen = job.detect.model_dump(exclude_unset=True)
     classes = file.model if file else model
     assert classes is None or isinstance(classes, ClassModel)
     found = detect(classes, series, places=(rows, cols), bands=selection.bands, **chosen)
     return _labelled(found, data, (y, x), years, classes is not None, next(iter(layers.values())))
+
+
+def _places_of(data: xr.Dataset, axes: tuple[str, str], grid: Grid) -> np.ndarray:
+    """On the product's grid they are a job's own, so that the neighbourhoods are the same."""
+    shape = data.sizes[axes[0]], data.sizes[axes[1]]
+    try:
+        transform, flipped = transform_of(data, *axes, "The cube")
+        window = grid.snap(transform, shape)
+    except ValueError:
+        return np.indices(shape).reshape(2, -1)
+    return np.reshape(window.pixels(), (2, *shape))[:, :: -1 if flipped else 1].reshape(2, -1)
 
 
 def _dates_of(data: xr.Dataset) -> list[date]:

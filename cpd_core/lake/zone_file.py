@@ -36,6 +36,9 @@ def write_zones(
         "lost": total(_LOSSES),
         "regrown": total(["regrown", "partly_regrown"]),
     } | {f"lost_{year}": total(_LOSSES, year) for year in run.years[1:]}
+    unseen = total(["observed"]) == 0
+    for name in [*fields][3:]:  # no imagery is not the same as no loss
+        fields[name][unseen] = np.nan
     layer = {"layer": "zones", "driver": "GPKG", "geometry_type": "Unknown", "crs": "EPSG:4326"}
     with tempfile.TemporaryDirectory(prefix="cpd-") as folder:
         path = Path(folder, NAME)

@@ -69,7 +69,7 @@ def box(west: float, south: float, east: float, north: float) -> shapely.Geometr
 def on_grid(grid: Grid, shapes: shapely.Geometry | np.ndarray) -> shapely.Geometry:
     """Shapes in degrees, moved to fractional columns and rows."""
     moved = shapely.transform(shapes, lambda xy: np.column_stack(grid.place(*xy.T)[::-1]))
-    return shapely.make_valid(moved)
+    return shapely.make_valid(moved, method="structure")
 
 
 def _with_small_parts(outline: shapely.Geometry) -> shapely.Geometry:

@@ -1,12 +1,14 @@
 """Plots from a file, and the verdict on each."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
 
-from cpd_core.errors import InputError
+from cpd_core.errors import InputError, listed
 from cpd_core.files.storage import Storage
 from cpd_core.files.table import COLUMNS, Table, TableOptions
 from cpd_core.sources import vectors
@@ -15,10 +17,15 @@ from cpd_core.sources.tables.rows import positions_of
 _DOUBT = 0.05  # a chance of loss from which nobody should be told that there was none
 _UNSEEN = 0.01  # share of a plot that may lie off the imagery, for the sake of rough outlines
 _ID_NAMES = ("plot_id", "plot", *COLUMNS["id"])
+_JOINS: dict[str, Callable[[list[Any]], Any]] = {
+    **dict.fromkeys(["p_loss", "last_year", "smallest_visible_hectares"], max),
+    **dict.fromkeys(["first_year", "last_observed_year"], min),
+    **dict.fromkeys(["lost_hectares", "plot_hectares"], sum),
+}
 
 
 class Evidence(NamedTuple):
-    """Of the pixels under one plot, for the years that were asked about."""
+    """Of the pixels under one parcel, for the years that were asked about."""
 
     share: np.ndarray  # of each pixel that is in the plot; 1 for a point
     chance: np.ndarray  # of a loss
@@ -44,21 +51,52 @@ class Row:
     smallest_visible_hectares: float | None = None
 
 
-def read_plots(url: str, id_field: str | None, layer: str | None) -> tuple[list[str], np.ndarray]:
-    """Ids, and shapes in degrees, in the file's order. A plot with no id gets its number."""
+def read_plots(
+    url: str, id_field: str | None, layer: str | None
+) -> tuple[list[str], np.ndarray, list[str]]:
+    """Ids and shapes in degrees, in the file's order; and what the user should know of the ids."""
     if url.lower().endswith(vectors.SUFFIXES):
         layers = vectors.read_layers(Storage(), url, TableOptions(), layer, keep_blanks=True)
-        features = vectors.join(layers)
-        table, shapes = features.attributes, features.shapes
+        parts = [(each.attributes, each.shapes) for each in layers]
     else:
         table = Table.read(Storage(), url, TableOptions())
-        shapes = shapely.points(*positions_of(table))
-    found = (table.find("plot", [name]) for name in ([id_field] if id_field else _ID_NAMES))
-    column = next((column for column in found if column is not None), None)
-    if column is None and id_field:
-        raise InputError(f"{url} has no field '{id_field}'. It has {table.cells.column_names}.")
-    ids = [""] * len(shapes) if column is None else table.text(column, required=False).tolist()
-    return [name or str(number) for number, name in enumerate(ids, start=1)], shapes
+        parts = [(table, _points_of(table))]
+    ids: list[str] = []
+    for table, shapes in parts:
+        found = (table.find("plot", [name]) for name in ([id_field] if id_field else _ID_NAMES))
+        column = next((column for column in found if column is not None), None)
+        if column is None and id_field:
+            raise InputError(f"{url} has no field '{id_field}'. It has {table.cells.column_names}.")
+        ids += [""] * len(shapes) if column is None else table.text(column, required=False).tolist()
+    notes = []
+    if blank := ids.count(""):
+        notes.append(f"{blank:,} plot(s) have no id, and go by their row. --id names the field.")
+    if twice := [name for name, count in Counter(ids).items() if name and count > 1]:
+        notes.append(f"Several plots share the id {listed(twice, 3)}.")
+    ids = [name or f"row {number}" for number, name in enumerate(ids, start=1)]
+    return ids, np.concatenate([shapes for _, shapes in parts]), notes
+
+
+def _points_of(table: Table) -> np.ndarray:
+    """None for a row whose place is blank."""
+    placed, points = np.ones(len(table), bool), np.full(len(table), None)
+    for column in (table.find(role) for role in ("lon", "lat")):
+        placed &= column is None or table.text(column, required=False) != ""
+    points[placed] = shapely.points(*positions_of(table.take(np.flatnonzero(placed))))
+    return points
+
+
+def together(plot_id: str, parcels: Sequence[Row]) -> Row:
+    """One parcel's loss is the plot's, and so is one parcel's doubt."""
+    if not parcels:
+        return Row(plot_id, "cannot_tell", "no shape in the file")
+
+    def over(name: str, join: Callable[[list[Any]], Any]) -> Any:
+        known = [value for row in parcels if (value := getattr(row, name)) is not None]
+        return round(join(known), 3) if known else None
+
+    worst = min(parcels, key=lambda row: ("loss", "cannot_tell", "no_loss").index(row.verdict))
+    return replace(worst, **{name: over(name, join) for name, join in _JOINS.items()})
 
 
 def judge(
@@ -72,8 +110,10 @@ def judge(
     if not len(found.share):
         return Row(plot_id, "cannot_tell", "outside the imagery", plot_hectares=plot_hectares)
     # A loss in a pixel that is mostly the neighbours' may be theirs, unless it is too large to be.
-    inside = (found.size > 0) & ((found.share >= 0.5) | (found.size > 1 - found.share))
-    inside &= (found.share >= 0.5) | (area < 1)
+    certain = (np.minimum(found.size, 1) - 1 + found.share).clip(0)
+    enough = area < 1 or certain.sum() >= area / 2
+    inside = (found.size > 0) & ((found.share >= 0.5) | ((certain > 0) & enough))
+    lost = round(float(np.minimum(found.size, 1) @ found.share * hectares), 2)
     weight = np.minimum(2 * found.share / min(area or 1, 1), 1)  # a sliver at the edge counts less
     chance, smallest = (
         (found.chance * weight).max(),
@@ -86,6 +126,7 @@ def judge(
         # The loss of half of its largest part in any one pixel must be visible.
         "too small for the pixel": found.share.max() < min(2 * smallest, 0.99),
         "too close to call": chance >= _DOUBT
+        or lost > 0
         or smallest > 1
         or (found.doubtful * weight).max() >= 0.5,
     }
@@ -97,7 +138,7 @@ def judge(
         round(float(found.chance[inside].max() if inside.any() else chance), 3),
         int(found.first_year[inside].min()) if inside.any() else None,
         int(found.last_year[inside].max()) if inside.any() else None,
-        round(float(np.minimum(found.size, 1) @ found.share * hectares), 2),
+        lost,
         plot_hectares,
         int(found.last_observed.min()) or None,
         round(float(smallest * hectares), 2) if smallest <= 1 else None,

@@ -25,7 +25,7 @@ _templates = jinja2.Environment(
     lstrip_blocks=True,
 )
 _templates.filters |= {
-    "count": lambda value: f"{value:,.0f}",
+    "count": lambda value: "–" if np.isnan(value) else f"{value:,.0f}",
     "share": lambda value: "–" if value is None or np.isnan(value) else f"{value:.1%}",
     "inline": lambda image: "data:image/svg+xml;base64," + base64.b64encode(image).decode(),
 }
@@ -74,8 +74,8 @@ def _ranked(zones: dict[str, np.ndarray]) -> list[dict[str, Any]]:
     rows = [dict(zip(zones, row, strict=True)) for row in zip(*zones.values(), strict=True)]
     for row in rows:
         peak = max((name for name in row if name.startswith("lost_")), key=row.__getitem__)
-        row["peak"] = peak.removeprefix("lost_") if row["lost"] else "–"
-    return sorted(rows, key=lambda row: -row["lost"])
+        row["peak"] = peak.removeprefix("lost_") if row["lost"] > 0 else "–"
+    return sorted(rows, key=lambda row: -np.nan_to_num(row["lost"], nan=-1))
 
 
 def _absent_days(run: Run) -> list[tuple[str, int, list[int]]]:

@@ -181,7 +181,8 @@ def _to_degrees(shapes: np.ndarray, crs: pyproj.CRS, name: str) -> np.ndarray:
     west, south, east, north = shapely.total_bounds(shapes)
     if not crs.is_geographic or (max(-west, east) <= 180.001 and max(-south, north) <= 90.001):
         transformer = pyproj.Transformer.from_crs(crs, 4326, always_xy=True)
-        dense = shapely.segmentize(shapely.make_valid(shapes), step)
+        # By the default method, parts that overlap would become holes.
+        dense = shapely.segmentize(shapely.make_valid(shapes, method="structure"), step)
         moved = shapely.transform(dense, lambda xy: np.column_stack(transformer.transform(*xy.T)))
         if np.isfinite(shapely.total_bounds(moved)).all():
             return moved

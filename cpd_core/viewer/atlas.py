@@ -68,7 +68,7 @@ class Atlas:
             {
                 "type": "Feature",
                 "geometry": shape.__geo_interface__,
-                "properties": {"name": name, "lost": lost},
+                "properties": {"name": name, "lost": None if np.isnan(lost) else lost},
             }
             for shape, name, lost in zip(
                 shapes, fields.get("zone", []), fields.get("lost", []), strict=True

@@ -16,7 +16,7 @@ _HEADS = "Plot,Verdict,Why,Chance,From,To,Lost ha,Plot ha,Last seen,Smallest vis
 def main(options: Namespace) -> None:
     lake = lake_from(options)
     run = read_run(lake, options.run)
-    ids, shapes = read_plots(here(options.plots), options.id, options.layer)
+    ids, shapes, notes = read_plots(here(options.plots), options.id, options.layer)
     rows = check(lake, run, ids, shapes, options.after)
     if options.csv:
         write_csv(sys.stdout, [field.name for field in fields(Row)], map(astuple, rows))
@@ -31,5 +31,7 @@ def main(options: Namespace) -> None:
     print(
         f"\n{counts}, in the seasons of {options.after + 1} to {run.years[-1]}. This is screening "
         f"at {metres:.0f} m, not proof.",
+        *notes,
+        sep="\n",
         file=sys.stderr,
     )

@@ -6,12 +6,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import rasterio
 import xarray as xr
 
 import cpd_core
+from benchmarks import sites
 from cpd_core import InputError, detect_cube, read_table
 from cpd_core.lake.runs import read_run
-from tests.helpers import changes
+from tests.helpers import changes, lake_of, run_in_turn
 
 SEASON = {"first_day": 129, "last_day": 241}
 
@@ -27,6 +29,25 @@ def test_a_cube_gives_the_lakes_answer_and_saves(forest, tmp_path):
     with xr.open_dataset(tmp_path / "out.nc", decode_coords="all", engine="h5netcdf") as saved:
         assert saved["change_year"].spatial_ref.attrs["crs_wkt"] == "a CRS"
         assert saved.x.equals(forest.cube.x) and saved["status"].equals(found["status"])
+
+
+def test_sinop_as_a_cube_gives_its_jobs_answer(data, tmp_path, no_report):
+    job = sites.job_of("sinop", str(tmp_path)).model_copy(update={"training": None})
+    run_in_turn(job)
+    with (
+        rasterio.open(data / "sinop/ndvi.tif") as ndvi,
+        rasterio.open(data / "sinop/evi.tif") as evi,
+    ):
+        x, y = ndvi.xy(range(40), range(40))
+        layers = {"evi": evi.read(), "ndvi": ndvi.read()}
+    time = np.array((data / "sinop/timeline.txt").read_text().split(), "M8[ns]")
+    cube = xr.Dataset(
+        {k: (("time", "y", "x"), v) for k, v in layers.items()}, {"time": time, "y": y, "x": x}
+    )
+    found = detect_cube(cube, first_year=2001, last_year=2016, **SEASON)
+    np.testing.assert_array_equal(
+        found["change_year"].values.ravel(), changes(lake_of(job))["change_year"].to_numpy()
+    )
 
 
 def test_however_the_cube_is_held(forest):

@@ -34,6 +34,22 @@ CASES = {
         "cannot_tell",
         "outside the imagery",
     ),
+    "on a corner of four cleared pixels": (shape_at(1.4, 11.4, 2.6, 12.6), "loss", ""),
+    "a small parcel is cleared": (
+        shape_at(14, 2, 18, 6) | shape_at(2.2, 12.2, 2.4, 12.4),
+        "loss",
+        "",
+    ),
+    "a point of it is cleared": (
+        shape_at(14, 2, 18, 6) | shape_at(2.5, 12.5, 2.5, 12.5),
+        "loss",
+        "",
+    ),
+    "drawn twice": (
+        shapely.MultiPolygon([shape_at(1, 11, 4, 14), shape_at(2, 12, 3, 13)]),
+        "loss",
+        "",
+    ),
     "elsewhere": (shapely.Point(9, 9), "cannot_tell", "outside the imagery"),
     "=blank()": (None, "cannot_tell", "no shape in the file"),
 }
@@ -58,8 +74,15 @@ def test_every_plot_gets_its_verdict_in_order(forest, tmp_path, capsys):
         "1.0",
     )
     assert float(cleared["lost_hectares"]) == pytest.approx(9 * GRID.pixel_hectares, rel=0.01)
+    assert rows[-3]["lost_hectares"] == cleared["lost_hectares"]
     assert standing["last_observed_year"] == "2010" and rows[11]["last_observed_year"] == "2007"
     assert 0 < float(standing["smallest_visible_hectares"]) < GRID.pixel_hectares / 2
+
+
+def test_a_row_with_no_place_is_kept(forest, tmp_path, capsys):
+    (tmp_path / "p.csv").write_text("id,lon,lat\na,,\nb,9,9\n")
+    rows = check(capsys, forest.lake, tmp_path / "p.csv", 2005)
+    assert [row["reason"] for row in rows] == ["no shape in the file", "outside the imagery"]
 
 
 def test_a_table_of_points_with_repeated_and_blank_ids(forest, tmp_path, capsys):
@@ -69,10 +92,10 @@ def test_a_table_of_points_with_repeated_and_blank_ids(forest, tmp_path, capsys)
     for after, verdict in (2003, "loss"), (2004, "no_loss"):
         rows = check(capsys, forest.lake, tmp_path / "p.csv", after, "--id", "farm")
         assert [(row["plot_id"], row["verdict"]) for row in rows] == [
-            (n, verdict) for n in ("007", "007", "3")
+            (n, verdict) for n in ("007", "007", "row 3")
         ]
     assert main(["check", str(tmp_path / "p.csv"), "--after", "2003", "--lake", forest.lake]) == 0
-    assert capsys.readouterr().out.splitlines()[1].split()[:2] == ["1", "loss"]
+    assert capsys.readouterr().out.splitlines()[1].split()[:2] == ["row", "1"]
     for year in "2000", "2010":
         assert main(["check", str(tmp_path / "p.csv"), "--after", year, "--lake", forest.lake]) == 2
         assert "must be from 2001 to 2009" in capsys.readouterr().err

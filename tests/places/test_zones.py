@@ -85,6 +85,7 @@ def test_the_report_ranks_them_and_the_geopackage_has_them_all(forest):
         "EPSG:4326",
         ["west", SCRIPT, "east", "speck", "far away"],
     )
+    assert np.isnan(saved["lost"]).tolist() == [False] * 4 + [True]
     assert saved["lost_2008"][2] == pytest.approx(9 * GRID.pixel_hectares, rel=0.01)
 
 

@@ -36,7 +36,7 @@ def raster_of(dataset: Any, url: str) -> Raster:
     variables.sort(key=lambda v: str(v.name))  # Zarr gives them in another order at each opening
     if not variables:
         raise BadFileError(f"{url} has no variable over {y} and {x}. Save the bands in its root.")
-    transform, flipped = _transform(dataset, y, x, url)
+    transform, flipped = transform_of(dataset, y, x, url)
     shape = dataset.sizes[y], dataset.sizes[x]
     planes = [(v, at, layer) for v in variables for at, layer in _planes(dataset, v, (y, x), url)]
 
@@ -80,7 +80,7 @@ def axis_of(dataset: Any, axis: str, url: str) -> str:
     )
 
 
-def _transform(dataset: Any, y: str, x: str, url: str) -> tuple[Affine, bool]:
+def transform_of(dataset: Any, y: str, x: str, url: str) -> tuple[Affine, bool]:
     """Coordinates are those of pixel centres. Also whether the rows run from south to north."""
     ys, xs = (dataset[name].values.astype(np.float64) for name in (y, x))
     if flipped := bool(ys[-1] > ys[0]):

@@ -116,7 +116,8 @@ if (run.zones) {
   zones.addData(await get("zones.json")).setStyle({ color: "#1f2528", weight: 1.2, fillOpacity: 0 });
   zones.eachLayer((zone) => {
     const { name, lost } = zone.feature.properties;
-    const text = `${name}: ${Math.round(lost).toLocaleString()} ${run.points ? "points" : "ha"} lost in all years`;
+    const amount = `${Math.round(lost).toLocaleString()} ${run.points ? "points" : "ha"} lost in all years`;
+    const text = `${name}: ${lost === null ? "no imagery" : amount}`;
     zone.bindTooltip(() => make("span", text), { sticky: true });
   });
   dots.eachLayer((dot) => dot.bringToFront());

@@ -1,0 +1,114 @@
+"""What zones add to a run, and how quick the map is, on a synthetic tile or its first rows."""
+
+import argparse
+import os
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pyogrio.raw
+import rasterio
+import shapely
+
+from benchmarks.tables import heading, row
+from benchmarks.tile import GRID, TILE, YEARS, measured, run_flow
+from cpd_core.inquiry.notebook import open_lake
+from cpd_core.job.schema import Job, Zones
+from cpd_core.lake.runs import read_run
+from cpd_core.modis.grid import CRS, Window
+from cpd_core.modis.season import Season
+from cpd_core.viewer.atlas import Atlas
+from cpd_core.viewer.server import Viewer
+from infra.servers import prefect_server
+
+SEASON = Season((129, 145, 161))
+_ZONES_A_TILE = 5000
+
+
+def write_imagery(folder: Path, window: Window) -> None:
+    """NDVI alone, so that the run is as short as a tile's can be. A tenth of it is cleared."""
+    rng, (height, width) = np.random.default_rng(0), window.shape
+    patches = rng.integers(YEARS[1], YEARS[1] + 10 * len(YEARS), (height // 8 + 1, width // 8))
+    cleared_in = np.kron(patches, np.ones((8, 8), int))[:height]
+    profile = {"crs": CRS, "transform": GRID.transform(window), "count": 1, "dtype": "int16"}
+    for when in (day for year in YEARS for day in SEASON.dates(year)):
+        with rasterio.open(
+            folder / f"ndvi_{when}.tif", "w", "GTiff", width, height, **profile
+        ) as f:
+            f.write(np.int16(rng.normal(8400 - 4000 * (cleared_in <= when.year), 200)), 1)
+
+
+def write_zones(path: Path, window: Window) -> int:
+    """A partition into cells of about a hundred corners each."""
+    count, place = _ZONES_A_TILE * window.shape[0] // GRID.side, GRID.transform(window)
+    whole = shapely.box(*place @ (0, 0), *place @ window.shape[::-1])
+    seeds = np.random.default_rng(0).uniform(whole.bounds[:2], whole.bounds[2:], (count, 2))
+    cells = shapely.get_parts(shapely.voronoi_polygons(shapely.multipoints(seeds)))
+    shapes = shapely.to_wkb(shapely.segmentize(shapely.intersection(cells, whole), 600))
+    names = np.arange(count).astype(str).astype(object)
+    pyogrio.raw.write(str(path), shapes, [names], ["name"], geometry_type="Polygon", crs=CRS)
+    return count
+
+
+def seconds(call: Callable[..., object], *arguments: object) -> float:
+    start = time.perf_counter()
+    call(*arguments)
+    return time.perf_counter() - start
+
+
+def time_the_map(lake_url: str, window: Window) -> None:
+    lake = open_lake(lake_url)
+    lon, lat = GRID.centres(*np.reshape(window, (2, 2)).mean(axis=0))
+    x, y = 64 * (lon / 360 + 0.5), 64 * (0.5 - np.arcsinh(np.tan(np.radians(lat))) / 2 / np.pi)
+    heading("The map", ["Request", "First, s", "Again, s"])
+    with Viewer(Atlas(lake, read_run(lake)), 0) as viewer:
+        years = {"from": str(YEARS[1]), "to": str(YEARS[-1])}
+        asks = {
+            name: (f"/tiles/6/{int(x)}/{int(y)}.png", years | {"layer": name})
+            for name in viewer.atlas.layers
+        }
+        asks |= {
+            "zones": ("/zones.json", {}),
+            "click": ("/pixel.svg", {"lon": str(lon), "lat": str(lat)}),
+        }
+        for name, ask in asks.items():
+            row(name, *(f"{seconds(viewer.answer, *ask):.2f}" for _ in range(2)))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=440, help="2400 is a whole tile")
+    top, left, _, right = GRID.window(TILE)
+    window = Window(top, left, top + parser.parse_args().rows, right)
+    with tempfile.TemporaryDirectory(prefix="cpd-") as name:
+        folder = Path(name)
+        (folder / "ndvi").mkdir()
+        write_imagery(folder / "ndvi", window)
+        count = write_zones(folder / "zones.gpkg", window)
+        settings = {
+            "product": "MOD13A1",
+            "bands": ["ndvi"],
+            "first_year": YEARS[0],
+            "last_day": 161,
+        }
+        job = Job.model_validate(
+            settings | {"lake": f"{name}/lake", "source": {"url": f"{name}/ndvi"}}
+        )
+        zoned = job.model_copy(
+            update={"lake": f"{name}/zoned", "zones": Zones(url=f"{name}/zones.gpkg")}
+        )
+        with prefect_server(folder) as url:
+            os.environ |= {
+                "PREFECT_API_URL": url,
+                "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "ERROR",
+            }
+            heading("A run", ["Zones", "Seconds", "Peak GB"])
+            for zones, each in (0, job), (count, zoned):
+                row(zones, *(f"{value:.1f}" for value in measured(run_flow, "run", each)))
+        time_the_map(zoned.lake, window)
+
+
+if __name__ == "__main__":
+    main()
