@@ -3,7 +3,6 @@
 These names are the public Python interface. The subpackages are internal.
 """
 
-from importlib import import_module
 from typing import Any
 
 from cpd_core.errors import InputError
@@ -14,14 +13,18 @@ from cpd_core.model.likelihood import log_likelihood
 from cpd_core.model.results import Detection
 from cpd_core.model.training import train
 
-# Imported when first used, since they bring xarray and the storage libraries along.
-_FOR_NOTEBOOKS = {"detect_cube": "cube", "read_table": "notebook"}
-
 __all__ = ["ClassModel", "Detection", "InputError", "detect", "impute", "log_likelihood", "train"]
-__all__ += _FOR_NOTEBOOKS
+__all__ += ["detect_cube", "read_table"]
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _FOR_NOTEBOOKS:
-        raise AttributeError(f"module 'cpd_core' has no attribute '{name}'")
-    return getattr(import_module(f"cpd_core.inquiry.{_FOR_NOTEBOOKS[name]}"), name)
+    """These two are imported when first used, since they bring xarray and storage along."""
+    if name == "detect_cube":
+        from cpd_core.inquiry.cube import detect_cube
+
+        return detect_cube
+    if name == "read_table":
+        from cpd_core.inquiry.notebook import read_table
+
+        return read_table
+    raise AttributeError(f"module 'cpd_core' has no attribute '{name}'")
