@@ -81,7 +81,7 @@ def _points_of(table: Table) -> np.ndarray:
     """None for a row whose place is blank."""
     placed, points = np.ones(len(table), bool), np.full(len(table), None)
     for column in (table.find(role) for role in ("lon", "lat")):
-        placed &= column is None or table.text(column, required=False) != ""
+        placed &= column is None or ~np.isnan(table.numbers(column))
     points[placed] = shapely.points(*positions_of(table.take(np.flatnonzero(placed))))
     return points
 

@@ -80,7 +80,7 @@ def test_every_plot_gets_its_verdict_in_order(forest, tmp_path, capsys):
 
 
 def test_a_row_with_no_place_is_kept(forest, tmp_path, capsys):
-    (tmp_path / "p.csv").write_text("id,lon,lat\na,,\nb,9,9\n")
+    (tmp_path / "p.csv").write_text("id,lon,lat\na,,NA\nb,9,9\n")
     rows = check(capsys, forest.lake, tmp_path / "p.csv", 2005)
     assert [row["reason"] for row in rows] == ["no shape in the file", "outside the imagery"]
 
