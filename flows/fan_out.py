@@ -16,7 +16,7 @@ from cpd_core.errors import InputError
 from cpd_core.job.schema import Compute
 from cpd_core.pipeline.editions import code_of
 
-from . import tasks
+from . import form, tasks
 from .progress import track
 
 
@@ -62,7 +62,8 @@ def start_workers(compute: Compute) -> Iterator[Workers]:
             "compute.dask needs prefect-dask. Install cpd with its [dask] extra."
         ) from None
     # From a checkout this package goes by another name than it does on the workers.
-    cloudpickle.register_pickle_by_value(tasks)
+    for module in form, tasks:
+        cloudpickle.register_pickle_by_value(module)
     if compute.dask == "local":
         cluster = {"n_workers": count, "threads_per_worker": 1, "host": "127.0.0.1"}
         quiet = {"dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
