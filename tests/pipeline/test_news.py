@@ -77,11 +77,15 @@ def test_a_fresh_copy_of_the_labels_is_no_new_setting(news, folder, tmp_path):
 
 def test_a_run_that_no_reader_saw_uses_up_no_alert(news, folder, tmp_path):
     news(last_year=2005)
-    jobs = [scene_job(folder, tmp_path / "lake", reference=None, **each) for each in ({}, OTHER)]
-    hidden, _ = plans = sorted(map(make_plan, jobs), key=lambda plan: plan.setup.run_id)
-    for plan in plans:
-        carry_out(plan, InTurn(), "publish")
-    assert news(detect=hidden.job.detect.model_dump())[0]
+
+    def plan(**settings):
+        return make_plan(scene_job(folder, tmp_path / "lake", reference=None, **settings))
+
+    # Of two runs with one number, readers see the later id. That is a hash, so names are tried.
+    pairs = ((plan(name=f"usual {n}"), plan(name=f"trial {n}", **OTHER)) for n in range(99))
+    for each in next(pair for pair in pairs if pair[0].setup.run_id < pair[1].setup.run_id):
+        carry_out(each, InTurn(), "publish")
+    assert news()[0]
 
 
 def test_a_trial_hides_no_alert_from_the_usual_job(news):
