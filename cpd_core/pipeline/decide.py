@@ -107,7 +107,7 @@ def decide(
     weights: Weights,
     under_way: bool,
     truth: Truth | None,
-    zoning: Zoning | None = None,
+    zoning: Zoning | None,
 ) -> tuple[Tally, list[str]]:
     """Write the block's results, and return their sums and files.
 

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from matplotlib import colormaps
-from matplotlib.colors import to_hex
+from matplotlib.colors import to_hex, to_rgba_array
 
 from cpd_core.lake.maps import Legend
 from cpd_core.model.results import STATUSES
@@ -46,6 +46,13 @@ def in_plain_words(legend: Legend) -> dict[int, str]:
     return {
         code: PLAIN.get(text, text) if are_ours else text for code, text in legend.labels.items()
     }
+
+
+def palette_of(legend: Legend) -> np.ndarray:
+    """RGBA from 0 to 1, by code. The last entry, for −1, is transparent."""
+    palette = np.zeros((max(legend.colours) + 2, 4))
+    palette[[*legend.colours]] = to_rgba_array([*legend.colours.values()])
+    return palette
 
 
 def cover_legend() -> Legend:

@@ -10,7 +10,7 @@ import pyarrow as pa
 import shapely
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import BoundaryNorm, ListedColormap, to_rgba
+from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
@@ -109,9 +109,7 @@ def _draw(view: View, legend: Legend, zones: np.ndarray) -> bytes:
     west, east, south, north = view.bounds
     squeeze = np.cos(np.radians((south + north) / 2))
     tall = np.clip((north - south) / ((east - west) * squeeze), 0.35, 1.1)
-    palette = np.zeros((max(legend.colours) + 2, 4))  # the last entry, for −1, is transparent
-    for code, colour in legend.colours.items():
-        palette[code] = to_rgba(colour)
+    palette = layers.palette_of(legend)
     with figure(5.6, 4.6 * tall + 1.3) as drawn:
         axes = drawn.subplots()
         if view.lon is None or view.lat is None:

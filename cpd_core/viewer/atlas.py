@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import shapely
-from matplotlib.colors import to_rgba_array
 from PIL import Image
 
 from cpd_core.lake.layout import Lake
@@ -87,9 +86,7 @@ class Atlas:
                 with self._lock:
                     held = self._held(choice, tile)
                 codes[inside] = held[rows[inside] - window.top, cols[inside] - window.left]
-        colours = self.layers[choice.layer][1].colours
-        palette = np.zeros((max(colours) + 2, 4), np.uint8)  # the last, for −1, is transparent
-        palette[[*colours]] = np.rint(255 * to_rgba_array([*colours.values()]))
+        palette = np.rint(255 * layers.palette_of(self.layers[choice.layer][1])).astype(np.uint8)
         Image.fromarray(palette[codes]).save(stream := io.BytesIO(), "png", compress_level=1)
         return stream.getvalue()
 
