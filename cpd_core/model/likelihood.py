@@ -1,7 +1,7 @@
 """The exact Gaussian likelihood of a pixel-year under each class, for any missing cells.
 
 With Σₛ = PΛPᵀ, rotating the bands by Pᵀ turns Σₛ ⊗ Σₜ + κI into B independent T × T blocks
-λ_b Σₜ + κI. This module lays those blocks out, one to a SIMD lane, for the kernel in `cholesky`.
+λ_b Σₜ + κI. This module lays those blocks out, one to a SIMD lane, for `kernels.densities`.
 """
 
 from dataclasses import dataclass
@@ -11,14 +11,15 @@ import numpy as np
 
 from cpd_core.errors import InputError
 from cpd_core.model.classes import ClassModel, with_nan
-from cpd_core.model.kernels.cholesky import Tables, measure_rows
-from cpd_core.model.kernels.lanes import WIDTH, aligned
+from cpd_core.model.kernels.densities import measure_rows
+from cpd_core.model.kernels.lanes import WIDTH
+from cpd_core.model.kernels.packing import aligned
+from cpd_core.model.kernels.rows import Tables
 
 # float32 keeps the third decimal of a log density while blocks are this well conditioned, and
 # while κ is large enough to keep distances between classes moderate.
 _FLOAT32_CONDITION = 2e3
 _FLOAT32_KAPPA = 5e3
-_BATCH = 4096  # pixel-years that stay in cache between the kernel's passes
 
 
 class Fit(NamedTuple):
@@ -54,16 +55,22 @@ class Gaussians:
         scale = np.exp(np.log(spectrum).mean(axis=-1))
         unit = blocks / scale[..., None, None]
         identity = np.eye(blocks.shape[-1])
-        copies = 2 * -(-(WIDTH + len(axes) - 1) // (2 * WIDTH))  # the kernel takes them in pairs
-        repeated = np.arange(copies * WIDTH).reshape(copies, WIDTH) % len(axes)
+        late, early = np.tril_indices(len(identity))
         tables = Tables(
-            rotation=aligned(axes[:, repeated], dtype),
+            axes=np.ascontiguousarray(axes, dtype),
+            pairs=(axes[:, None] * axes).astype(dtype, "C"),
+            rotation=aligned(
+                _by_group(np.broadcast_to(axes.T, (len(means), *axes.shape)), 0), dtype
+            ),
             stand_in=(axes @ means[0]).astype(dtype),
-            means=aligned(_to_lanes(means, 0.0), dtype),
-            covariance=aligned(_to_lanes(unit, identity), dtype),
-            precision=aligned(_to_lanes(np.linalg.inv(unit), identity), dtype),
-            weight=aligned(_to_lanes(1 / scale, 1.0), dtype),
-            log_scale=np.log(scale).sum(axis=1),
+            means=aligned(_by_group(means, 0), dtype),
+            covariance=aligned(_by_group(unit, identity), dtype),
+            precision=aligned(_by_group(np.linalg.inv(unit), identity), dtype),
+            weight=aligned(_by_group(1 / scale, 1), dtype),
+            log_scale=aligned(_in_lanes(np.log(scale).sum(axis=1), 0), dtype),
+            cell_means=aligned(_in_lanes(axes @ means, 0), dtype),
+            blocks=aligned(_by_group(blocks[..., late, early], 0, 1).swapaxes(0, 1), dtype),
+            n_gaussians=len(means),
         )
         return cls(tables, np.log(spectrum).sum(axis=(1, 2)))
 
@@ -76,14 +83,8 @@ class Gaussians:
 
     def measure(self, x: np.ndarray) -> Fit:
         """The fit of x (..., band, date) to each Gaussian."""
-        rows = x.reshape(-1, *x.shape[-2:])
         count = len(self.log_det)
-        quadratic, log_det = np.empty((2, len(rows), count), self.tables.means.dtype)
-        observed = np.empty(len(rows), np.int32)
-        for start in range(0, len(rows), _BATCH):
-            part = slice(start, start + _BATCH)
-            batch = np.require(rows[part], self.tables.means.dtype, ["C", "W"])
-            quadratic[part], log_det[part], observed[part] = measure_rows(batch, self.tables)
+        quadratic, log_det, observed = measure_rows(x.reshape(-1, *x.shape[-2:]), self.tables)
         if not np.isfinite(quadratic.sum()):
             raise InputError("x holds infinite or huge values. Mark missing cells with NaN.")
         shape = x.shape[:-2]
@@ -118,11 +119,15 @@ def class_blocks(
     return axes, means, blocks
 
 
-def _to_lanes(values: np.ndarray, filler: float | np.ndarray) -> np.ndarray:
-    """(gaussian, component, ...) becomes (group, ..., lane)."""
-    count, rest = values.shape[0] * values.shape[1], values.shape[2:]
-    lanes = np.empty((-(-count // WIDTH) * WIDTH, *rest))
-    lanes[:count], lanes[count:] = values.reshape(count, *rest), filler
+def _by_group(values: np.ndarray, filler: float | np.ndarray, spare: int = 0) -> np.ndarray:
+    """(gaussian, component, ...) becomes (group, ..., lane), one component after another."""
+    return _in_lanes(np.concatenate(values.swapaxes(0, 1)), filler, spare)
+
+
+def _in_lanes(values: np.ndarray, filler: float | np.ndarray, spare: int = 0) -> np.ndarray:
+    count, *rest = values.shape
+    lanes = np.empty(((-(-count // WIDTH) + spare) * WIDTH, *rest))
+    lanes[:count], lanes[count:] = values, filler
     return np.moveaxis(lanes.reshape(-1, WIDTH, *rest), 1, -1)
 
 

@@ -5,11 +5,13 @@ import pytest
 from scipy.stats import multivariate_t
 
 from cpd_core.model.adaptive.gauge import gauge_of_classes
+from cpd_core.model.adaptive.robust import at_years, earliest, latest, running_median
 from cpd_core.model.adaptive.succession import SWITCH, Classifier, class_posteriors
-from cpd_core.model.kernels import elementary
-from cpd_core.model.kernels.cover import band_precisions, cover_index
+from cpd_core.model.kernels import elementary, packing
+from cpd_core.model.kernels.cover import Line, cover_index
 from cpd_core.model.kernels.jit import kernel
-from cpd_core.model.kernels.lanes import across_lanes, load, store
+from cpd_core.model.kernels.lanes import load, store
+from cpd_core.model.kernels.packing import zero_lanes
 from cpd_core.model.kernels.smoother import smooth
 from cpd_core.model.kernels.states import Fixed, Yearly
 from cpd_core.model.settings import DetectSettings
@@ -27,12 +29,49 @@ def elementary_functions(x, out):
         store(out, (1, i), elementary.log(load(out, (0, i))))
 
 
+@kernel
+def transpose(source, target):
+    packing.transpose(source, target)
+
+
+@kernel
+def deal_group(rows, group, lanes):
+    packing.deal_group(rows, group, lanes)
+
+
 def test_elementary_functions():
-    x = across_lanes(np.linspace(-39, 39, 6400))
+    x = np.linspace(-39, 39, 6400, dtype=np.float32).reshape(-1, 16)
     out = np.empty((2, *x.shape), np.float32)
     elementary_functions(x, out)
     close(out[0], np.exp(x.astype(float)), rtol=1e-5)
     close(out[1], x, atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (40, 3), (3, 50), (16, 16), (33, 25)])
+def test_rows_go_into_lanes_and_back(rng, shape):
+    rows = rng.random(shape, np.float32)
+    turned, lanes = np.empty(shape[::-1], np.float32), zero_lanes(shape[1:])
+    transpose(rows, turned)
+    np.testing.assert_array_equal(turned, rows.T)
+    last = (len(rows) - 1) // 16
+    deal_group(rows, last, lanes)
+    np.testing.assert_array_equal(lanes.T, rows[(16 * last + np.arange(16)).clip(0, len(rows) - 1)])
+
+
+@pytest.mark.parametrize("n_years", [1, 2, 9])
+def test_years_around_gaps_match_their_twins(rng, n_years):
+    values = np.where(rng.random((30, n_years)) < 0.6, rng.normal(size=(30, n_years)), np.nan)
+    seen, years = np.isfinite(values), rng.integers(-2, n_years + 2, values.shape)
+    found = latest(seen), earliest(seen), at_years(values, years, 7), running_median(values, 2, 1)
+    for pixel, year in np.ndindex(values.shape):
+        own, at = np.flatnonzero(seen[pixel]), years[pixel, year]
+        near = values[pixel, own[(own >= year - 2) & (own <= year + 1)]]
+        expected = [max(own[own <= year], default=-1), min(own[own >= year], default=n_years)]
+        expected += [
+            values[pixel, at] if 0 <= at < n_years else 7,
+            np.median(near) if len(near) else np.nan,
+        ]
+        close([array[pixel, year] for array in found], expected)
 
 
 @pytest.mark.parametrize(("dates", "cells"), [(0, 0), (0.3, 0.2), (0.8, 0.5)])
@@ -43,7 +82,7 @@ def test_cover_index_matches_its_twin(rng, dates, cells):
         1e4 * (MODEL.spectral + np.eye(4)),
     )
     expected = np.array([naive.cover_index(pixel, *line, noise) for pixel in x])
-    *found, observed = cover_index(x, *line, band_precisions(noise))
+    *found, observed = cover_index(x, Line.of(*line, noise))
     close(found, expected.transpose(1, 0, 2), rtol=2e-3, atol=2e-4)
     np.testing.assert_array_equal(observed, np.isfinite(x).sum(axis=(2, 3)))
 
@@ -92,8 +131,8 @@ def test_smoother_matches_dense_forward_backward(rng):
 def test_class_scores_are_student_densities(rng):
     x = hide(draw_land(MODEL, rng.integers(5, size=(60, 4)), rng), rng, 0.2, 0.1)
     gauge = gauge_of_classes(MODEL, x)
-    index = cover_index(x, gauge.mean, gauge.direction, band_precisions(gauge.noise))
-    scores, _ = Classifier.of(MODEL, gauge, DetectSettings()).score(x, index)
+    index = cover_index(x, Line.of(*gauge))
+    scored, scores, _ = Classifier.of(MODEL, gauge, DetectSettings()).score(x, index)
     at = tuple(np.argwhere(index.value > 0.5)[0])
     values, seen = x[at].ravel(), np.isfinite(x[at].ravel())
     expected = [
@@ -104,7 +143,7 @@ def test_class_scores_are_student_densities(rng):
         ).logpdf(values[seen])
         for g in range(1, 5)
     ]
-    close(scores[at], expected - np.max(expected), atol=5e-3)
+    close(scores[(index.value[scored] > 0.5).argmax()], expected - np.max(expected), atol=5e-3)
 
 
 def test_class_posteriors_match_enumeration(rng):

@@ -91,7 +91,7 @@ def _start(first: np.ndarray, noise: Noise) -> tuple[float, float]:
 
 def _likeliest_drift(readings: Readings, dynamics: Dynamics, rules: Rules) -> float:
     def likelihood(drift: float) -> float:
-        inputs = evidence(readings, dynamics._replace(drift=drift), rules)
+        inputs = _evidence(readings, dynamics._replace(drift=drift), rules)
         return _total(smooth(*inputs, fitting=True).log_likelihood)
 
     usual = dynamics.noise.usual
@@ -101,7 +101,7 @@ def _likeliest_drift(readings: Readings, dynamics: Dynamics, rules: Rules) -> fl
 
 def _fit_rates(readings: Readings, dynamics: Dynamics, rules: Rules, passes: int) -> Dynamics:
     """EM. It takes few passes unless most losses are in doubt."""
-    yearly, fixed = evidence(readings, dynamics, rules)
+    yearly, fixed = _evidence(readings, dynamics, rules)
     given = _given(rules.given, readings.value.shape[1])
     for _ in range(passes):
         rates = _expected_rates(yearly, smooth(yearly, fixed, fitting=True)) | given
@@ -111,6 +111,11 @@ def _fit_rates(readings: Readings, dynamics: Dynamics, rules: Rules, passes: int
         if max(moved / 4, abs(dynamics.whole_share - before.whole_share)) < _TOLERANCE:
             break
     return dynamics
+
+
+def _evidence(readings: Readings, dynamics: Dynamics, rules: Rules) -> tuple[Yearly, Fixed]:
+    """As the pixels will be decided, which is in float32."""
+    return evidence(readings, Dynamics.of_records([dynamics.as_record()], np.zeros(1, int)), rules)
 
 
 def _with(inputs: Inputs, rates: Mapping[str, Any]) -> Inputs:

@@ -40,7 +40,7 @@ class Rules(NamedTuple):
 
 
 class Dynamics(NamedTuple):
-    """Numbers, and arrays (year,). For many pixels at once: (pixel, 1) and (pixel, year)."""
+    """Numbers, and arrays (year,). For many pixels at once: (pixel or 1, 1 or year)."""
 
     background: Any  # the index of intact land
     span: Any  # from there to cleared land
@@ -62,7 +62,8 @@ class Dynamics(NamedTuple):
 
     @classmethod
     def of_records(cls, records: Sequence[Mapping[str, Any]], which: np.ndarray) -> "Dynamics":
-        """For pixels, each of which has the record at its place in `which`."""
+        """In float32, for pixels, each of which has the record at its place in `which`."""
+        which = which[:1] if (which == which[:1]).all() else which  # numpy is quicker with one row
 
         def column(name: str) -> np.ndarray:
             values = np.array([record[name] for record in records], np.float32)

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cpd_core.errors import InputError, did_you_mean
-from cpd_core.model.adaptive.robust import median
+from cpd_core.model.adaptive.robust import median, median_of_sorted
 from cpd_core.model.classes import ClassModel
 from cpd_core.model.kernels.cover import NU
+from cpd_core.model.kernels.jit import kernel
 
 # Typical values of a closed canopy and of bare ground, × 10000.
 CANOPY_AND_GROUND = {
@@ -75,7 +76,7 @@ def gauge_of_classes(model: ClassModel, x: np.ndarray) -> Gauge:
     trained = model.means[0]
     intact = _rough_index(x, trained, class_direction(model, trained)) < INTACT
     count = intact.any(axis=1).sum()
-    mean = trained + count / (count + _TRUST) * median(x[intact] - trained, axis=0, empty=0)
+    mean = trained + count / (count + _TRUST) * np.nan_to_num(_profile(x, intact) - trained)
     direction = class_direction(model, mean)
     return Gauge(mean, direction, _date_noise(x, intact, direction))
 
@@ -86,13 +87,13 @@ def gauge_of_vegetation(bands: Sequence[str], x: np.ndarray) -> Gauge:
     typical = np.broadcast_to(ground - canopy, x.shape[2:])
 
     def usual(years: np.ndarray) -> np.ndarray:
-        profile = median(years, axis=0)
+        profile = _profile(x, years)
         return np.where(np.isnan(profile), median(profile, empty=0)[:, None], profile)
 
-    rough = _rough_index(x, usual(x.reshape(-1, *x.shape[2:])), typical / TO_BARE)
+    rough = _rough_index(x, usual(np.ones(x.shape[:2], bool)), typical / TO_BARE)
     seen = rough[np.isfinite(rough)]
     intact = rough < (np.quantile(seen, 0.1) if len(seen) else 0) + INTACT
-    mean = usual(x[intact])
+    mean = usual(intact)
     # Sparse vegetation has less to lose. The limits keep each band's sign.
     way = ((ground - mean) / typical).mean(axis=1, keepdims=True).clip(0.3, 1.2)
     direction = typical * way / TO_BARE
@@ -105,13 +106,40 @@ def require_known(bands: Sequence[str]) -> None:
             raise InputError(f"There is no band '{band}'. {did_you_mean(band, CANOPY_AND_GROUND)}")
 
 
+def _profile(x: np.ndarray, years: np.ndarray) -> np.ndarray:
+    """The median (band, date) of these pixel-years."""
+    cells = _by_cell(_as_rows(x), np.flatnonzero(years))
+    cells.sort()
+    return median_of_sorted(cells).reshape(x.shape[2:])
+
+
+def _as_rows(x: np.ndarray) -> np.ndarray:
+    return np.require(x, np.float32, ["C", "W"]).reshape(-1, x.shape[2] * x.shape[3])
+
+
+@kernel
+def _by_cell(rows: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """rows[chosen].T, where NaN becomes inf, which sorts faster."""
+    cells = np.empty((rows.shape[1], len(chosen)), np.float32)
+    for start in range(0, len(chosen), 64):
+        for cell in range(len(cells)):
+            for n in range(start, min(start + 64, len(chosen))):
+                value = rows[np.uint64(chosen[np.uint64(n)]), cell]
+                cells[cell, np.uint64(n)] = value if value == value else np.inf
+    return cells
+
+
 def _rough_index(x: np.ndarray, mean: np.ndarray, direction: np.ndarray) -> np.ndarray:
     """By plain least squares, (pixel, year); NaN where nothing was observed."""
-    cells, toward = x.reshape(*x.shape[:2], mean.size), direction.ravel().astype(np.float32)
-    seen = np.isfinite(cells)
-    moment = np.where(seen, cells - mean.ravel().astype(np.float32), 0) @ toward
-    weight = seen.astype(np.float32) @ toward**2
-    return moment / np.where(weight > 0, weight, np.nan)
+    rows, toward = _as_rows(x), direction.ravel().astype(np.float32)
+    moment, weight = np.empty((2, len(rows)), np.float32)
+    for start in range(0, len(rows), 512):  # few enough to stay in the cache
+        part = slice(start, start + 512)
+        cells = rows[part] - mean.ravel().astype(np.float32)
+        seen = np.isfinite(cells)
+        cells.view(np.int32)[...] *= seen  # 0 where missing, with no branch
+        moment[part], weight[part] = cells @ toward, seen.astype(np.float32) @ toward**2
+    return (moment / np.where(weight > 0, weight, np.nan)).reshape(x.shape[:2])
 
 
 def _date_noise(x: np.ndarray, intact: np.ndarray, direction: np.ndarray) -> np.ndarray:

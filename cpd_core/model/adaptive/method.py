@@ -23,7 +23,7 @@ from cpd_core.model.adaptive.spells import Spells, Trajectory, find_spells
 from cpd_core.model.adaptive.succession import Classifier
 from cpd_core.model.adaptive.trajectory import trajectory_of
 from cpd_core.model.adaptive.verdict import Labels, verdict
-from cpd_core.model.kernels.cover import band_precisions, cover_index
+from cpd_core.model.kernels.cover import Line, cover_index
 from cpd_core.model.kernels.smoother import smooth
 from cpd_core.model.kernels.states import Fixed, Yearly
 from cpd_core.model.method import Lazily, Method, Scores, Summary
@@ -58,26 +58,27 @@ class Adaptive(Method):
         return Gauge(*self.learnt)
 
     @cached_property
-    def _precisions(self) -> np.ndarray:
-        return band_precisions(self.gauge.noise)
+    def _line(self) -> Line:
+        return Line.of(*self.gauge)
 
     @cached_property
     def _classifier(self) -> Classifier | None:
         return Classifier.of(self.model, self.gauge, self.settings) if self.model else None
 
     def score(self, x: np.ndarray) -> Scores:
-        index = cover_index(x, self.gauge.mean, self.gauge.direction, self._precisions)
+        index = cover_index(x, self._line)
         if not np.isfinite(index.misfit.sum()):
             raise InputError("x holds infinite or huge values. Mark missing cells with NaN.")
-        value, variance = index.value, 1 / np.where(index.precision > 0, index.precision, np.nan)
-        classes = np.empty((*value.shape, 0), np.float32)
+        values = np.zeros((*x.shape[:2], 2 + len(self.classes[1:]) * bool(self.model)), np.float32)
+        value, variance = index.value, 1 / np.where(index.precision > 0, index.precision, np.inf)
         if self._classifier:
-            classes, hidden = self._classifier.score(x, index)
+            scored, classes, hidden = self._classifier.score(x, index)
+            values[scored, CLASSES] = classes
             if self.rules.by_class:  # such a year is cleared, though the index cannot see it
-                value = np.where(hidden, np.maximum(value, 1), value)
-                variance = np.where(hidden, variance / np.maximum(index.misfit, 1), variance)
-        values = np.concatenate([np.stack([value, variance], axis=-1), classes], axis=-1)
-        return Scores(np.nan_to_num(values, copy=False), index.observed)
+                value[hidden] = np.maximum(value[hidden], 1)
+                variance[hidden] /= np.maximum(index.misfit[hidden], 1)
+        values[..., INDEX], values[..., VARIANCE] = value, variance
+        return Scores(values, index.observed)
 
     def summarise(self, scores: Scores, places: Places) -> Summary:
         """A sample of the readings, then the classes' likelihoods in each plain clearing."""
@@ -143,9 +144,7 @@ class Adaptive(Method):
         return yearly._replace(loss_rate=rate, odd_rate=odd_rate)
 
     def _readings(self, scores: Scores) -> Readings:
-        seen = scores.values[..., VARIANCE] > 0
-        return Readings(
-            np.where(seen, scores.values[..., INDEX], np.nan),
-            np.where(seen, scores.values[..., VARIANCE], np.nan),
-            scores.observed > len(self.gauge.mean),
-        )
+        index, variance = (scores.values[..., part].copy() for part in (INDEX, VARIANCE))
+        unseen = ~(variance > 0)
+        index[unseen] = variance[unseen] = np.nan
+        return Readings(index, variance, scores.observed > len(self.gauge.mean))

@@ -1,6 +1,7 @@
 """What the pixels nearby say of a pixel's year."""
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from cpd_core.model.adaptive.dynamics import HALF, MOST_RATE, OFF
 from cpd_core.model.adaptive.robust import median, shifted
@@ -18,6 +19,10 @@ class Cells:
     def __init__(self, places: Places) -> None:
         keys = place_keys(places[0] // CELL, places[1] // CELL)
         _, self.of_pixel, self.sizes = np.unique(keys, return_inverse=True, return_counts=True)
+        self._members = csr_array(
+            (np.ones(len(keys)), (self.of_pixel, np.arange(len(keys)))),
+            (len(self.sizes), len(keys)),
+        )
 
     def medians(self, values: np.ndarray) -> np.ndarray:
         """(cell, year) of values (pixel, year), shrunk toward 0; 0 in cells with few pixels."""
@@ -35,11 +40,9 @@ class Cells:
 
     def rates(self, chance: np.ndarray, among: np.ndarray, usual: np.ndarray) -> np.ndarray:
         """Each pixel's rate (pixel, year) from its cell's other pixels, shrunk toward `usual`."""
-        n_years = chance.shape[1]
-        keys = (self.of_pixel[:, None] * n_years + np.arange(n_years)).ravel()
         events, count = (
-            np.bincount(keys, own.ravel())[keys].reshape(own.shape) - own
-            for own in (chance * among, among)
+            (self._members @ own).astype(np.float32)[self.of_pixel] - own
+            for own in (chance * among, among.astype(np.float32))
         )
         rate = (np.maximum(events, 0) + _TRUST * usual) / (count + _TRUST)
         return np.minimum(rate, MOST_RATE).astype(np.float32)

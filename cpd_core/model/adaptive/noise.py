@@ -27,10 +27,10 @@ class Noise(NamedTuple):
     def standardise(self, level: Any) -> Any:
         """Onto the scale on which the usual noise is 1 at every level."""
         above = (level - self.knee) / self.usual
-        return np.where(above > 0, np.arcsinh(self.growth * above) / self.growth, above)
+        return np.arcsinh(self.growth * np.maximum(above, 0)) / self.growth + np.minimum(above, 0)
 
     def restore(self, z: Any) -> Any:
-        above = np.where(z > 0, np.sinh(np.minimum(self.growth * z, 20)) / self.growth, z)
+        above = np.sinh(np.clip(self.growth * z, 0, 20)) / self.growth + np.minimum(z, 0)
         return self.knee + self.usual * above
 
     def variance(self, level: np.ndarray, dates: np.ndarray) -> np.ndarray:
@@ -63,21 +63,18 @@ def fit_noise(
     quiet = seen & (level <= 0)
     typical = float(median(dates[quiet if quiet.any() else seen], empty=1e-3))
     used = seen[:, 1:] & seen[:, :-1] & ~event
-    squares = np.diff(index)[used] ** 2 / 2
+    squares = np.diff(index)[used] ** 2 / (2 * _NU)
     height = np.maximum(np.minimum(level[:, 1:], level[:, :-1])[used] - knee, 0)
     terms = np.array([np.ones(len(squares)), height**2, (dates[:, 1:] + dates[:, :-1])[used] / 2])
     vague = np.log([typical, 0.05**2, 1])
 
     def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:
-        parts = np.exp(logs)[:, None] * terms
-        variance = parts.sum(axis=0)
-        ratio = squares / (_NU * variance)
-        misfit = ((_NU + 1) * np.log1p(ratio) + np.log(variance)).sum()
-        slope = parts @ ((1 - (_NU + 1) * ratio / (1 + ratio)) / variance)
-        prior = logs - vague
-        return (misfit + prior @ prior / 2) / (len(squares) + 1), (slope + prior) / (
-            len(squares) + 1
-        )
+        variance = np.einsum("a,an->n", np.exp(logs), terms)
+        wider = variance + squares
+        misfit = (_NU + 1) * np.log(wider).sum() - _NU * np.log(variance).sum()
+        slope = np.exp(logs) * np.einsum("an,n->a", terms, (_NU + 1) / wider - _NU / variance)
+        prior, count = logs - vague, len(squares) + 1
+        return (misfit + prior @ prior / 2) / count, (slope + prior) / count
 
     bounds = [(low - 12, low + 12) for low in vague]
     floor, growth, share = np.exp(
@@ -94,10 +91,10 @@ def step_squares(z: np.ndarray, variance: np.ndarray) -> np.ndarray:
 def own_variance(squares: np.ndarray, event: np.ndarray) -> np.ndarray:
     """The factor (pixel, 1) by which each pixel is noisier than the region, by Student-t EM."""
     used = np.isfinite(squares) & ~event
-    squares, count = np.where(used, squares, 0), used.sum(axis=1, keepdims=True, dtype=np.float32)
-    factor = np.ones_like(count)
+    count = used.sum(axis=1, dtype=np.float32)
+    squares, factor = np.where(used, squares, 0).T.copy(), np.ones_like(count)  # quicker by year
     for _ in range(4):
-        weighted = (_NU + 1) * squares / (_NU + squares / factor)
+        weighted = (_NU + 1) * factor * sum(squares / (_NU * factor + squares))
         # With 1.15, normal noise of the region's size gets a factor of about 1.
-        factor = (1.15 * weighted.sum(axis=1, keepdims=True) + _OWN_TRUST) / (count + _OWN_TRUST)
-    return factor
+        factor = (1.15 * weighted + _OWN_TRUST) / (count + _OWN_TRUST)
+    return factor[:, None]

@@ -32,6 +32,16 @@ class Spells(NamedTuple):
 
 def find_spells(path: Trajectory, by_year: bool, regrows: bool) -> Spells:
     """With `by_year`, each year is cleared or not by its own level, and events follow from that."""
+    # No event comes of less than this, and on most land nothing happens.
+    eventful = ((path.level > OFF) | (path.p_gain > _LIKELY)).any(axis=1)
+    some = np.flatnonzero(eventful | (path.p_loss.sum(axis=1) > 0.99 * _LIKELY))
+    found = _spells_of(Trajectory(*(array[some] for array in path)), by_year, regrows)
+    cleared, thinned = np.zeros((2, *path.seen.shape), bool)
+    cleared[some], thinned[some] = found.cleared, found.thinned
+    return Spells(cleared, thinned, found.events._replace(pixel=some[found.events.pixel]))
+
+
+def _spells_of(path: Trajectory, by_year: bool, regrows: bool) -> Spells:
     seen, years = path.seen, np.arange(path.seen.shape[1])
     previous, following = shifted(latest(seen), 1, -1), shifted(earliest(seen), -1, len(years))
     # A loss in a gap is dated to the year in which it was first seen.

@@ -41,10 +41,10 @@ class Classifier:
         apart = _from_line(gaussians.measure(model.means[1:]).quadratic)
         return cls(gaussians, (gauge.levels(model)[1:] < 0.75) & (apart > _OFF_LINE**2))
 
-    def score(self, x: np.ndarray, index: Index) -> tuple[np.ndarray, np.ndarray]:
-        """Log likelihoods (pixel, year, change class), and the years that a hidden class wins.
+    def score(self, x: np.ndarray, index: Index) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The years that are not plain background, their scores, and those a hidden class wins.
 
-        The likelihoods are less the best of them, and all 0 in years of plain background.
+        Scores (year, change class) are log likelihoods, less the best of them.
         """
         wanted = index.value > _WORTH_SCORING
         if self.hidden.any():
@@ -53,11 +53,9 @@ class Classifier:
         quadratic[:, -3] = _from_line(quadratic)
         density = log_student(quadratic[:, :-2], log_det[:, :-2], observed, NU)
         classes, best = density[:, :-1], density[:, :-1].max(axis=1, initial=-np.inf)
-        values = np.zeros((*wanted.shape, len(self.hidden)), np.float32)
-        values[wanted] = classes - best[:, None]
         won = np.zeros_like(wanted)
         won[wanted] = self.hidden[classes.argmax(axis=1)] & (best > density[:, -1] + _OFF_LINE)
-        return values, won
+        return wanted, classes - best[:, None], won
 
 
 def _from_line(quadratic: np.ndarray) -> np.ndarray:

@@ -9,17 +9,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpd_core.model.kernels.jit import inlined, keep_loops_rolled, lean
+from cpd_core.model.kernels.jit import inlined, lean
 from cpd_core.model.kernels.lanes import (
     WIDTH,
-    from_lanes,
+    any_positive,
+    if_number,
     if_positive,
+    inverse_sqrt,
     load,
     maximum,
     splat,
     store,
-    zero_lanes,
 )
+from cpd_core.model.kernels.packing import deal_group, transpose, zero_lanes
 
 NU = 5.0  # degrees of freedom
 REWEIGHTINGS = 3
@@ -36,126 +38,129 @@ class Index(NamedTuple):
     observed: np.ndarray  # number of cells
 
 
-class _Tables(NamedTuple):
+class Line(NamedTuple):
+    """The kernel's tables."""
+
+    bands: tuple[int, ...]  # as a tuple, so that the compiler knows how many there are
     mean: np.ndarray  # (band, date)
     direction: np.ndarray  # (band, date)
-    precisions: np.ndarray  # (set of bands as bits, band, band), 0 for the bands not in the set
+    noise: np.ndarray  # (band, band): the scale of e
+    halves: np.ndarray  # (band, band): P of all bands, with its diagonal halved
+    toward: np.ndarray  # (date, band + 1): Pd, then dᵀPd
+
+    @classmethod
+    def of(cls, mean: np.ndarray, direction: np.ndarray, noise: np.ndarray) -> "Line":
+        precision = np.linalg.inv(noise)
+        toward = precision @ direction
+        toward = np.vstack([toward, (toward * direction).sum(axis=0)]).T
+        arrays = mean, direction, noise, precision - np.diag(precision.diagonal()) / 2, toward
+        return cls(tuple(range(len(noise))), *(np.array(a, np.float32, order="C") for a in arrays))
 
 
 class _Scratch(NamedTuple):
     cells: np.ndarray  # (year, band, date, lane)
     own: np.ndarray  # (band, date, lane), with the mean added
-    residual: np.ndarray  # (band, lane), 0 where missing
+    work: np.ndarray  # (band + 2, band, lane): the noise, then the rows r and d
     sums: np.ndarray  # (year, date, 5, lane)
+    fitted: np.ndarray  # (4, year, lane): as in `Index`
 
 
-def band_precisions(noise: np.ndarray) -> np.ndarray:
-    """The inverse of each set of bands' own part of `noise`."""
-    seen = np.arange(2 ** len(noise))[:, None] >> np.arange(len(noise)) & 1
-    both = seen[:, :, None] * seen[:, None, :]
-    return np.linalg.inv(np.where(both, noise, np.eye(len(noise)))) * both
-
-
-def cover_index(
-    x: np.ndarray, mean: np.ndarray, direction: np.ndarray, precisions: np.ndarray
-) -> Index:
+def cover_index(x: np.ndarray, line: Line) -> Index:
     """Of x (pixel, year, band, date)."""
     n_pixels, n_years, n_bands, n_dates = x.shape
     rows = np.require(x, np.float32, ["C", "W"]).reshape(n_pixels, n_years * n_bands * n_dates)
-    tables = _Tables(*(np.array(a, np.float32, order="C") for a in (mean, direction, precisions)))
-    shapes = [x.shape[1:], mean.shape, (n_bands,), (n_years, n_dates, 5)]
+    shapes = [x.shape[1:], x.shape[2:], (n_bands + 2, n_bands), (n_years, n_dates, 5), (4, n_years)]
     scratch = _Scratch(*map(zero_lanes, shapes))
-    fitted = zero_lanes((-(-n_pixels // WIDTH), 4, n_years))
-    _fit_groups(rows, tables, scratch, scratch.cells.reshape(-1, WIDTH), fitted)
-    value, precision, misfit, observed = np.moveaxis(from_lanes(fitted, n_pixels), 1, 0)
+    results = np.empty((4, -(-n_pixels // WIDTH), WIDTH, n_years), np.float32)
+    _fit_groups(rows, line, scratch, scratch.cells.reshape(-1, WIDTH), results)
+    value, precision, misfit, observed = results.reshape(4, -1, n_years)[:, :n_pixels]
     return Index(value, precision, misfit, observed.astype(np.int32))
 
 
 @lean
 def _fit_groups(
-    rows: np.ndarray, tables: _Tables, scratch: _Scratch, flat: np.ndarray, fitted: np.ndarray
+    rows: np.ndarray, line: Line, scratch: _Scratch, flat: np.ndarray, results: np.ndarray
 ) -> None:
-    keep_loops_rolled()
     n_years, n_bands, n_dates, _ = scratch.cells.shape
-    for group in range(len(fitted)):
-        for start in range(0, len(flat), 64):  # a strip that stays in the first cache
-            for lane in range(min(WIDTH, len(rows) - group * WIDTH)):
-                row = rows[group * WIDTH + lane]
-                for cell in range(start, min(start + 64, len(flat))):
-                    flat[np.uint64(cell), lane] = row[np.uint64(cell)]
+    fitted = scratch.fitted
+    for group in range(results.shape[1]):
+        deal_group(rows, group, flat)
         for band in range(n_bands):
             for t in range(n_dates):
-                store(scratch.own, (band, t), splat(tables.mean[band, t], flat))
+                store(scratch.own, (band, t), splat(line.mean[band, t], flat))
         for again in range(2):
             for year in range(n_years):
-                for t in range(n_dates):
-                    _sum_date(tables, scratch, year, t)
+                _sum_dates(line, scratch, year)
                 y, precision, misfit, seen = _reweight(scratch.sums[year])
-                store(fitted, (group, 0, year), y)
-                store(fitted, (group, 1, year), precision)
+                store(fitted, (0, year), y)
+                store(fitted, (1, year), precision)
                 if not again:
-                    store(fitted, (group, 2, year), misfit)
-                    store(fitted, (group, 3, year), seen)
+                    store(fitted, (2, year), misfit)
+                    store(fitted, (3, year), seen)
             if not again:
-                _fit_own(tables, scratch, fitted[group, 0])
+                _fit_own(line, scratch, fitted[0])
+        for field in range(len(fitted)):
+            transpose(fitted[field], results[field, group])
 
 
 @inlined
-def _if_number(value: Any, then: Any) -> Any:
-    """`then`, or 0 where the value is NaN."""
-    return if_positive(value * value + 1, then, 0)
+def _sum_dates(line: Line, scratch: _Scratch, year: int) -> None:
+    cells, sums, count = scratch.cells[year], scratch.sums[year], len(line.bands)
+    residual = scratch.work[count]
+    for t in range(len(sums)):
+        half = rd = seen = splat(0, cells)
+        for a in range(count):
+            r = load(cells, (a, t)) - load(scratch.own, (a, t))
+            seen = if_number(r, seen + 1, seen)
+            store(residual, a, if_number(r, r, 0))
+        for a in range(count):
+            r = load(residual, a)
+            part = r * line.halves[a, a]
+            for b in range(a):
+                part += load(residual, b) * line.halves[a, b]
+            half, rd = half + r * part, rd + r * line.toward[t, a]
+        rr, dd, holed = half + half, splat(line.toward[t, count], cells), seen * (count - seen)
+        if any_positive(holed):
+            some = _sum_some_bands(line, cells, t, scratch.work)
+            rr, rd = if_positive(holed, some[_RR], rr), if_positive(holed, some[_RD], rd)
+            dd = if_positive(holed, some[_DD], dd)
+        store(sums, (t, _RR), rr)
+        store(sums, (t, _RD), rd)
+        store(sums, (t, _DD), dd)
+        store(sums, (t, _SEEN), seen)
 
 
 @inlined
-def _sum_date(tables: _Tables, scratch: _Scratch, year: int, t: int) -> None:
-    keep_loops_rolled()
-    cells, own, residual, sums = scratch
-    n_bands, full = len(residual), tables.precisions[-1]
-    rr = rd = seen = splat(0, cells)
-    dd = np.float32(0)
-    for a in range(n_bands):
-        r = load(cells, (year, a, t)) - load(own, (a, t))
-        seen += _if_number(r, 1)
-        r = _if_number(r, r)
-        store(residual, a, r)
-        half, toward = r * (full[a, a] * np.float32(0.5)), np.float32(0)
+def _sum_some_bands(line: Line, cells: np.ndarray, t: int, work: np.ndarray) -> Any:
+    """By a Cholesky of the noise in which each lane skips the bands that it lacks."""
+    count = len(line.bands)
+    rr = rd = dd = splat(0, cells)
+    for a in range(count):
+        pivot, r = splat(line.noise[a, a], cells), load(work, (count, a))
+        d = splat(line.direction[a, t], cells)
         for b in range(a):
-            half += load(residual, b) * full[a, b]
-        for b in range(n_bands):
-            toward += full[a, b] * tables.direction[b, t]
-        rr, rd, dd = rr + (r + r) * half, rd + r * toward, dd + toward * tables.direction[a, t]
-    for column, total in enumerate((rr, rd, splat(dd, cells), seen)):
-        store(sums, (year, t, column), total)
-    for lane in range(WIDTH):
-        if (sums[year, t, _SEEN, lane] > 0) & (sums[year, t, _SEEN, lane] < n_bands):
-            _sum_holed_date(tables, scratch, year, t, lane)
-
-
-@inlined
-def _sum_holed_date(tables: _Tables, scratch: _Scratch, year: int, t: int, lane: int) -> None:
-    keep_loops_rolled()
-    cells, _, residual, sums = scratch
-    bands = 0
-    for a in range(len(residual)):
-        bands |= int(not np.isnan(cells[year, a, t, lane])) << a
-    precision = tables.precisions[bands]
-    rr = rd = dd = np.float32(0)
-    for a in range(len(residual)):
-        r = d = np.float32(0)
-        for b in range(len(residual)):
-            r += precision[a, b] * residual[b, lane]
-            d += precision[a, b] * tables.direction[b, t]
-        rr, rd = rr + r * residual[a, lane], rd + d * residual[a, lane]
-        dd += d * tables.direction[a, t]
-    sums[year, t, _RR, lane], sums[year, t, _RD, lane], sums[year, t, _DD, lane] = rr, rd, dd
+            link = splat(line.noise[a, b], cells)
+            for c in range(b):
+                link -= load(work, (a, c)) * load(work, (b, c))
+            link *= load(work, (b, b))
+            store(work, (a, b), link)
+            pivot -= link * link
+            r, d = r - link * load(work, (count, b)), d - link * load(work, (count + 1, b))
+        reciprocal = if_number(load(cells, (a, t)), inverse_sqrt(pivot), 0)
+        r, d = r * reciprocal, d * reciprocal
+        store(work, (a, a), reciprocal)
+        store(work, (count, a), r)
+        store(work, (count + 1, a), d)
+        rr, rd, dd = rr + r * r, rd + r * d, dd + d * d
+    return rr, rd, dd
 
 
 @inlined
 def _reweight(sums: np.ndarray) -> tuple[Any, Any, Any, Any]:
     """One year's y, precision, misfit and cells. Each date's weight is left in `sums`."""
-    y = total = misfits = cells = splat(0, sums)
+    y = precision = misfits = cells = splat(0, sums)
     for step in range(REWEIGHTINGS + 1):
-        total = moment = misfits = cells = splat(0, sums)
+        precision = moment = misfits = cells = splat(0, sums)
         for t in range(len(sums)):
             rr, rd, dd = load(sums, (t, _RR)), load(sums, (t, _RD)), load(sums, (t, _DD))
             # At first each date is judged at its own best y, so a real step is no outlier.
@@ -164,22 +169,23 @@ def _reweight(sums: np.ndarray) -> tuple[Any, Any, Any, Any]:
             misfit = if_positive(seen, maximum(rr - at * (rd + rd - at * dd), 0), 0)
             weight = if_positive(seen, (NU + seen) / (NU + misfit), 0)
             store(sums, (t, _WEIGHT), weight)
-            total, moment = total + weight * dd, moment + weight * rd
+            precision, moment = precision + weight * dd, moment + weight * rd
             misfits, cells = misfits + misfit, cells + seen
-        y = if_positive(total - 1e-9, moment / total, 0)
-    return y, if_positive(total - 1e-9, total, 0), misfits / maximum(cells, 1), cells
+        y = if_positive(precision - 1e-9, moment / precision, 0)
+    return y, if_positive(precision - 1e-9, precision, 0), misfits / maximum(cells, 1), cells
 
 
 @inlined
-def _fit_own(tables: _Tables, scratch: _Scratch, y: np.ndarray) -> None:
+def _fit_own(line: Line, scratch: _Scratch, y: np.ndarray) -> None:
     """Add each cell's weighted mean residual over the years to `own`."""
-    cells, own, _, sums = scratch
-    for band in range(len(own)):
-        for t in range(own.shape[1]):
-            total, moment = splat(OWN_PRIOR, cells), splat(0, cells)
+    cells, own, sums = scratch.cells, scratch.own, scratch.sums
+    for t in range(own.shape[1]):
+        for band in range(len(own)):
+            mean, direction = line.mean[band, t], line.direction[band, t]
+            weights, moment = splat(OWN_PRIOR, cells), splat(0, cells)
             for year in range(len(cells)):
-                r = load(cells, (year, band, t)) - tables.mean[band, t]
-                r -= load(y, year) * tables.direction[band, t]
+                r = load(cells, (year, band, t)) - mean - load(y, year) * direction
                 weight = load(sums, (year, t, _WEIGHT))
-                total, moment = total + _if_number(r, weight), moment + _if_number(r, weight * r)
-            store(own, (band, t), moment / total + tables.mean[band, t])
+                weights = if_number(r, weights + weight, weights)
+                moment = if_number(r, moment + weight * r, moment)
+            store(own, (band, t), moment / weights + mean)

@@ -1,4 +1,4 @@
-"""exp and log on float32 lanes, good to a few units in the last place."""
+"""exp and log on lanes, good to a few units in the last place of a float32."""
 
 import math
 from typing import Any
@@ -45,4 +45,4 @@ def exp(x: Any) -> Any:
 def log(x: Any) -> Any:
     whole = exponent(x * 2**0.5)
     rest = x * two_to_the(0 - whole) - 1
-    return if_positive(x - 1e-37, whole * LOG_2 + rest * _polynomial(rest, _LOG_OVER_X), _LOG_0)
+    return if_positive(x, whole * LOG_2 + rest * _polynomial(rest, _LOG_OVER_X), _LOG_0)

@@ -75,10 +75,9 @@ def _prefetch_line(_: Any, address: Any) -> Any:
 
 
 @inlined
-def prefetch(array: np.ndarray) -> None:
-    """Start to bring a small contiguous array into the cache."""
-    for offset in range(0, array.nbytes + 63, 64):
-        _prefetch_line(array.ctypes.data + np.uint64(offset))  # type: ignore[call-arg]
+def prefetch(array: np.ndarray, offset: int) -> None:
+    """Start to fetch the cache line at this byte of the array. One beyond its end does no harm."""
+    _prefetch_line(array.ctypes.data + np.uint64(offset))  # type: ignore[call-arg]
 
 
 def _compile(function: Function, **options: Any) -> Function:

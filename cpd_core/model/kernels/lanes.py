@@ -5,72 +5,44 @@ reads as scalar code, and the accumulators stay in vector registers. LLVM splits
 whatever processor it runs on.
 """
 
-import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-WIDTH = 16  # a power of two; two AVX2 registers of float32, and one cache line
-_INTEGERS = ir.VectorType(ir.IntType(32), WIDTH)
+WIDTH = 16  # a power of two; one AVX-512 register of float32, and one cache line
+TOGETHER = 4  # sets of lanes that `load_together` takes as one, so that none waits on its last sum
 
 load: Callable[..., Any]
 load_shifted: Callable[..., Any]
+load_together: Callable[..., Any]
 store: Callable[..., None]
 splat: Callable[..., Any]
 if_positive: Callable[..., Any]
+if_number: Callable[..., Any]
+any_positive: Callable[..., bool]
+total: Callable[..., Any]
 
 
 class Lanes(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(name=f"Lanes({dtype})")
+    def __init__(self, dtype: Any, width: int = WIDTH) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(name=f"Lanes({dtype}, {width})")
 
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: Lanes) -> None:
         element = manager.lookup(lanes.dtype).get_value_type()
-        super().__init__(manager, lanes, ir.VectorType(element, WIDTH))
+        super().__init__(manager, lanes, ir.VectorType(element, lanes.width))
 
 
-def zero_lanes(shape: tuple[int, ...], dtype: type = np.float32) -> np.ndarray:
-    """An array (*shape, lane) that starts on a cache line, so that no load straddles two."""
-    size = math.prod(shape) * WIDTH * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(*shape, WIDTH)
-
-
-def aligned(array: np.ndarray, dtype: type) -> np.ndarray:
-    copy = zero_lanes(array.shape[:-1], dtype)
-    copy[...] = array
-    return copy
-
-
-def across_lanes(values: np.ndarray) -> np.ndarray:
-    """(row, ...) becomes float32 (group, ..., lane), padded with copies of the last row."""
-    count, *rest = values.shape
-    whole, spare = divmod(count, WIDTH)
-    lanes = zero_lanes((whole + bool(spare), *rest))
-    rows = np.moveaxis(lanes, -1, 1)
-    rows[:whole] = values[: whole * WIDTH].reshape(whole, WIDTH, *rest)
-    if spare:
-        rows[whole] = values[np.minimum(np.arange(whole * WIDTH, (whole + 1) * WIDTH), count - 1)]
-    return lanes
-
-
-def from_lanes(values: np.ndarray, count: int) -> np.ndarray:
-    return np.moveaxis(values, -1, 1).reshape(len(values) * WIDTH, *values.shape[1:-1])[:count]
-
-
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """A pointer to the lanes `array[index]`, where the array's last axis is `WIDTH` long."""
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, lanes: Lanes) -> Any:
+    """A pointer to `array[index]`, whose remaining axes must hold just these lanes."""
     array_type, index_type = signature.args[:2]
     array = context.make_array(array_type)(context, builder, arguments[0])
     if isinstance(index_type, types.BaseTuple):
@@ -78,38 +50,41 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pairs = list(zip(cgutils.unpack_tuple(builder, arguments[1]), kinds, strict=True))
     else:
         pairs = [(arguments[1], index_type)]
-    shape = cgutils.unpack_tuple(builder, array.shape)
+    shape = cgutils.unpack_tuple(builder, array.shape)[: -1 - (lanes.width > WIDTH)]
     row = context.get_constant(types.intp, 0)
-    for length, (value, kind) in zip(shape[:-1], pairs, strict=True):
+    for length, (value, kind) in zip(shape, pairs, strict=True):
         row = builder.add(builder.mul(row, length), context.cast(builder, value, kind, types.intp))
-    vector = context.get_value_type(Lanes(array_type.dtype))
+    vector = context.get_value_type(lanes)
     first = builder.bitcast(array.data, vector.as_pointer())
     return builder.gep(first, [row], source_etype=vector)
 
 
+def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    vector = context.get_value_type(signature.return_type)
+    start = _address(context, builder, signature, arguments, signature.return_type)
+    floats = builder.bitcast(start, vector.element.as_pointer())
+    for shift in arguments[2:]:
+        floats = builder.gep(floats, [shift], source_etype=vector.element)
+    return builder.load(builder.bitcast(floats, vector.as_pointer()), align=4, typ=vector)
+
+
 @intrinsic  # type: ignore[no-redef]
 def load(_: Any, array: Any, index: Any) -> Any:
-    """`array[index]` of a C-contiguous array, as lanes."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = context.get_value_type(signature.return_type)
-        return builder.load(_address(context, builder, signature, arguments), align=4, typ=vector)
-
-    return (Lanes(array.dtype)(array, index), generate) if array.layout == "C" else None
+    """`array[index]` of a C-contiguous array (..., lane)."""
+    return (Lanes(array.dtype)(array, index), _load) if array.layout == "C" else None
 
 
 @intrinsic  # type: ignore[no-redef]
 def load_shifted(_: Any, array: Any, index: Any, shift: Any) -> Any:
     """The lanes that start `shift` floats after `array[index]` does."""
+    return (Lanes(array.dtype)(array, index, types.intp), _load) if array.layout == "C" else None
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = context.get_value_type(signature.return_type)
-        start = _address(context, builder, signature, arguments)
-        floats = builder.bitcast(start, vector.element.as_pointer())
-        moved = builder.gep(floats, [arguments[2]], source_etype=vector.element)
-        return builder.load(builder.bitcast(moved, vector.as_pointer()), align=4, typ=vector)
 
-    return (Lanes(array.dtype)(array, index, types.intp), generate) if array.layout == "C" else None
+@intrinsic  # type: ignore[no-redef]
+def load_together(_: Any, array: Any, index: Any) -> Any:
+    """`array[index]` of a C-contiguous array (..., TOGETHER, lane)."""
+    lanes = Lanes(array.dtype, TOGETHER * WIDTH)
+    return (lanes(array, index), _load) if array.layout == "C" else None
 
 
 @intrinsic  # type: ignore[no-redef]
@@ -117,11 +92,18 @@ def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     """`array[index] = lanes`, for a C-contiguous array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
+        address = _address(context, builder, signature, arguments, lanes)
+        builder.store(arguments[2], address, align=4)
         return context.get_dummy_value()
 
-    fits = array.layout == "C" and lanes == Lanes(array.dtype)
+    fits = array.layout == "C" and isinstance(lanes, Lanes) and lanes.dtype == array.dtype
     return (types.none(array, index, lanes), generate) if fits else None
+
+
+def shuffled(builder: Any, x: Any, y: Any, places: list[int]) -> Any:
+    """These lanes of x and then y."""
+    indices = ir.Constant(ir.VectorType(ir.IntType(32), len(places)), places)
+    return builder.shuffle_vector(x, y, indices)
 
 
 def _spread(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
@@ -131,12 +113,12 @@ def _spread(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> 
     empty = ir.Constant(context.get_value_type(lanes), ir.Undefined)
     number = context.cast(builder, value, kind, lanes.dtype)
     first = builder.insert_element(empty, number, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(_INTEGERS, None))
+    return shuffled(builder, first, empty, [0] * lanes.width)
 
 
 @intrinsic  # type: ignore[no-redef]
 def splat(_: Any, number: Any, like: Any) -> Any:
-    """`number` in every lane, at the precision of `like`."""
+    """`number` in every lane, at the precision of the array `like`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _spread(context, builder, arguments[0], number, signature.return_type)
@@ -171,12 +153,16 @@ def _binary(emit: Callable[..., Any]) -> Callable[..., Any]:
     return intrinsic(lambda _, x, y: _typed(emit, x, y))
 
 
+def _format(x: Any) -> tuple[int, int, int]:
+    """Of a float: its bits, those of its fraction, and its exponent's bias."""
+    return (32, 23, 127) if isinstance(x.type.element, ir.FloatType) else (64, 52, 1023)
+
+
 def _llvm(name: str, flags: tuple[str, ...] = ()) -> Callable[..., Any]:
     def emit(builder: Any, x: Any) -> Any:
-        bits = 32 if isinstance(x.type.element, ir.FloatType) else 64
         kind = ir.FunctionType(x.type, [x.type])
         function = cgutils.get_or_insert_function(
-            builder.module, kind, f"llvm.{name}.v{WIDTH}f{bits}"
+            builder.module, kind, f"llvm.{name}.v{x.type.count}f{_format(x)[0]}"
         )
         return builder.call(function, [x], fastmath=flags)
 
@@ -185,26 +171,34 @@ def _llvm(name: str, flags: tuple[str, ...] = ()) -> Callable[..., Any]:
 
 def _inverse_sqrt(builder: Any, x: Any) -> Any:
     """With these flags LLVM may refine the processor's estimate, which is quicker than dividing."""
-    one = ir.Constant(x.type, [1.0] * WIDTH)
+    one = ir.Constant(x.type, [1.0] * x.type.count)
     return builder.fdiv(one, _llvm("sqrt", ("fast",))(builder, x), flags=("fast",))
 
 
-def _integers(value: int) -> Any:
-    return ir.Constant(_INTEGERS, [value] * WIDTH)
+def _integers(like: Any, value: int = 0) -> Any:
+    count = like.type.count
+    return ir.Constant(ir.VectorType(ir.IntType(_format(like)[0]), count), [value] * count)
 
 
 def _two_to_the(builder: Any, n: Any) -> Any:
-    biased = builder.add(builder.fptosi(n, _INTEGERS), _integers(127))
-    return builder.bitcast(builder.shl(biased, _integers(23)), n.type)
+    _, fraction, bias = _format(n)
+    biased = builder.add(builder.fptosi(n, _integers(n).type), _integers(n, bias))
+    return builder.bitcast(builder.shl(biased, _integers(n, fraction)), n.type)
 
 
 def _exponent(builder: Any, x: Any) -> Any:
-    biased = builder.lshr(builder.bitcast(x, _INTEGERS), _integers(23))
-    return builder.sitofp(builder.sub(biased, _integers(127)), x.type)
+    _, fraction, bias = _format(x)
+    biased = builder.lshr(builder.bitcast(x, _integers(x).type), _integers(x, fraction))
+    return builder.sitofp(builder.sub(biased, _integers(x, bias)), x.type)
+
+
+def _positive(builder: Any, x: Any) -> Any:
+    return builder.fcmp_ordered(">", x, ir.Constant(x.type, None))
 
 
 inverse_sqrt, floor = _unary(_inverse_sqrt), _unary(_llvm("floor"))
-two_to_the, exponent = _unary(_two_to_the), _unary(_exponent)  # of float32 alone
+two_to_the, exponent = _unary(_two_to_the), _unary(_exponent)
+minimum = _binary(lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
 maximum = _binary(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
 
 
@@ -212,12 +206,40 @@ maximum = _binary(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
 def if_positive(_: Any, test: Any, then: Any, otherwise: Any) -> Any:
     """Lane by lane, `then if test > 0 else otherwise`. NaN is not positive."""
 
+    return _typed(lambda b, x, *options: b.select(_positive(b, x), *options), test, then, otherwise)
+
+
+@intrinsic  # type: ignore[no-redef]
+def if_number(_: Any, test: Any, then: Any, otherwise: Any) -> Any:
+    """Lane by lane, `otherwise if test is NaN else then`."""
+
     def emit(builder: Any, test: Any, *options: Any) -> Any:
-        return builder.select(
-            builder.fcmp_ordered(">", test, ir.Constant(test.type, None)), *options
-        )
+        return builder.select(builder.fcmp_ordered("ord", test, test), *options)
 
     return _typed(emit, test, then, otherwise)
+
+
+@intrinsic  # type: ignore[no-redef]
+def any_positive(_: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(_positive(builder, arguments[0]), ir.IntType(lanes.width))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(lanes), generate
+
+
+@intrinsic  # type: ignore[no-redef]
+def total(_: Any, lanes: Any) -> Any:
+    """The sum of the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        x = arguments[0]
+        while (count := x.type.count) > 1:
+            halves = range(count // 2), range(count // 2, count)
+            x = builder.fadd(*(shuffled(builder, x, x, [*half]) for half in halves))
+        return builder.extract_element(x, ir.IntType(32)(0))
+
+    return lanes.dtype(lanes), generate
 
 
 def _define(instruction: str, *operators: Any) -> None:

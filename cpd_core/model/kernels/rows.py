@@ -1,49 +1,73 @@
-"""Pixel-years made ready for the kernel in `cholesky`: ordered, listed by date, and rotated."""
+"""Pixel-years made ready for `densities`: ordered by their gaps, and listed by date and cell.
+
+A date is *absent* if all its bands are missing, and *holed* if only some are. A row is *sparse* if
+its present dates have more holes than values.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from cpd_core.model.kernels.jit import inlined, keep_loops_rolled, kernel, prefetch
-from cpd_core.model.kernels.lanes import load, splat, store, zero_lanes
+from cpd_core.model.kernels.jit import inlined, keep_loops_rolled, kernel
+from cpd_core.model.kernels.lanes import (
+    TOGETHER,
+    WIDTH,
+    if_number,
+    if_positive,
+    load_shifted,
+    splat,
+    store,
+    total,
+)
 
-_AHEAD = 3  # rows; sorted rows lie all over memory, so they are asked for early
+PRESENT, HOLED, LISTED, OBSERVED = range(4)  # a row's counts: of dates, dates, cells and cells
 
 
-class Sorted(NamedTuple):
-    x: np.ndarray  # (row, band, date)
-    bands_seen: np.ndarray  # (row, date), and more columns that mean nothing
-    order: np.ndarray  # (row,)
+class Tables(NamedTuple):
+    """Each lane of a group is one rotated band of one Gaussian, its block scaled to determinant 1.
+
+    The lanes run through all Gaussians for one band, then for the next, with no gaps between
+    groups. So a shifted load finds one band's Gaussians side by side, which is called a *set*.
+    """
+
+    axes: np.ndarray  # (band, component): P
+    pairs: np.ndarray  # (band, band, component): products of P's rows
+    rotation: np.ndarray  # (group, band, lane): P again
+    stand_in: np.ndarray  # (band, date), for holes: any value is exact, but a near one rounds less
+    means: np.ndarray  # (group, date, lane)
+    covariance: np.ndarray  # (group, date, date, lane)
+    precision: np.ndarray  # (group, date, date, lane)
+    weight: np.ndarray  # (group, lane): 1 / the block's scale
+    log_scale: np.ndarray  # (set, lane): summed over the Gaussian's blocks
+    cell_means: np.ndarray  # (set, band, date, lane), not rotated
+    blocks: np.ndarray  # (pair of dates, group, lane), not scaled
+    n_gaussians: int
+
+
+class Rows(NamedTuple):
+    x: np.ndarray  # (row, band, date), a copy
+    bands_seen: np.ndarray  # (row, date), padded with zeros
+    counts: np.ndarray  # (row, 4)
 
 
 class Slots(NamedTuple):
-    """A few rows, made ready once for all groups of lanes."""
+    """The lists of a few rows, made once for all groups of lanes."""
 
-    rotated: np.ndarray  # (slot, present date, copy, lane)
     present: np.ndarray  # (slot, ·): dates
     pivots: np.ndarray  # (slot, ·): the factored dates, then the holed ones
-    holes: np.ndarray  # (slot, hole, 2): place among the holed dates, and band
-    counts: np.ndarray  # (slot, 5): present, factored and holed dates, holes, rows already factored
-    filled: np.ndarray  # (band, date): the row in hand, with stand-ins in its holes
+    cells: np.ndarray  # (slot, ·, 3) of the holes: place among the holed dates, band and date
 
 
-def sort_rows(x: np.ndarray) -> tuple[Sorted, np.ndarray, int]:
-    """Also each row's count of observed cells, and the most holes in any."""
-    bands_seen, order, n_present, observed = _sort_by_gaps((x == x).view(np.uint8))
-    most_holes = int((n_present * x.shape[1] - observed).max(initial=0))
-    return Sorted(x, bands_seen, order), observed, most_holes
+def empty_slots(count: int, n_bands: int, n_dates: int) -> Slots:
+    room = n_dates + 4  # loops take up to four dates at a time, and may run over
+    shapes = [(count, room), (count, 2 * room), (count, n_bands * n_dates + 1, 3)]
+    return Slots(*(np.zeros(shape, np.uint32) for shape in shapes))
 
 
-def empty_slots(x: np.ndarray, count: int, copies: int, most_holes: int) -> Slots:
-    room = x.shape[2] + 3  # loops take up to four dates at a time, and may run over
-    return Slots(
-        zero_lanes((count, x.shape[2] + 1, copies), x.dtype.type),
-        np.zeros((count, room), np.uint32),
-        np.zeros((count, 2 * room), np.uint32),
-        np.empty((count, most_holes, 2), np.uint32),
-        np.empty((count, 5), np.int64),
-        np.zeros(x.shape[1:], x.dtype),
-    )
+@inlined
+def is_sparse(counts: np.ndarray) -> bool:
+    """If so, its values are listed in place of its holes, and their place is their date."""
+    return 0 < counts[LISTED] == counts[OBSERVED]
 
 
 @inlined
@@ -53,113 +77,85 @@ def direct_is_cheaper(present: int, absent: int) -> bool:
 
 
 @inlined
-def fill_slot(
-    rows: Sorted, place: int, rotation: np.ndarray, stand_in: np.ndarray, slots: Slots, slot: int
-) -> None:
-    """With the row at this place in the order."""
-    keep_loops_rolled()
-    x, bands_seen, order = rows
-    _, n_bands, n_dates = x.shape
-    row, previous, ahead = order[place], order[place - 1], order[min(place + _AHEAD, len(x) - 1)]
-    prefetch(x[ahead])
-    prefetch(bands_seen[ahead, :n_dates])
-
-    present, pivots, counts = slots.present[slot], slots.pivots[slot], slots.counts[slot]
-    n_present = n_absent = 0
-    same_gaps, holed = place > 0, False
-    for t in range(n_dates):
-        seen = bands_seen[row, t] > 0
-        present[np.uint64(n_present)] = pivots[np.uint64(n_absent)] = t
-        n_present += seen
-        n_absent += not seen
-        holed |= seen & (bands_seen[row, t] < n_bands)
-        same_gaps &= seen == (bands_seen[previous, t] > 0)
-    n = n_absent
-    if direct_is_cheaper(n_present, n_absent):
-        n = n_present
-        for i in range(n):
-            pivots[i] = present[i]
-    counts[0], counts[1], counts[2], counts[3] = n_present, n, 0, 0
-    counts[4] = n if same_gaps else 0
-    if holed:
-        _fill_holes(x[row], stand_in, slots, slot)
-    _rotate(slots.filled if holed else x[row], rotation, slots, slot)
-
-
-@inlined
-def _fill_holes(cells: np.ndarray, stand_in: np.ndarray, slots: Slots, slot: int) -> None:
-    keep_loops_rolled()
-    holes, counts = slots.holes[slot], slots.counts[slot]
-    n_holed = n_holes = 0
-    for i in range(counts[0]):
-        t, before = slots.present[slot, i], n_holes
-        for band in range(len(cells)):
-            value = cells[band, t]
-            if np.isnan(value):
-                holes[n_holes, 0], holes[n_holes, 1] = n_holed, band
-                n_holes += 1
-                value = stand_in[band, t]
-            slots.filled[band, t] = value
-        slots.pivots[slot, counts[1] + n_holed] = t
-        n_holed += n_holes > before
-    counts[2], counts[3] = n_holed, n_holes
-
-
-@inlined
-def _rotate(cells: np.ndarray, rotation: np.ndarray, slots: Slots, slot: int) -> None:
-    """Two dates and two copies at a time."""
-    keep_loops_rolled()
-    for copy in range(0, rotation.shape[1], 2):
-        for i in range(0, slots.counts[slot, 0], 2):
-            s, t = slots.present[slot, i], slots.present[slot, i + 1]
-            a = b = c = d = splat(0, cells)
-            for band in range(len(cells)):
-                u, v = load(rotation, (band, copy)), load(rotation, (band, copy + 1))
-                a, b = a + cells[band, s] * u, b + cells[band, s] * v
-                c, d = c + cells[band, t] * u, d + cells[band, t] * v
-            store(slots.rotated, (slot, i, copy), a)
-            store(slots.rotated, (slot, i, copy + 1), b)
-            store(slots.rotated, (slot, i + 1, copy), c)
-            store(slots.rotated, (slot, i + 1, copy + 1), d)
+def pair_of(late: int, early: int) -> int:
+    """The place of an entry in a lower triangle."""
+    return late * (late + 1) // 2 + early
 
 
 @kernel
-def _sort_by_gaps(finite: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Bands seen (row, date), an order of the rows, and each row's count of dates and of cells.
+def order_by_gaps(rows: Rows, flat: np.ndarray, seen_lanes: np.ndarray) -> np.ndarray:
+    """Fills in the counts, and returns (batch, TOGETHER) rows that have as many dates of each kind.
 
-    The order puts like gaps together. Equal numbers of gaps make the short loops predictable, and
-    equal gaps share a factor. Two counting sorts do it: by a hash of the gaps, then by number.
+    A batch that falls short repeats a row. `flat` and `seen_lanes` are x and `bands_seen` as lanes.
     """
-    n_rows, n_bands, n_dates = finite.shape
-    # One long vector sum. It also adds across the ends of rows, but those sums are never read.
-    cells = finite.reshape(-1)
-    sums = np.zeros(len(cells), np.uint8)
-    for band in range(n_bands):
-        shifted = cells[band * n_dates :]
-        for i in range(len(shifted)):
-            sums[i] += shifted[i]
-    bands_seen = sums.reshape(n_rows, n_bands * n_dates)
-    hashes, n_present = np.empty(n_rows, np.int64), np.empty(n_rows, np.int64)
-    observed = np.empty(n_rows, np.int32)
+    n_rows, n_bands, n_dates = rows.x.shape
+    remaining = np.arange(n_dates, n_dates - seen_lanes[0].size, -1).astype(flat.dtype)
+    kinds = np.empty(n_rows, np.int64)
     for row in range(n_rows):
-        code = dates = total = 0
-        for t in range(n_dates):
-            seen = bands_seen[row, t]
-            code, dates, total = 2 * code + (seen > 0), dates + (seen > 0), total + seen
-        hashes[row], n_present[row], observed[row] = code % 4093, dates, total
-    by_hash = _counting_sort(np.arange(n_rows), hashes, 4093)
-    return bands_seen, _counting_sort(by_hash, n_present, n_dates + 1), n_present, observed
+        present = holed = observed = splat(0, flat)
+        for part in range(seen_lanes.shape[1]):
+            seen = splat(0, flat)
+            for band in range(n_bands):
+                at = (row * n_bands + band) * n_dates + part * WIDTH
+                seen = if_number(load_shifted(flat, 0, at), seen + 1, seen)
+            seen = if_positive(load_shifted(remaining, (), part * WIDTH), seen, 0)
+            store(seen_lanes, (row, part), seen)
+            present, observed = present + if_positive(seen, 1, 0), observed + seen
+            holed += if_positive(seen * (n_bands - seen), 1, 0)
+        counts = rows.counts[row]
+        counts[PRESENT], counts[HOLED] = total(present), total(holed)
+        counts[OBSERVED] = total(observed)
+        counts[LISTED] = min(counts[PRESENT] * n_bands - counts[OBSERVED], counts[OBSERVED])
+        kinds[row] = 0 if is_sparse(counts) else 1 + pair_of(counts[PRESENT], counts[HOLED])
+    by_cells = _counting_sort(np.arange(n_rows), rows.counts[:, LISTED].astype(np.int64), 1)
+    return _counting_sort(by_cells, kinds, TOGETHER).reshape(-1, TOGETHER)
 
 
 @kernel
-def _counting_sort(rows: np.ndarray, keys: np.ndarray, n_keys: int) -> np.ndarray:
-    place = np.zeros(n_keys + 1, np.int64)
+def _counting_sort(rows: np.ndarray, keys: np.ndarray, multiple: int) -> np.ndarray:
+    """Stable. The last row of each key is repeated until their number is a multiple."""
+    sizes = np.zeros(keys.max() + 1, np.int64)
     for key in keys:
-        place[key + 1] += 1
-    for key in range(n_keys):
-        place[key + 1] += place[key]
-    ordered = np.empty_like(rows)
+        sizes[key] += 1
+    place, end = np.empty_like(sizes), 0
+    for key, size in enumerate(sizes):
+        place[key], end = end, end + size + -size % multiple
+    ordered = np.empty(end, np.int64)
     for row in rows:
         ordered[place[keys[row]]] = row
         place[keys[row]] += 1
+    for key, size in enumerate(sizes):
+        for spare in range(-size % multiple):
+            ordered[place[key] + spare] = ordered[place[key] - 1]
     return ordered
+
+
+@inlined
+def fill_slot(rows: Rows, row: int, slots: Slots, slot: int) -> None:
+    keep_loops_rolled()
+    _, n_bands, n_dates = rows.x.shape
+    present, pivots, counts = slots.present[slot], slots.pivots[slot], rows.counts[row]
+    n_present = n = 0
+    direct = direct_is_cheaper(counts[PRESENT], n_dates - counts[PRESENT])
+    for t in range(n_dates):
+        seen = rows.bands_seen[row, t] > 0
+        present[np.uint64(n_present)] = pivots[np.uint64(n)] = t
+        n_present += seen
+        n += seen == direct
+    cells, sparse, n_holed, listed = slots.cells[slot], is_sparse(counts), 0, 0
+    for i in range(n_present if counts[HOLED] else 0):
+        t = present[i]
+        if sparse or rows.bands_seen[row, t] < n_bands:
+            for band in range(n_bands):
+                cell = cells[np.uint64(listed)]
+                cell[0], cell[1], cell[2] = t if sparse else n_holed, band, t
+                listed += np.isnan(rows.x[row, band, t]) != sparse
+            pivots[n + n_holed] = t
+            n_holed += 1
+
+
+@inlined
+def fill_holes(rows: Rows, row: int, slots: Slots, slot: int, stand_in: np.ndarray) -> None:
+    for i in range(0 if is_sparse(rows.counts[row]) else rows.counts[row, LISTED]):
+        band, t = slots.cells[slot, i, 1], slots.cells[slot, i, 2]
+        rows.x[row, band, t] = stand_in[band, t]

@@ -5,17 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpd_core.model.kernels.elementary import exp, log
-from cpd_core.model.kernels.jit import inlined, lean
-from cpd_core.model.kernels.lanes import (
-    across_lanes,
-    from_lanes,
-    if_positive,
-    load,
-    maximum,
-    splat,
-    store,
-    zero_lanes,
-)
+from cpd_core.model.kernels.jit import inlined, lean, prefetch
+from cpd_core.model.kernels.lanes import WIDTH, if_positive, load, maximum, splat, store
+from cpd_core.model.kernels.packing import deal_group, transpose, zero_lanes
 from cpd_core.model.kernels.states import (
     ANY,
     FLOOR,
@@ -56,57 +48,64 @@ class Smoothed(NamedTuple):
 
 def smooth(yearly: Yearly, fixed: Fixed, fitting: bool = False) -> Smoothed:
     n_pixels, n_years = yearly.reading.shape
-    inputs = Yearly(*map(across_lanes, yearly)), Fixed(*map(across_lanes, fixed))
-    groups = len(inputs[0].reading)
-    shapes = [(groups, n_years)] * 9 + [(groups,)] * 3
-    found = Smoothed(*map(zero_lanes, shapes))
+    columns = (*yearly, *(array[:, None] for array in fixed))
+    rows = tuple(np.require(array, np.float32, ["C", "W"]) for array in columns)
+    lanes = tuple(zero_lanes(array.shape[1:]) for array in rows)
+    inputs = Yearly(*lanes[: len(yearly)]), Fixed(*lanes[len(yearly) :])
+    lengths = [n_years] * 9 + [1] * 3
+    found = Smoothed(*(zero_lanes((length,)) for length in lengths))
+    results = tuple(np.empty((-(-n_pixels // WIDTH), WIDTH, n), np.float32) for n in lengths)
     work: list[tuple[int, ...]] = [(n_years, LEVELS, 2), (n_years, 2, LEVELS), (n_years, 2, LEVELS)]
     work += [(2, LEVELS)] * 3 + [(LEVELS,), (LEVELS + 3,)]
-    _smooth_groups(*inputs, fitting, found, Scratch(*map(zero_lanes, work)))
-    return Smoothed(*(from_lanes(array, n_pixels) for array in found))
+    _smooth_groups(rows, lanes, *inputs, fitting, Scratch(*map(zero_lanes, work)), found, results)
+    flat = [array.reshape(-1, array.shape[2])[:n_pixels] for array in results]
+    return Smoothed(*flat[:9], *(array[:, 0] for array in flat[9:]))
 
 
 @lean
 def _smooth_groups(
-    yearly: Yearly, fixed: Fixed, fitting: bool, found: Smoothed, scratch: Scratch
+    rows: tuple[np.ndarray, ...],
+    lanes: tuple[np.ndarray, ...],
+    yearly: Yearly,
+    fixed: Fixed,
+    fitting: bool,
+    scratch: Scratch,
+    found: Smoothed,
+    results: tuple[np.ndarray, ...],
 ) -> None:
-    for group in range(len(yearly.reading)):
-        grid = lay_grid(yearly, group)
-        for year in range(yearly.reading.shape[1]):
-            tabulate_densities(yearly, fixed, grid, scratch, (group, year))
-            tabulate_losses(yearly, fixed, grid, scratch, (group, year))
+    """`yearly` and `fixed` name the `lanes`, which hold one group of the `rows` at a time."""
+    for group in range(len(results[0])):
+        for field in range(len(rows)):
+            deal_group(rows[field], group, lanes[field])
+        grid = lay_grid(yearly, fixed)
+        for year in range(len(yearly.reading)):
+            tabulate_densities(yearly, fixed, grid, scratch, year)
+            tabulate_losses(yearly, fixed, grid, scratch, year)
+            line = (group * len(yearly.reading) + year) * 64  # a group has a line for each year
+            for field in range(len(yearly)):
+                prefetch(rows[field], line + 64 * len(yearly.reading))
+                prefetch(results[field], line)
         without = splat(0, scratch.state)
         for every_loss in range(int(fitting), 2):
-            total = _forward(yearly, fixed, grid, scratch, group, every_loss)
+            total = _forward(yearly, fixed, grid, scratch, every_loss)
             if every_loss:
-                store(found.log_likelihood, group, total)
-                store(found.p_no_loss, group, exp(0 - maximum(total - without, 0)))
+                store(found.log_likelihood, 0, total)
+                store(found.p_no_loss, 0, exp(0 - maximum(total - without, 0)))
             without = total
-        _backward(yearly, fixed, grid, scratch, group, fitting, found)
+        _backward(yearly, fixed, grid, scratch, fitting, found)
+        for field in range(len(results)):
+            transpose(found[field], results[field][group])
 
 
 @inlined
-def _forward(
-    yearly: Yearly, fixed: Fixed, grid: Grid, scratch: Scratch, group: int, every_loss: int
-) -> Any:
+def _forward(yearly: Yearly, fixed: Fixed, grid: Grid, scratch: Scratch, every_loss: int) -> Any:
     """The log likelihood. Without `every_loss`, that of the paths with no loss that counts."""
     state, moved, forward = scratch.state, scratch.moved, scratch.forward
-    total, ceiling = splat(0, state), load(fixed.ceiling, group) - grid.lowest
+    total, ceiling = splat(0, state), load(fixed.ceiling, 0) - grid.lowest
     for year in range(len(forward)):
-        at = group, year
-        rate = load(yearly.loss_rate, at) * load(yearly.moves, at)
+        rate = load(yearly.loss_rate, year) * load(yearly.moves, year)
         if year:
-            settles = SETTLES * load(yearly.moves, at)
-            for k in range(LEVELS):
-                steady = load(forward, (year - 1, STEADY, k))
-                recovering = load(forward, (year - 1, RECOVERING, k))
-                store(state, (STEADY, k), steady + settles * recovering)
-                store(state, (RECOVERING, k), (1 - settles) * recovering)
-                both = steady + recovering
-                spent = if_positive(ceiling - grid.step * k, 0, both)
-                store(scratch.at_risk, k + 3, both if every_loss else spent)
-            for regime in range(2):
-                move(yearly, fixed, grid, scratch, at, regime, False)
+            move(yearly, fixed, grid, scratch, year, False)
             rise_by_losses(scratch, year, ANY)
         mass = splat(0, state)
         for k in range(LEVELS):
@@ -115,17 +114,26 @@ def _forward(
                 recovering = (1 - rate) * load(moved, (RECOVERING, k))
                 recovering += rate * load(scratch.risen, k)
             else:
-                intact, old = start_prior(fixed, grid, group, k)
+                intact, old = start_prior(fixed, grid, k)
                 steady, recovering = (1 - SETTLES) * (intact + old), SETTLES * (intact + old)
             density = load(scratch.emission, (year, k, 0))
             store(state, (STEADY, k), steady * density)
             store(state, (RECOVERING, k), recovering * density)
             mass += (steady + recovering) * density
         total += log(mass)
-        share = 1 / mass
-        for regime in range(2):
-            for k in range(LEVELS):
-                store(forward, (year, regime, k), load(state, (regime, k)) * share + FLOOR)
+        share, settles = 1 / mass, SETTLES * load(yearly.moves, min(year + 1, len(forward) - 1))
+        for k in range(LEVELS):
+            steady = load(state, (STEADY, k)) * share + FLOOR
+            recovering = load(state, (RECOVERING, k)) * share + FLOOR
+            if every_loss:
+                store(forward, (year, STEADY, k), steady)
+                store(forward, (year, RECOVERING, k), recovering)
+            # The next year's step starts from here.
+            store(state, (STEADY, k), steady + settles * recovering)
+            store(state, (RECOVERING, k), (1 - settles) * recovering)
+            both = steady + recovering
+            spent = if_positive(ceiling - grid.step * k, 0, both)
+            store(scratch.at_risk, k + 3, both if every_loss else spent)
     return total
 
 
@@ -135,19 +143,17 @@ def _backward(
     fixed: Fixed,
     grid: Grid,
     scratch: Scratch,
-    group: int,
     fitting: bool,
     found: Smoothed,
 ) -> None:
     """`state` holds the likelihood of the years ahead."""
     state, moved, forward = scratch.state, scratch.moved, scratch.forward
-    ceiling = load(fixed.ceiling, group) - grid.lowest
+    ceiling = load(fixed.ceiling, 0) - grid.lowest
     for regime in range(2):
         for k in range(LEVELS):
             store(state, (regime, k), splat(1, state))
     for year in range(len(forward) - 1, -1, -1):
-        at = group, year
-        _describe(fixed, grid, scratch, group, year, found)
+        _describe(fixed, grid, scratch, year, found)
         if not year:
             break
         for k in range(LEVELS):
@@ -163,10 +169,9 @@ def _backward(
                     forward, (year - 1, RECOVERING, k)
                 )
                 wholes += both * load(scratch.risen, LEVELS - 1 - k)
-        for regime in range(2):
-            move(yearly, fixed, grid, scratch, at, regime, True)
-        rate = load(yearly.loss_rate, at) * load(yearly.moves, at)
-        settles = SETTLES * load(yearly.moves, at)
+        move(yearly, fixed, grid, scratch, year, True)
+        rate = load(yearly.loss_rate, year) * load(yearly.moves, year)
+        settles = SETTLES * load(yearly.moves, year)
         mass = rises = losses = gains = recoveries = splat(0, state)
         for k in range(LEVELS):
             steady = load(forward, (year - 1, STEADY, k))
@@ -183,21 +188,19 @@ def _backward(
             gains += (steady + settles * recovering) * load(scratch.gained, (STEADY, k))
             recoveries += (1 - settles) * recovering * load(scratch.gained, (RECOVERING, k))
         share = 1 / mass
-        store(found.p_rise, at, rises * share)
-        store(found.p_whole, at, wholes * rate * share)
-        store(found.p_loss, at, losses * share)
-        store(found.p_gain, at, gains * (1 - rate) * share)
-        store(found.p_recovery, at, recoveries * (1 - rate) * share)
+        store(found.p_rise, year, rises * share)
+        store(found.p_whole, year, wholes * rate * share)
+        store(found.p_loss, year, losses * share)
+        store(found.p_gain, year, gains * (1 - rate) * share)
+        store(found.p_recovery, year, recoveries * (1 - rate) * share)
         for regime in range(2):
             for k in range(LEVELS):
                 store(state, (regime, k), load(state, (regime, k)) * share + FLOOR)
 
 
 @inlined
-def _describe(
-    fixed: Fixed, grid: Grid, scratch: Scratch, group: int, year: int, found: Smoothed
-) -> None:
-    state, forward, at = scratch.state, scratch.forward, (group, year)
+def _describe(fixed: Fixed, grid: Grid, scratch: Scratch, year: int, found: Smoothed) -> None:
+    state, forward = scratch.state, scratch.forward
     mass = first = second = steady = odd = old = splat(0, state)
     for k in range(LEVELS):
         p = load(forward, (year, STEADY, k)) * load(state, (STEADY, k))
@@ -206,16 +209,16 @@ def _describe(
         mass, first, second = mass + p, first + p * k, second + p * (k * k)
         odd += p * load(scratch.emission, (year, k, 1)) / load(scratch.emission, (year, k, 0))
         if not year:
-            intact, before = start_prior(fixed, grid, group, k)
+            intact, before = start_prior(fixed, grid, k)
             old += p * before / (intact + before)
     share = 1 / mass
     first *= share
-    store(found.level, at, grid.lowest + grid.step * first)
+    store(found.level, year, grid.lowest + grid.step * first)
     store(
         found.variance,
-        at,
+        year,
         (maximum(second * share - first * first, 0) + 1 / 12) * grid.step * grid.step,
     )
-    store(found.p_steady, at, steady * share)
-    store(found.p_odd, at, odd * share)
-    store(found.p_old, group, old * share)
+    store(found.p_steady, year, steady * share)
+    store(found.p_odd, year, odd * share)
+    store(found.p_old, 0, old * share)

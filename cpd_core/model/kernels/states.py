@@ -22,6 +22,7 @@ from cpd_core.model.kernels.lanes import (
     inverse_sqrt,
     load,
     maximum,
+    minimum,
     splat,
     store,
 )
@@ -37,7 +38,7 @@ ANY, WHOLE = range(2)
 
 
 class Yearly(NamedTuple):
-    """Arrays (pixel, year). The last four describe the step into the year."""
+    """Arrays (pixel, year), or (year, lane). The last four describe the step into the year."""
 
     reading: np.ndarray
     noise: np.ndarray  # variance of the reading; 0 if the year was not seen
@@ -51,7 +52,7 @@ class Yearly(NamedTuple):
 
 
 class Fixed(NamedTuple):
-    """Arrays (pixel,)."""
+    """Arrays (pixel,), or (1, lane)."""
 
     start: np.ndarray  # centre of the Student-t from which land that is intact starts
     start_spread: np.ndarray
@@ -81,17 +82,21 @@ class Scratch(NamedTuple):
 class Grid(NamedTuple):
     lowest: Any
     step: Any
+    near: Any  # the share of small gains that are over half a step
+    wide: Any  # and of wide ones
 
 
 @inlined
-def lay_grid(yearly: Yearly, group: int) -> Grid:
+def lay_grid(yearly: Yearly, fixed: Fixed) -> Grid:
     below = above = splat(-1e9, yearly.reading)
-    for year in range(yearly.reading.shape[1]):
-        z, noise = load(yearly.reading, (group, year)), load(yearly.noise, (group, year))
+    for year in range(len(yearly.reading)):
+        z, noise = load(yearly.reading, year), load(yearly.noise, year)
         below = maximum(below, if_positive(noise, 0 - z, below))
         above = maximum(above, if_positive(noise, z, above))
-    extent = maximum(above + below, 0) + 2 * MARGIN
-    return Grid(if_positive(below + 1e8, 0 - below, 0) - MARGIN, extent * (1 / (LEVELS - 1)))
+    step = (maximum(above + below, 0) + 2 * MARGIN) * (1 / (LEVELS - 1))
+    near = exp(step * (-0.5 / SMALL_GAIN))
+    wide = exp(-0.5 * step / maximum(load(fixed.clearing, 0), 2 * SMALL_GAIN))
+    return Grid(if_positive(below + 1e8, 0 - below, 0) - MARGIN, step, near, wide)
 
 
 @inlined
@@ -102,26 +107,26 @@ def _student(square: Any) -> Any:
 
 @inlined
 def tabulate_densities(
-    yearly: Yearly, fixed: Fixed, grid: Grid, scratch: Scratch, at: tuple[int, int]
+    yearly: Yearly, fixed: Fixed, grid: Grid, scratch: Scratch, year: int
 ) -> None:
-    group, year = at
-    noise, odd_rate = load(yearly.noise, at), load(yearly.odd_rate, at)
-    steep, unrest = 2 / load(fixed.reach, group), load(fixed.cleared_noise, group) - 1
+    noise, odd_rate = load(yearly.noise, year), load(yearly.odd_rate, year)
+    steep, unrest = 2 / load(fixed.reach, 0), (load(fixed.cleared_noise, 0) - 1) * noise
+    above, least = load(yearly.reading, year) - grid.lowest, noise + grid.step * grid.step * 0.125
+    bare, widest = (grid.lowest - load(fixed.intact, 0)) * steep - 1, 1 / load(yearly.oddest, year)
+    well_seen, floor = load(yearly.well_seen, year), if_positive(noise, FLOOR, 1)
+    usual_rate, odd_rate = if_positive(noise, 1 - odd_rate, 0), if_positive(noise, odd_rate, 0)
     for k in range(LEVELS):
-        level = grid.lowest + grid.step * k
-        above = load(yearly.reading, at) - level
-        bare = maximum((level - load(fixed.intact, group)) * steep - 1, 0)
-        variance = noise * (1 + unrest * if_positive(bare - 1, 1, bare)) + grid.step * grid.step / 8
-        sharpness = inverse_sqrt(variance)
-        usual = (1 - odd_rate) * sharpness * _student(above * above * sharpness * sharpness)
+        sharpness = inverse_sqrt(least + unrest * minimum(maximum(bare, 0), 1))
+        usual = usual_rate * sharpness * _student((above * sharpness) * (above * sharpness))
         # Noise does not make a well-seen year look cleared, so the upper tail ends there.
-        narrow = 1 / maximum(load(yearly.oddest, at), 4 * variance * sharpness)
-        far = _fourth(maximum(above, 0) * narrow)
-        taper = if_positive(30 - far, 1 / (1 + _fourth(far)), 1e-6)
+        narrow = minimum(widest, sharpness * 0.25)
+        taper = 1 / (1 + minimum(_fourth(_fourth(maximum(above, 0) * narrow)), 1e6))
         odd = if_positive(above, odd_rate * narrow * taper * taper, 0)
-        usual *= if_positive(load(yearly.well_seen, at), taper, 1)
-        store(scratch.emission, (year, k, 0), if_positive(noise, usual + odd + FLOOR, 1))
-        store(scratch.emission, (year, k, 1), if_positive(noise, odd, 0))
+        store(
+            scratch.emission, (year, k, 0), usual * if_positive(well_seen, taper, 1) + odd + floor
+        )
+        store(scratch.emission, (year, k, 1), odd)
+        above, bare = above - grid.step, bare + grid.step * steep
 
 
 @inlined
@@ -130,23 +135,22 @@ def _fourth(x: Any) -> Any:
 
 
 @inlined
-def _more_than(rise: Any, smallest: Any, fixed: Fixed, group: int) -> tuple[Any, Any]:
+def _more_than(rise: Any, smallest: Any, per_scale: Any, per_clearing: Any) -> tuple[Any, Any]:
     """In proportion to the chance of a larger rise: in a partial loss, and in a whole one."""
-    near = 1 + (rise - smallest) * (1 / load(fixed.loss_scale, group))
-    share = rise * (1 / load(fixed.clearing, group))
+    near, share = 1 + (rise - smallest) * per_scale, rise * per_clearing
     return 1 / (near * near * (1 + 16 * _fourth(share))), 1 / (1 + _fourth(share) * share)
 
 
 @inlined
-def tabulate_losses(
-    yearly: Yearly, fixed: Fixed, grid: Grid, scratch: Scratch, at: tuple[int, int]
-) -> None:
-    group, year = at
-    smallest, whole_share = load(yearly.smallest, at), load(fixed.whole_share, group)
-    partial, whole = _more_than(smallest, smallest, fixed, group)
+def tabulate_losses(yearly: Yearly, fixed: Fixed, grid: Grid, scratch: Scratch, year: int) -> None:
+    smallest, whole_share = load(yearly.smallest, year), load(fixed.whole_share, 0)
+    per_scale, per_clearing = 1 / load(fixed.loss_scale, 0), 1 / load(fixed.clearing, 0)
+    partial, whole = _more_than(smallest, smallest, per_scale, per_clearing)
     of_partial, of_whole = (1 - whole_share) / partial, whole_share / whole
+    rise = grid.step * 0.5
     for k in range(1, LEVELS):
-        left = _more_than(maximum(grid.step * (k + 0.5), smallest), smallest, fixed, group)
+        rise += grid.step
+        left = _more_than(maximum(rise, smallest), smallest, per_scale, per_clearing)
         part = of_whole * (whole - left[1])
         store(scratch.losses, (year, ANY, k), part + of_partial * (partial - left[0]))
         store(scratch.losses, (year, WHOLE, k), part)
@@ -154,57 +158,65 @@ def tabulate_losses(
 
 
 @inlined
-def start_prior(fixed: Fixed, grid: Grid, group: int, k: int) -> tuple[Any, Any]:
+def start_prior(fixed: Fixed, grid: Grid, k: int) -> tuple[Any, Any]:
     """The first year's prior at one level: of intact land, and of land cleared before."""
-    level, old_share = grid.lowest + grid.step * k, load(fixed.old_share, group)
-    sharpness = 1 / maximum(load(fixed.start_spread, group), grid.step * 0.5)
-    offset = level - load(fixed.start, group)
+    level, old_share = grid.lowest + grid.step * k, load(fixed.old_share, 0)
+    sharpness = 1 / maximum(load(fixed.start_spread, 0), grid.step * 0.5)
+    offset = level - load(fixed.start, 0)
     intact = (1 - old_share) * sharpness * _student(offset * offset * sharpness * sharpness)
-    off = level - load(fixed.intact, group) - load(fixed.reach, group)
-    old = if_positive(off, old_share / load(fixed.clearing, group), 0)
+    off = level - load(fixed.intact, 0) - load(fixed.reach, 0)
+    old = if_positive(off, old_share / load(fixed.clearing, 0), 0)
     return intact * grid.step + FLOOR, old * grid.step
 
 
 @inlined
 def move(
-    yearly: Yearly,
-    fixed: Fixed,
-    grid: Grid,
-    scratch: Scratch,
-    at: tuple[int, int],
-    regime: int,
-    backward: bool,
+    yearly: Yearly, fixed: Fixed, grid: Grid, scratch: Scratch, year: int, backward: bool
 ) -> None:
-    """`moved` is `state` after drift or a gain, and `gained` the gain's part of that."""
-    state, moved, gained = scratch.state[regime], scratch.moved[regime], scratch.gained[regime]
-    moves, group = load(yearly.moves, at), at[0]
-    gain = moves * load(fixed.recovery_rate if regime else fixed.gain_rate, group)
-    # A two-sided geometric step of ratio ρ has variance 2ρ / (1 − ρ)².
-    v = moves * load(yearly.drift, at) / (grid.step * grid.step)
-    ratio = v / (1 + v + (1 + v + v) * inverse_sqrt(1 + v + v))
-    drifts = (1 - gain) * (1 - ratio) / (1 + ratio)
-    # Over half a step, each exponential keeps this share of its mass.
-    near = exp(grid.step * (-0.5 / SMALL_GAIN))
-    wide = exp(-0.5 * grid.step / maximum(load(fixed.clearing, group), 2 * SMALL_GAIN))
-    near_share, wide_share = gain * (1 - WIDE_GAINS) * near, gain * WIDE_GAINS * wide
-    stays = gain - near_share - wide_share
-    near, wide = near * near, wide * wide
-    near_share, wide_share = near_share * (1 - near), wide_share * (1 - wide)
+    """`moved` is `state` after drift or a gain, and `gained` the gain's part of that.
 
-    run = near_run = wide_run = splat(0, state)
+    The two regimes go side by side, since each running sum must wait for its last term.
+    """
+    state, moved, moves = scratch.state, scratch.moved, load(yearly.moves, year)
+    # A two-sided geometric step of ratio ρ has variance 2ρ / (1 − ρ)².
+    v = moves * load(yearly.drift, year) / (grid.step * grid.step)
+    ratio = v / (1 + v + (1 + v + v) * inverse_sqrt(1 + v + v))
+    gains = moves * load(fixed.gain_rate, 0), moves * load(fixed.recovery_rate, 0)
+    peak = (1 - ratio) / (1 + ratio)
+    drifts = (1 - gains[STEADY]) * peak, (1 - gains[RECOVERING]) * peak
+
+    zero = splat(0, state)
+    a = b = zero, zero, zero
     for i in range(LEVELS):
         k = i if backward else LEVELS - 1 - i
-        here = load(state, k)
-        part = near_share * near_run + wide_share * wide_run + stays * here
-        run = run * ratio + here
-        store(gained, k, part)
-        store(moved, k, part + drifts * run)
-        near_run, wide_run = near_run * near + here, wide_run * wide + here
-    run = splat(0, state)
+        a = _step_down(scratch, (STEADY, k), a, grid, ratio, gains[STEADY], drifts[STEADY])
+        b = _step_down(
+            scratch, (RECOVERING, k), b, grid, ratio, gains[RECOVERING], drifts[RECOVERING]
+        )
+    steady = recovering = zero
     for i in range(LEVELS):
         k = LEVELS - 1 - i if backward else i
-        store(moved, k, load(moved, k) + drifts * run)
-        run = (run + load(state, k)) * ratio
+        store(moved, (STEADY, k), load(moved, (STEADY, k)) + drifts[STEADY] * steady)
+        store(
+            moved, (RECOVERING, k), load(moved, (RECOVERING, k)) + drifts[RECOVERING] * recovering
+        )
+        steady = steady * ratio + load(state, (STEADY, k)) * ratio
+        recovering = recovering * ratio + load(state, (RECOVERING, k)) * ratio
+
+
+@inlined
+def _step_down(
+    scratch: Scratch, at: tuple[int, int], runs: Any, grid: Grid, ratio: Any, gain: Any, drift: Any
+) -> Any:
+    """One level of the running sums of drift, of small gains and of wide ones."""
+    (run, near_run, wide_run), here = runs, load(scratch.state, at)
+    near, wide = grid.near * grid.near, grid.wide * grid.wide
+    near_share, wide_share = (1 - WIDE_GAINS) * grid.near, WIDE_GAINS * grid.wide
+    part = near_share * (1 - near) * near_run + wide_share * (1 - wide) * wide_run
+    part, run = gain * (part + (1 - near_share - wide_share) * here), run * ratio + here
+    store(scratch.gained, at, part)
+    store(scratch.moved, at, part + drift * run)
+    return run, near_run * near + here, wide_run * wide + here
 
 
 @inlined

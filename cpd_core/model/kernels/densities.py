@@ -1,0 +1,195 @@
+"""The likelihood kernel: each pixel-year's quadratic and log determinant, a Gaussian in each lane.
+
+`cholesky` deals with absent dates, block by block. Rotating its K and K r back to the holes gives
+a matrix M and a vector v. Integrating the holes out takes vᵀ M⁻¹ v from the quadratic, and adds
+log|M|. A sparse row skips the blocks: its M is the covariance of its values, and v their residual.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from cpd_core.model.kernels.cholesky import Scratch, eliminate, factor_blocks
+from cpd_core.model.kernels.elementary import log
+from cpd_core.model.kernels.jit import inlined, keep_loops_rolled, lean
+from cpd_core.model.kernels.lanes import TOGETHER, WIDTH, load, load_shifted, splat, store
+from cpd_core.model.kernels.packing import zero_lanes
+from cpd_core.model.kernels.rows import (
+    HOLED,
+    LISTED,
+    OBSERVED,
+    PRESENT,
+    Rows,
+    Slots,
+    Tables,
+    empty_slots,
+    fill_holes,
+    fill_slot,
+    is_sparse,
+    order_by_gaps,
+    pair_of,
+)
+
+_ROWS = 1536  # that are sorted together, and stay in the second cache
+_BATCHES = 12  # for each visit to a group, whose tables then stay in the first cache
+_TERMS = 400  # of all the batches in a visit; more would not stay in the second
+
+
+def measure_rows(x: np.ndarray, tables: Tables) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Quadratic and log_det (row, gaussian), and observed cells (row,), of x (row, band, date)."""
+    n_rows, n_bands, n_dates = x.shape
+    dtype, room = tables.means.dtype, min(n_rows, _ROWS)
+    flat = zero_lanes((room * n_bands * n_dates // WIDTH + 2,), dtype)
+    copy = flat.reshape(-1)[: room * n_bands * n_dates].reshape(room, n_bands, n_dates)
+    seen = zero_lanes((room, -(-n_dates // WIDTH)), dtype)
+    counts, found = (
+        np.empty((n_rows, 4), np.int32),
+        np.empty((2, n_rows, tables.n_gaussians), dtype),
+    )
+    slots, needs = empty_slots(_BATCHES * TOGETHER, n_bands, n_dates), (-1, -1)
+    for start in range(0, n_rows, _ROWS):
+        part, size = slice(start, start + _ROWS), min(_ROWS, n_rows - start)
+        copy[:size] = x[part]
+        rows = Rows(copy[:size], seen.reshape(room, -1), counts[part])
+        batches = order_by_gaps(rows, flat, seen)
+        holed, listed = rows.counts[:, HOLED].max(), rows.counts[:, LISTED].max()
+        if holed > needs[0] or listed > needs[1]:
+            needs = max(holed, needs[0]), max(listed, needs[1])
+            scratch = _empty_scratch(tables, *needs)
+        _measure(rows, batches, tables, slots, scratch, found[0, part], found[1, part])
+    return found[0], found[1], counts[:, OBSERVED].copy()
+
+
+def _empty_scratch(tables: Tables, holed: int, listed: int) -> Scratch:
+    n_groups, n_dates, _ = tables.means.shape
+    size, n_terms = max(n_dates + holed + 4, listed + 1) | 1, (holed + 1) * (holed + 2) // 2 + 1
+    n_slots = TOGETHER * min(_TERMS // n_terms + 1, _BATCHES)
+    shapes = [(size, size, TOGETHER), (n_dates + 3,), (n_slots, n_terms, n_groups + 1)]
+    return Scratch(*(zero_lanes(shape, tables.means.dtype) for shape in shapes))
+
+
+@lean
+def _measure(
+    rows: Rows,
+    batches: np.ndarray,
+    tables: Tables,
+    slots: Slots,
+    scratch: Scratch,
+    quadratic: np.ndarray,
+    log_det: np.ndarray,
+) -> None:
+    keep_loops_rolled()
+    step = len(scratch.terms) // TOGETHER
+    for start in range(0, len(batches), step):
+        some = batches[start : start + step]
+        for slot, row in enumerate(some.flat):
+            fill_slot(rows, row, slots, slot)
+        for slot, row in enumerate(some.flat):  # only now, since a row may come twice
+            fill_holes(rows, row, slots, slot, tables.stand_in)
+        for group in range(len(tables.means)):
+            for n in range(len(some)):
+                if not is_sparse(rows.counts[some[n, 0]]):
+                    factor_blocks(rows, some[n], tables, group, slots, n * TOGETHER, scratch)
+        for n in range(len(some)):
+            for of_set in range(len(tables.log_scale)):
+                _finish(
+                    rows, some[n], tables, of_set, slots, n * TOGETHER, scratch, quadratic, log_det
+                )
+
+
+@inlined
+def _finish(
+    rows: Rows,
+    batch: np.ndarray,
+    tables: Tables,
+    of_set: int,
+    slots: Slots,
+    first: int,
+    scratch: Scratch,
+    quadratic: np.ndarray,
+    log_det: np.ndarray,
+) -> None:
+    """One set of Gaussians, for a batch of rows. The last of them lists the most cells."""
+    keep_loops_rolled()
+    matrix, shift, size = scratch.matrix, of_set * WIDTH, rows.counts[batch[-1], LISTED]
+    sparse, holed = is_sparse(rows.counts[batch[0]]), rows.counts[batch[0], HOLED]
+    for k in range(TOGETHER):
+        terms, cells = scratch.terms[first + k], slots.cells[first + k]
+        listed = rows.counts[batch[k], LISTED]
+        _fill_matrix(
+            matrix, k, size, tables.blocks if sparse else terms, cells, listed, tables, shift
+        )
+        for j in range(listed):
+            place, band, t = cells[j, 0], cells[j, 1], cells[j, 2]
+            if sparse:
+                v = rows.x[batch[k], band, t] - load(tables.cell_means, (of_set, band, t))
+            else:
+                v = _rotated_back(terms, pair_of(holed, place), tables.axes[band], tables, shift)
+            store(matrix, (size, j, k), v)
+        if not sparse:
+            store(matrix, (size, size, k), _summed(terms, pair_of(holed, holed), tables, shift))
+    eliminate(matrix, size, size)
+    for k in range(TOGETHER):
+        logs, row = splat(0, matrix), batch[k]
+        for j in range(size):
+            logs += log(load(matrix, (j, j, k)))
+        if not sparse:
+            logs += _summed(scratch.terms[first + k], pair_of(holed + 1, 0), tables, shift)
+            logs += load(tables.log_scale, of_set) * rows.counts[row, PRESENT]
+        store(scratch.residual, 0, load(matrix, (size, size, k)) * (-1 if sparse else 1))
+        store(scratch.residual, 1, logs)
+        for lane in range(min(WIDTH, tables.n_gaussians - shift)):
+            quadratic[row, np.uint64(shift + lane)] = scratch.residual[0, lane]
+            log_det[row, np.uint64(shift + lane)] = scratch.residual[1, lane]
+
+
+@inlined
+def _fill_matrix(
+    matrix: np.ndarray,
+    k: int,
+    size: int,
+    terms: np.ndarray,
+    cells: np.ndarray,
+    listed: int,
+    tables: Tables,
+    shift: int,
+) -> None:
+    """M, padded to the batch's size with rows of the identity; and below it a row of zeros."""
+    keep_loops_rolled()
+    for i in range(listed):
+        of_date, pairs, target = (
+            terms[pair_of(cells[i, 0], 0) :],
+            tables.pairs[cells[i, 1]],
+            matrix[i],
+        )
+        for j in range(i + 1):
+            store(
+                target,
+                (j, k),
+                _rotated_back(of_date, cells[j, 0], pairs[cells[j, 1]], tables, shift),
+            )
+    for i in range(listed, size + 1):
+        for j in range(i + 1):
+            store(matrix, (i, j, k), splat(i == j and i < size, matrix))
+
+
+@inlined
+def _rotated_back(
+    terms: np.ndarray, term: int, axes: np.ndarray, tables: Tables, shift: int
+) -> Any:
+    keep_loops_rolled()
+    entry = splat(0, terms)
+    for component in range(len(axes)):
+        entry += (
+            load_shifted(terms, (term, 0), component * tables.n_gaussians + shift) * axes[component]
+        )
+    return entry
+
+
+@inlined
+def _summed(terms: np.ndarray, term: int, tables: Tables, shift: int) -> Any:
+    keep_loops_rolled()
+    entry = splat(0, terms)
+    for component in range(len(tables.axes)):
+        entry += load_shifted(terms, (term, 0), component * tables.n_gaussians + shift)
+    return entry
