@@ -38,6 +38,8 @@ stack: .venv/stack-installed
 bench: .venv/peers-installed .venv/stack-installed
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.tile --rows $(ROWS)
+	$(BIN)/python -m benchmarks.update
+	$(BIN)/python -m benchmarks.points
 	$(BIN)/python -m benchmarks.places --rows $(ROWS)
 	$(BIN)/python -m benchmarks.traffic
 
@@ -74,6 +76,6 @@ $(BIN)/python:
 
 # zeit-cdts would bring PyTorch along, which the parts that we run do not use.
 .venv/peers-installed: .venv/cpd-installed
-	$(PIP) pyxccd==1.1.0 dask geopandas rioxarray scikit-learn xarray
+	$(PIP) pyxccd==1.1.0 prefect-dask psutil geopandas rioxarray scikit-learn xarray
 	$(PIP) --no-deps zeit-cdts==2.2.0
 	@touch $@

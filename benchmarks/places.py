@@ -1,8 +1,6 @@
 """What zones add to a run, and how quick the map is, on a synthetic tile or its first rows."""
 
 import argparse
-import os
-import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -12,16 +10,15 @@ import pyogrio.raw
 import rasterio
 import shapely
 
+from benchmarks.granules import GRID, TILE, YEARS, first_rows
 from benchmarks.tables import heading, row
-from benchmarks.tile import GRID, TILE, YEARS, measured, run_flow
+from benchmarks.versions import HERE, run_flow, workbench
 from cpd_core.inquiry.notebook import open_lake
-from cpd_core.job.schema import Job, Zones
 from cpd_core.lake.runs import read_run
 from cpd_core.modis.grid import CRS, Window
 from cpd_core.modis.season import Season
 from cpd_core.viewer.atlas import Atlas
 from cpd_core.viewer.server import Viewer
-from infra.servers import prefect_server
 
 SEASON = Season((129, 145, 161))
 _ZONES_A_TILE = 5000
@@ -80,34 +77,19 @@ def time_the_map(lake_url: str, window: Window) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=440, help="2400 is a whole tile")
-    top, left, _, right = GRID.window(TILE)
-    window = Window(top, left, top + parser.parse_args().rows, right)
-    with tempfile.TemporaryDirectory(prefix="cpd-") as name:
-        folder = Path(name)
+    window = first_rows(TILE, parser.parse_args().rows)
+    with workbench() as folder:
         (folder / "ndvi").mkdir()
         write_imagery(folder / "ndvi", window)
         count = write_zones(folder / "zones.gpkg", window)
-        settings = {
-            "product": "MOD13A1",
-            "bands": ["ndvi"],
-            "first_year": YEARS[0],
-            "last_day": 161,
-        }
-        job = Job.model_validate(
-            settings | {"lake": f"{name}/lake", "source": {"url": f"{name}/ndvi"}}
-        )
-        zoned = job.model_copy(
-            update={"lake": f"{name}/zoned", "zones": Zones(url=f"{name}/zones.gpkg")}
-        )
-        with prefect_server(folder) as url:
-            os.environ |= {
-                "PREFECT_API_URL": url,
-                "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "ERROR",
-            }
-            heading("A run", ["Zones", "Seconds", "Peak GB"])
-            for zones, each in (0, job), (count, zoned):
-                row(zones, *(f"{value:.1f}" for value in measured(run_flow, "run", each)))
-        time_the_map(zoned.lake, window)
+        job = {"product": "MOD13A1", "bands": ["ndvi"], "first_year": YEARS[0], "last_day": 161}
+        job |= {"lake": f"{folder}/lake", "source": {"url": f"{folder}/ndvi"}}
+        zoned = job | {"lake": f"{folder}/zoned", "zones": {"url": f"{folder}/zones.gpkg"}}
+        run_flow(HERE, "run", job | {"lake": f"{folder}/compiled", "last_year": YEARS[1]})
+        heading("A run", ["Zones", "Cost"])
+        for zones, each in (0, job), (count, zoned):
+            row(zones, run_flow(HERE, "run", each))
+        time_the_map(f"{folder}/zoned", window)
 
 
 if __name__ == "__main__":

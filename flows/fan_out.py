@@ -24,19 +24,35 @@ from .progress import track
 class Workers:
     runner: Any
     in_flight: int  # a short queue keeps memory flat, and lets a failure stop the run at once
+    count: int  # of threads that share this process
 
-    def each(self, stage: str, task: Task[..., Any], calls: Sequence[dict[str, Any]]) -> list[Any]:
-        """The results of the calls, in their order."""
-        advance = track(stage, len(calls))
+    def cores_for(self, n_tasks: int) -> list[int]:
+        """One each, but the last tasks share the cores that would otherwise wait for them."""
+        last = n_tasks % self.count
+        return [1] * (n_tasks - last) + [self.count // max(last, 1)] * last
+
+    def each(
+        self, stage: str, task: Task[..., Any], calls: Sequence[dict[str, Any]], most: int = 1
+    ) -> list[Any]:
+        """The results of the calls, in their order.
+
+        A task has a cost of its own, so where calls are many, it takes up to `most` of them.
+        """
+        advance, size = track(stage, len(calls)), max(min(len(calls) // self.in_flight, most), 1)
         waiting: deque[Any] = deque()
         results: list[Any] = []
 
         def collect() -> None:
-            results.append(waiting.popleft().result())
+            results.extend(waiting.popleft().result())
             advance(len(results))
 
-        for call in calls:
-            waiting.append(self.runner.submit(task, {"call": tasks.Call(call)}))
+        start = 0
+        while start < len(calls):
+            size = min(size, (len(calls) - start) // self.in_flight + 1)  # so that all end together
+            waiting.append(
+                self.runner.submit(task, {"calls": tasks.Calls(calls[start : start + size])})
+            )
+            start += size
             if len(waiting) >= self.in_flight:
                 collect()
         while waiting:
@@ -53,7 +69,7 @@ def start_workers(compute: Compute) -> Iterator[Workers]:
     count = compute.workers or cores or 1
     if not compute.dask:
         with ThreadPoolTaskRunner[Any](max_workers=count) as threads:
-            yield Workers(threads, 2 * count)
+            yield Workers(threads, 2 * count, count)
         return
     try:
         from prefect_dask import DaskTaskRunner
@@ -78,4 +94,4 @@ def start_workers(compute: Compute) -> Iterator[Workers]:
                 "Install the same versions on both."
             )
         threads_there = sum(runner.client.nthreads().values())
-        yield Workers(runner, 2 * max(count, threads_there))
+        yield Workers(runner, 2 * max(count, threads_there), 1)

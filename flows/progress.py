@@ -18,16 +18,18 @@ def track(stage: str, total: int) -> Callable[[int], None]:
     get_run_logger().info("%s: %d tasks", stage, total)
     bar: Any = create_progress_artifact(0, description=stage) if total > 1 else None
     began = said = time.monotonic()
+    tenths = 0
 
     def advance(done: int) -> None:
-        nonlocal said
+        nonlocal said, tenths
         now = time.monotonic()
         state = {"done": done, "total": total, "pace": pace(done, total, now - began)}
         if due := now - said >= _LONG_SECONDS:
             get_run_logger().info("%s: %d of %d tasks, %s", stage, *state.values())
             said = now
         _log.info("%s", stage, extra=state | {"due": due})
-        if bar and done and 10 * done // total > 10 * (done - 1) // total:
+        if bar and 10 * done // total > tenths:
+            tenths = 10 * done // total
             update_progress_artifact(bar, 100 * done / total)
 
     advance(0)

@@ -8,7 +8,9 @@ from cpd_core.lake.manifest import PrunedError
 from cpd_core.lake.notices import heartbeat
 from cpd_core.lake.pixel_years import Block
 from cpd_core.lake.runs import Run
+from cpd_core.model.weights import Weights
 from cpd_core.pipeline import decide, fetched, news
+from cpd_core.pipeline.detect import Detector
 from cpd_core.pipeline.editions import Stage, write_redone
 from cpd_core.pipeline.ingest import Ingested, blocks_of, require_sensible
 from cpd_core.pipeline.plan import Plan, make_plan
@@ -18,6 +20,7 @@ from . import tasks
 from .fan_out import Workers
 
 _FRESH_PLANS = 3
+_BLOCKS_A_TASK, _POINT_SETS_A_TASK = 6, 200
 
 
 def carry_out(plan: Plan, workers: Workers, until: Stage) -> tuple[str, Run | None]:
@@ -41,8 +44,14 @@ def carry_out(plan: Plan, workers: Workers, until: Stage) -> tuple[str, Run | No
 
 def _run_stages(plan: Plan, workers: Workers, until: Stage) -> Run | None:
     setup = plan.setup
-    calls = [{"lake": setup.lake, "unit": unit} for unit in plan.tile_years]
-    receipts = workers.each("ingest", tasks.ingest_tile_year, calls)
+    # A tile's rasters are work enough for a task. Its points may be one or two.
+    by_tile, by_block = [_POINT_SETS_A_TASK] * 2 if plan.points else (1, _BLOCKS_A_TASK)
+    cores = workers.cores_for(len(plan.tile_years))
+    calls = [
+        {"lake": setup.lake, "unit": unit, "threads": n}
+        for unit, n in zip(plan.tile_years, cores, strict=True)
+    ]
+    receipts = workers.each("ingest", tasks.ingest_tile_year, calls, by_tile)
     blocks = blocks_of(setup.lake, setup.years, receipts)
     require_sensible(plan.tile_years[0].request, receipts)
     if until == "ingest":
@@ -60,13 +69,14 @@ def _run_stages(plan: Plan, workers: Workers, until: Stage) -> Run | None:
     detector = workers.one(
         "calibrate", tasks.calibrate_region, setup=setup, model_key=model_key, receipts=receipts
     )
-    workers.each("score", tasks.score_block, [{"detector": detector, "block": b} for b in blocks])
-    weights = workers.one("reduce", tasks.reduce_region, detector=detector, blocks=blocks)
+    calls = [{"detector": detector, "block": block} for block in blocks]
+    workers.each("score", tasks.score_block, calls, by_block)
+    weights = _reduce(detector, blocks, workers)
     calls = [
         c | {"truth": plan.truth, "zoning": plan.zoning}
         for c in decide.calls_for(detector, blocks, weights, receipts)
     ]
-    tallies, tables = zip(*workers.each("decide", tasks.decide_block, calls), strict=True)
+    tallies, tables = zip(*workers.each("decide", tasks.decide_block, calls, by_block), strict=True)
     if until == "detect":
         return None
 
@@ -74,19 +84,29 @@ def _run_stages(plan: Plan, workers: Workers, until: Stage) -> Run | None:
     shared = {"detector": detector, "trajectories": bool(weights.local), "scored": bool(plan.truth)}
     calls = [shared | {"blocks": tile} for tile in tiles]
     maps = [] if plan.points else workers.each("map", tasks.map_tile, calls)
-    counts, since, compared = _compare(plan, workers, tiles, receipts)
+    counts, since, compared = _compare(plan, workers, tiles, receipts, by_tile)
     files = [url for urls in (*tables, *maps, compared) for url in urls]
     outcome = Outcome(detector, receipts, blocks, weights, add_up([*tallies]), counts, since, files)
     return workers.one("publish", tasks.publish_run, plan=plan, outcome=outcome)
 
 
+def _reduce(detector: Detector, blocks: list[Block], workers: Workers) -> Weights:
+    squares = detector.squares(blocks).items()
+    calls = [{"detector": detector, "blocks": near, "square": name} for name, near in squares]
+    parts = workers.each("fit", tasks.fit_district, calls, _BLOCKS_A_TASK) if calls else []
+    fitted = {name: record for part in parts for name, record in part.items()}
+    return workers.one(
+        "reduce", tasks.reduce_region, detector=detector, blocks=blocks, fitted=fitted
+    )
+
+
 def _compare(
-    plan: Plan, workers: Workers, tiles: list[list[Block]], receipts: list[Ingested]
+    plan: Plan, workers: Workers, tiles: list[list[Block]], receipts: list[Ingested], most: int
 ) -> tuple[list[int], str | None, list[str]]:
     """How many changes are new and how many revised, since which run, and their files."""
     if (run := plan.rebuilds) and (files := news.intact_news(plan.setup.lake, run)):
         return [run.new_changes, run.revised_changes], run.compared_with, files
     calls = news.calls_for(plan.setup, plan.past, plan.settings_key, receipts, tiles)
-    counts, parts = zip(*workers.each("compare", tasks.compare_tile, calls), strict=True)
+    counts, parts = zip(*workers.each("compare", tasks.compare_tile, calls, most), strict=True)
     alike, files = calls[0]["past"].alike, [url for part in parts for url in part]
     return [*map(sum, zip(*counts, strict=True))], alike and alike.run_id, files

@@ -1,7 +1,7 @@
 """Each step of `cpd_core.pipeline` as a Prefect task."""
 
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from prefect import Task
@@ -12,10 +12,10 @@ from cpd_core.files.retries import full_disk, is_full
 from cpd_core.pipeline import decide, detect, ingest, news, publish, train
 
 
-class Call:
+class Calls:
     """A step's arguments, sealed. Prefect and Dask would each take them apart, to seek futures."""
 
-    def __init__(self, arguments: dict[str, Any]) -> None:
+    def __init__(self, arguments: Sequence[dict[str, Any]]) -> None:
         self.arguments = arguments
 
 
@@ -25,16 +25,17 @@ def _may_pass(_task: Any, _run: Any, state: Any) -> bool:
 
 
 def _task(step: Callable[..., Any], run_name: str) -> Task[..., Any]:
-    def guarded(call: Call) -> Any:
+    def guarded(calls: Calls) -> list[Any]:
         try:
-            return step(**call.arguments)
+            return [step(**arguments) for arguments in calls.arguments]
         except OSError as error:
             if is_full(error):
                 raise full_disk(f"scratch files in {tempfile.gettempdir()} (TMPDIR)") from None
             raise
 
     def name_run(parameters: dict[str, Any]) -> str:
-        return run_name.format(**parameters["call"].arguments)
+        first, *more = parameters["calls"].arguments
+        return run_name.format(**first) + (f" and {len(more)} more" if more else "")
 
     naming: Any = name_run
     # The lake is the cache, so Prefect need neither hash the inputs nor keep the results.
@@ -54,6 +55,7 @@ ingest_tile_year = _task(ingest.ingest, "ingest {unit}")
 train_model = _task(train.train, "train")
 calibrate_region = _task(detect.calibrate, "calibrate")
 score_block = _task(detect.score, "score {block}")
+fit_district = _task(detect.fit_square, "fit {square}")
 reduce_region = _task(detect.reduce, "reduce")
 decide_block = _task(decide.decide, "decide {block}")
 map_tile = _task(publish.write_maps, "map {blocks[0].tile}")

@@ -72,10 +72,13 @@ def run(job):
 class InTurn:
     """Workers that call each step at once, in this thread and with no Prefect server."""
 
-    def each(self, stage, task, calls):
-        from flows.tasks import Call
+    def cores_for(self, n_tasks):
+        return [1] * n_tasks
 
-        return [task.fn(Call(call)) for call in calls]
+    def each(self, stage, task, calls, most=1):
+        from flows.tasks import Calls
+
+        return task.fn(Calls(calls))
 
     def one(self, stage, task, **call):
         return self.each(stage, task, [call])[0]

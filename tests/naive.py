@@ -144,13 +144,14 @@ def year_index(x, mean, direction, noise):
     return guesses[0], total, misfits / np.isfinite(x).sum(), weights
 
 
-def cover_index(x, mean, direction, noise):
+def cover_index(x, mean, direction, noise, settled):
     """y, its precision and the misfit for each year of one pixel (year, band, date)."""
     y, _, misfit, weights = map(
         np.array, zip(*(year_index(year, mean, direction, noise) for year in x), strict=True)
     )
     residuals = x - mean - y[:, None, None] * direction
     weights = weights[:, None] * np.isfinite(x)
+    weights[settled:] = 0
     own = np.nansum(weights * residuals, axis=0) / (weights.sum(axis=0) + cover.OWN_PRIOR)
     again = [year_index(year, mean + own, direction, noise)[:2] for year in x]
     return *np.transpose(again), misfit

@@ -1,7 +1,7 @@
 """Fetching the next files while the last one is being worked on."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import TypeVar
@@ -11,7 +11,7 @@ Result = TypeVar("Result")
 
 
 def ahead(
-    fetch: Callable[[Item], Result], items: Sequence[Item], depth: int
+    fetch: Callable[[Item], Result], items: Iterable[Item], depth: int
 ) -> Iterator[Callable[[], Result]]:
     """For each item, a call that gives its result or raises its error.
 

@@ -1,12 +1,10 @@
 """A user's table, from CSV as people save it or from Parquet."""
 
-import csv
-import io
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import chain
 from typing import Any, Literal
 
 import numpy as np
@@ -16,9 +14,10 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from cpd_core.errors import InputError
 from cpd_core.files import limits, values
+from cpd_core.files.delimited import Headings, parse_csv
 from cpd_core.files.parquet import parse_parquet
 from cpd_core.files.storage import Storage
-from cpd_core.files.text import decode, unzipped
+from cpd_core.files.text import pieces_of, unzipped
 
 _UNSEEN = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\xad"))  # pasted in with an id or label
 _BLANKS = {*values.BLANKS, "nat"}
@@ -47,9 +46,6 @@ COLUMNS = {
     "value": ("value",),
     "product": ("product",),
 }
-
-
-Headings = Callable[[list[str]], list[str] | None]
 
 
 class TableOptions(BaseModel):
@@ -96,7 +92,12 @@ class Table:
             data = unzipped(
                 data, name, limits.TABLE_BYTES, lambda n: limits.refuse_long(name, n - 1)
             )
-            cells, lines = _parse_csv(decode(data, name, options.encoding), name, options, headings)
+            known = {*map(plain, chain(*COLUMNS.values(), options.columns.values()))}
+            pieces = pieces_of(data, name, options.encoding)
+            del data  # so that it goes with the last piece
+            cells, lines = parse_csv(
+                pieces, name, lambda row: len(known & {*map(plain, row)}), headings
+            )
         if not len(cells):
             raise InputError(f"{name} has no rows under its header.")
         return cls(name, cells, lines, options)
@@ -132,8 +133,7 @@ class Table:
 
     def codes(self, column: int) -> np.ndarray:
         """A number for each distinct cell."""
-        coded = self.cells[column].combine_chunks().dictionary_encode(null_encoding="encode")
-        return coded.indices.to_numpy().astype(np.int64)
+        return _coded(self.cells[column])[1]
 
     def filled(self, role: str) -> int | None:
         """As `find`, but a column with nothing in it does not count."""
@@ -162,6 +162,12 @@ class Table:
         return InputError(f"{self.name}, line {self.lines[row]}: {problem}.")
 
     def text(self, column: int, required: bool = True) -> np.ndarray:
+        texts, index = self.distinct(column, required)
+        return texts[index]
+
+    def distinct(self, column: int, required: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """A column's texts in order, and each row's place among them."""
+
         def tidy(cells: list[str]) -> list[str]:
             if required and "" in cells:
                 raise values.CellError("", "is empty. Fill it in or remove the row")
@@ -170,7 +176,9 @@ class Table:
                 raise values.CellError(longest, "is too long for a table of this many rows")
             return [" ".join(cell.translate(_UNSEEN).split()) for cell in cells]
 
-        return self._convert(column, tidy, str)
+        texts, codes = self._read_distinct(column, tidy, str)
+        texts, index = np.unique(texts, return_inverse=True)
+        return texts, index.astype(np.int32)[codes]
 
     def numbers(self, column: int) -> np.ndarray:
         """Floats, NaN where blank."""
@@ -219,91 +227,52 @@ class Table:
         marks = values.decimal_marks(cells)
         if not marks and any("." in cell or "," in cell for cell in cells):
             for column in self.cells.slice(0, 2000).itercolumns():
-                if pa.types.is_string(column.type):
-                    marks |= values.decimal_marks(column.drop_null().unique().to_pylist())
+                if pa.types.is_string((distinct := _coded(column)[0]).type):
+                    marks |= values.decimal_marks(distinct.drop_null().to_pylist())
             return marks.pop() if len(marks) == 1 else None
         return max(marks, default=None)
 
     def _convert(self, column: int, read: Callable[[list[str]], Any], dtype: Any) -> np.ndarray:
+        converted, codes = self._read_distinct(column, read, dtype)
+        return converted[codes]
+
+    def _read_distinct(
+        self, column: int, read: Callable[[list[str]], Any], dtype: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
         try:
-            text = pc.utf8_trim_whitespace(self.cells[column].cast(pa.string()).fill_null(""))
+            cells, codes = _coded(self.cells[column])
+            text = pc.utf8_trim_whitespace(cells.cast(pa.string()).fill_null(""))
         except pa.ArrowException:
             header, kind = self.cells.column_names[column], self.cells[column].type
             raise InputError(
                 f"{self.name}: column {header} holds {kind}. Save it as text."
             ) from None
-        coded = text.combine_chunks().dictionary_encode()
-        distinct, codes = coded.dictionary.to_pylist(), coded.indices.to_numpy()
+        coded = text.dictionary_encode()
+        distinct, codes = coded.dictionary.to_pylist(), coded.indices.to_numpy()[codes]
         try:
-            return np.array(read(distinct), dtype)[codes]
+            return np.array(read(distinct), dtype), codes
         except values.CellError as error:
             row = int((codes == distinct.index(error.cell)).argmax())
             header = self.cells.column_names[column]
             raise self.fault(row, f"'{error.cell[:200]}' in column {header} {error}") from None
 
 
-def _parse_csv(
-    text: str, name: str, options: TableOptions, headings: Headings
-) -> tuple[pa.Table, np.ndarray]:
-    delimiter, skip, header = _find_header(text, options.columns, headings)
-    if not header:
-        raise InputError(
-            f"{name} has no header row with a known column, such as point_id, date or label."
-        )
-    rows = _rows(text, name, delimiter, skip, header)
-    chunks, lines = [], []
-    while batch := list(islice(rows, 1 + 2**20 // len(header))):
-        lines += [line for line, _ in batch]
-        columns = zip(*(cells for _, cells in batch), strict=True)
-        chunks.append(pa.table([pa.array(column, pa.string()) for column in columns], header))
-    return pa.concat_tables(chunks) if chunks else pa.table({}), np.array(lines)
+def numbered(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each distinct row of these columns its first place; and each row's number among those."""
+    number = np.zeros(len(columns[0]), np.int32)
+    for column in columns:
+        distinct, codes = _coded(pa.chunked_array([column]))
+        pairs = np.multiply(number, len(distinct), dtype=np.int64)
+        number = _coded(pa.chunked_array([np.add(pairs, codes, out=pairs)]))[1]
+    return np.flatnonzero(np.diff(np.maximum.accumulate(number), prepend=np.int32(-1))), number
 
 
-def _find_header(
-    text: str, own_names: Mapping[str, str], headings: Headings
-) -> tuple[str, int, list[str]]:
-    """The delimiter, line number and cells of the early line that names most known columns."""
-    known = {plain(name) for names in [*COLUMNS.values(), own_names.values()] for name in names}
-    best: tuple[int, str, int, list[str]] = (0, ",", 0, [])
-    for number, line in enumerate(text[: 2**22].split("\n", 50)[:50], start=1):
-        for delimiter in filter(line.__contains__, ",;\t|"):
-            try:
-                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-            except csv.Error:  # a huge cell, which no header has
-                continue
-            if supplied := headings([cell.strip() for cell in cells]):
-                return delimiter, number - 1, supplied
-            score = len(known & {plain(cell) for cell in cells})
-            if score > best[0] and len(cells) > 1:
-                best = score, delimiter, number, [cell.strip() for cell in cells]
-    return best[1:]
-
-
-def _rows(
-    text: str, name: str, delimiter: str, skip: int, header: list[str]
-) -> Iterator[tuple[int, list[str]]]:
-    width = len(header)
-    named = max(i for i, cell in enumerate(header) if cell) + 1
-    stream = io.StringIO(text)
-    for _ in range(skip):
-        stream.readline()
-    reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
-    try:
-        for cells in reader:
-            line = skip + reader.line_num
-            if not "".join(cells).strip() or cells == header:
-                continue
-            if len(cells) != width:
-                if len(cells) == 1 and cells[0].startswith(("#", "```")):
-                    continue
-                if len(cells) < named or "".join(cells[width:]).strip():
-                    raise InputError(
-                        f"{name}, line {line}: {len(cells)} fields where the header has {named}. "
-                        "The file may be cut short, or a value may need quotes."
-                    )
-                cells = (cells + [""] * width)[:width]
-            yield line, cells
-    except csv.Error as error:
-        raise InputError(
-            f"{name}, line {skip + reader.line_num}: {error}. Check its quotes."
-        ) from None
+def _coded(column: pa.ChunkedArray) -> tuple[pa.Array, np.ndarray]:
+    """The distinct cells in the order in which they come, and each row's place among them."""
+    cells = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if pa.types.is_dictionary(cells.type):  # whose words may no longer all be in use
+        used, codes = _coded(pa.chunked_array([cells.indices]))
+        return cells.dictionary.take(used), codes
+    # numpy can reuse the system's memory, where Arrow's own pool would keep it.
+    coded = pc.dictionary_encode(cells, null_encoding="encode", memory_pool=pa.system_memory_pool())
+    return coded.dictionary, coded.indices.to_numpy()

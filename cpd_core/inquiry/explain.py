@@ -106,7 +106,7 @@ def _profiles(detector: Detector, found: Detection, x: np.ndarray) -> tuple[np.n
     """x filled in, the spread of what was filled, and the fitted and background profiles."""
     settings, method = detector.setup.settings, detector.method()
     model, classes, changed = method.model, found.class_by_year[0], found.changed[0]
-    background = model.means[0] if model else Gauge(*method.learnt).mean
+    background = model.means[0] if model else Gauge.of(method.learnt).mean
     if settings.method == "adaptive":
         own = median(x[~changed], axis=0)
         background = np.where(np.isnan(own), background, own)
@@ -115,7 +115,7 @@ def _profiles(detector: Detector, found: Detection, x: np.ndarray) -> tuple[np.n
     lost = np.where(np.isnan(found.cover[0]), share, 1 - found.cover[0])
     if model is None:
         lost -= median(lost[~changed], empty=0)
-        fitted = background + lost[:, None, None] * Gauge(*method.learnt).direction
+        fitted = background + lost[:, None, None] * Gauge.of(method.learnt).direction
         return x, np.zeros_like(x), fitted, background
     fitted = background + (lost * changed)[:, None, None] * (model.means[classes] - background)
     whole = classes * found.cleared[0]

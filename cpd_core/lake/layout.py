@@ -19,6 +19,7 @@ from cpd_core.files.storage import Storage
 from cpd_core.modis.grid import Tile
 
 FORMAT = 3
+_PACKED = b"cpd zstd"  # opens a file of arrays that is packed; its unpacked length follows
 _FORMAT_KEY = b"cpd_format"
 
 
@@ -102,7 +103,8 @@ class Lake:
         return content
 
     def write_json(self, url: str, content: dict[str, Any]) -> None:
-        text = json.dumps({"format": FORMAT, **content}, indent=1, ensure_ascii=False)
+        indent = None if self.path(url).startswith("work/") else 1  # for people, and far slower
+        text = json.dumps({"format": FORMAT, **content}, indent=indent, ensure_ascii=False)
         self.storage.write(url, text.encode())
 
     def read_table(self, url: str, columns: list[str] | None = None) -> pa.Table:
@@ -135,21 +137,33 @@ class Lake:
         data = self.storage.read(url)
         try:
             return unpack_arrays(data)
-        except ValueError:
+        except (ValueError, OverflowError, OSError, pa.ArrowException):
             raise damaged(url) from None
 
-    def write_arrays(self, url: str, *arrays: np.ndarray) -> None:
+    def write_arrays(self, url: str, *arrays: np.ndarray, packed: bool = False) -> int:
+        """Returns the file's size. `packed` suits arrays that are mostly one value."""
         stream = io.BytesIO()
         for array in arrays:
             contiguous = np.ascontiguousarray(array)
             header = np.lib.format.header_data_from_array_1_0(contiguous)
             np.lib.format.write_array_header_1_0(stream, header)
             stream.write(contiguous.reshape(-1).view(np.uint8).data)
-        self.storage.write(url, stream.getbuffer())
+        data = stream.getbuffer()
+        if packed:
+            data = memoryview(
+                _PACKED + len(data).to_bytes(8) + pa.Codec("zstd", 1).compress(data, asbytes=True)
+            )
+        self.storage.write(url, data)
+        return len(data)
 
 
 def unpack_arrays(data: bytes) -> list[np.ndarray]:
     """Views of what `write_arrays` wrote, with no copy and no pickle."""
+    if data.startswith(_PACKED):
+        start = len(_PACKED) + 8
+        data = pa.decompress(
+            memoryview(data)[start:], int.from_bytes(data[start - 8 : start]), "zstd", asbytes=True
+        )
     stream, arrays = io.BytesIO(data), []
     while stream.tell() < len(data):
         np.lib.format.read_magic(stream)

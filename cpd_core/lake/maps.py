@@ -29,7 +29,8 @@ class Legend:
 
 def write_map(
     lake: Lake, url: str, values: np.ndarray, legend: Legend, grid: Grid, window: Window
-) -> None:
+) -> int:
+    """Returns the file's size."""
     height, width = window.shape
     profile = {"height": height, "width": width, "count": 1, "dtype": legend.dtype}
     place = {"crs": CRS, "transform": grid.transform(window), "nodata": legend.nodata}
@@ -43,7 +44,8 @@ def write_map(
         copy(
             draft.name, final.name, driver="COG", compress="deflate", level=3, resampling="nearest"
         )
-        lake.storage.write(url, final.read())
+        lake.storage.write(url, data := final.read())
+    return len(data)
 
 
 def read_map(lake: Lake, url: str, step: int) -> np.ndarray:

@@ -1,8 +1,7 @@
 """The pixel-year table: a row for each pixel and year, and a column for each band and date."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -12,11 +11,16 @@ from cpd_core.files.prefetch import ahead
 from cpd_core.files.urls import protocol_of
 from cpd_core.lake.layout import Lake
 from cpd_core.model.kernels.jit import kernel
+from cpd_core.model.kernels.packing import transpose
 from cpd_core.model.places import look_up
 from cpd_core.modis.grid import Grid, Tile, Window
 from cpd_core.modis.pixels import Pixels
-from cpd_core.modis.scaling import MISSING
+from cpd_core.modis.scaling import MISSING, blanked
 from cpd_core.modis.selection import Selection
+
+Year = tuple[Pixels, np.ndarray]  # and their cells (band, date, pixel) of int16
+
+_STRIP = 64  # pixels
 
 
 @dataclass(frozen=True)
@@ -27,9 +31,14 @@ class Block:
     name: str
     window: Window
     files: tuple[str | None, ...]  # one for each year; None where the year has no data
+    samples: tuple[str | None, ...] = ()  # if they hold every point; they are quicker to read
 
     def __str__(self) -> str:
         return f"{self.tile} {self.name}"
+
+    @property
+    def has_points(self) -> bool:
+        return self.name.startswith("p")
 
     def key(self, lake: Lake) -> str:
         """Changes with the block's content, and not with where the lake is kept."""
@@ -87,12 +96,10 @@ def write_year(
 ) -> int:
     """`cells` is (band, date, pixel) of int16. Returns the file's size."""
     places = place_columns(pixels, selection.product.grid)
-    cells = np.ascontiguousarray(cells).reshape(-1, len(pixels))
-    valid = np.packbits(cells != MISSING, axis=1, bitorder="little")
-    columns = {
-        name: pa.Array.from_buffers(pa.int16(), len(pixels), [*map(pa.py_buffer, buffers)])
-        for name, *buffers in zip(cell_names(selection), valid, cells, strict=True)
-    }
+    cells, count = np.ascontiguousarray(cells).ravel(), len(pixels)
+    valid = np.packbits(cells != MISSING, bitorder="little")
+    every = pa.Array.from_buffers(pa.int16(), len(cells), [*map(pa.py_buffer, (valid, cells))])
+    columns = {name: every.slice(n * count, count) for n, name in enumerate(cell_names(selection))}
     # Differences between neighbours pack as tightly as a dictionary, and are quicker to read.
     return lake.write_table(
         url,
@@ -101,70 +108,60 @@ def write_year(
         column_encoding=dict.fromkeys(columns, "DELTA_BINARY_PACKED"),
         compression=dict.fromkeys(places, "zstd") | dict.fromkeys(columns, "none"),
         write_statistics=[*places],
+        write_batch_size=2**14,
     )
 
 
 def read_years(
     lake: Lake, tile: Tile, files: Sequence[str | None], selection: Selection
 ) -> PixelYears:
-    """The files of one block. Years that cover different pixels are aligned on them all."""
+    """The files of one block."""
     names, grid = cell_names(selection), selection.product.grid
-    pixels: Pixels | None = None
-    cells = np.empty((len(files), len(names), 0), np.int16)
-    urls = {year: url for year, url in enumerate(files) if url}
-    read = partial(lake.read_table, columns=["row", "col", "point_id", *names])
+
+    def read(url: str) -> Year:
+        table = lake.read_table(url, ["row", "col", "point_id", *names])
+        every = pa.concat_arrays([chunk for column in table.columns[3:] for chunk in column.chunks])
+        (valid, data), count = every.buffers(), len(every)
+        cells = np.frombuffer(data, np.int16, count)
+        if every.null_count:
+            seen = np.unpackbits(np.frombuffer(valid, np.uint8), count=count, bitorder="little")
+            cells = blanked(cells, seen == 0)
+        return pixels_of(table, tile, grid), cells.reshape(len(selection.bands), -1, len(table))
+
+    return join_years(lake, files, read)
+
+
+def join_years(lake: Lake, files: Sequence[str | None], read: Callable[[str], Year]) -> PixelYears:
+    """Years that cover different pixels are aligned on them all."""
+    urls, joined = {year: url for year, url in enumerate(files) if url}, None
     fetches = ahead(read, [*urls.values()], int(protocol_of(lake.root) != "file"))
     for year, fetch in zip(urls, fetches, strict=True):
-        table = fetch()
-        here = pixels_of(table, tile, grid)
-        if pixels is None:
-            pixels, cells = here, np.full((*cells.shape[:2], len(here)), MISSING)
-        same = np.array_equal(here.keys, pixels.keys)
-        values = cells[year] if same else np.empty((len(names), len(here)), np.int16)
-        for out, column in zip(values, table.columns[3:], strict=True):
-            _copy_column(column.combine_chunks() if column.num_chunks > 1 else column.chunk(0), out)
-        if not same:
-            both = Pixels.join([pixels, here])
+        pixels, cells = fetch()
+        if joined is None:
+            joined = PixelYears(pixels, np.empty((len(files), *cells.shape), np.int16))
+        if np.array_equal(pixels.keys, joined.pixels.keys):
+            joined.cells[year] = cells
+        else:
+            both = Pixels.join([joined.pixels, pixels])
             union = both[np.unique(both.keys, return_index=True)[1]]
-            wider = np.full((*cells.shape[:2], len(union)), MISSING)
-            wider[..., look_up(pixels.keys, union.keys)] = cells
-            wider[year][:, look_up(here.keys, union.keys)] = values
-            pixels, cells = union, wider
-    assert pixels is not None, "a block has data in some year"
-    return PixelYears(pixels, cells.reshape(len(files), len(selection.bands), -1, len(pixels)))
-
-
-def _copy_column(column: pa.Array, out: np.ndarray) -> None:
-    valid, data = column.buffers()
-    values = np.frombuffer(data, np.int16, len(out))
-    if column.null_count:
-        _blank_nulls(values, np.unpackbits(np.frombuffer(valid, np.uint8), bitorder="little"), out)
-    else:
-        out[:] = values
-
-
-@kernel
-def _blank_nulls(values: np.ndarray, valid: np.ndarray, out: np.ndarray) -> None:
-    for i in range(len(out)):
-        value = values[i]
-        out[i] = value if valid[i] else MISSING
+            wider = np.full((*joined.cells.shape[:3], len(union)), MISSING)
+            wider[:year, ..., look_up(joined.pixels.keys, union.keys)] = joined.cells[:year]
+            wider[year][..., look_up(pixels.keys, union.keys)] = cells
+            joined = PixelYears(union, wider)
+    assert joined is not None, "a block has data in some year"
+    joined.cells[[not url for url in files]] = MISSING
+    return joined
 
 
 @kernel
 def _transpose(cells: np.ndarray, start: int, x: np.ndarray) -> None:
-    """x[pixel, cell] = cells[cell, start + pixel], in strips that stay in the first cache."""
-    n_pixels, n_cells = x.shape
-    strip = np.empty((128, 64), np.float32)
-    for first_pixel in range(0, n_pixels, 64):
-        width = min(64, n_pixels - first_pixel)
-        for first_cell in range(0, n_cells, 128):
-            height = min(128, n_cells - first_cell)
-            for cell in range(height):
-                source = cells[first_cell + cell, start + first_pixel :]
-                for pixel in range(width):
-                    value = source[pixel]
-                    strip[cell, pixel] = np.float32(np.nan if value == MISSING else value)
-            for pixel in range(width):
-                target = x[first_pixel + pixel, first_cell:]
-                for cell in range(height):
-                    target[cell] = strip[cell, pixel]
+    """x[pixel, cell] = cells[cell, start + pixel], in strips that stay in the cache."""
+    room = np.empty(x.shape[1] * _STRIP, np.float32)
+    for first in range(0, len(x), _STRIP):
+        rows = x[first : first + _STRIP]
+        strip = room[: rows.size].reshape(len(cells), len(rows))
+        for cell in range(len(cells)):
+            source, target = cells[cell, start + first :], strip[cell]
+            for pixel in range(len(rows)):
+                target[pixel] = np.float32(np.nan if source[pixel] == MISSING else source[pixel])
+        transpose(strip, rows)

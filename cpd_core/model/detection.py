@@ -83,7 +83,7 @@ def run_steps(steps: Method, x: np.ndarray, places: Places | None = None) -> Det
     # Pixels with no places are still sampled by a hash, as if they lay packed in one square.
     at = places or np.divmod(np.arange(len(x)) % SQUARES[0] ** 2, SQUARES[0])
     if steps.learns_region:
-        steps.learnt = steps.learn(np.asarray(x[sample_of(place_keys(*at))], np.float32))
+        steps.learnt = steps.learn(np.asarray(x[sample_of(place_keys(*at))], np.float32), len(x))
     batches = [slice(start, start + BATCH) for start in range(0, max(len(x), 1), BATCH)]
     scores = [steps.score(x[batch]) for batch in batches]
     if steps.learns_region:

@@ -1,9 +1,10 @@
 """The one path that every method takes: learn, score, summarise, reduce, decide."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -62,6 +63,7 @@ class Lazily(Sequence[Item]):
 class Method(ABC):
     learns_region = False  # if so, `learnt` must hold what `learn` returned before any other step
     learnt: Sequence[np.ndarray] = ()
+    fitted: Mapping[str, Any] = MappingProxyType({})  # from `fit_square`; `reduce` does the rest
     cell = 1  # side of the squares of the global grid whose pixels must be decided together
 
     def __init__(
@@ -90,9 +92,13 @@ class Method(ABC):
             self.model, settings.kappa_0, settings.kappa_c, settings.components
         )
 
-    def learn(self, sample: np.ndarray) -> list[np.ndarray]:
-        """What the method takes from a sample (pixel, year, band, date) of the region."""
+    def learn(self, sample: np.ndarray, n_pixels: int) -> list[np.ndarray]:
+        """What the method takes from a sample (pixel, year, band, date) of the region's pixels."""
         return []
+
+    def fit_square(self, summaries: Sequence[Summary], name: str) -> dict[str, Any]:
+        """The part of the global step that needs only one small square's summaries, by its name."""
+        return {}
 
     @abstractmethod
     def score(self, x: np.ndarray) -> Scores:

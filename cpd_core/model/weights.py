@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,16 @@ class Weights:
             for across in {col // side for col in cols}
         ]
         return replace(self, local={name: self.local[name] for name in names if name in self.local})
+
+    def in_force(self, rows: range, cols: range) -> list[Any]:
+        """All that bears on the verdicts of these pixels: α, and each small square's record."""
+        small, large = SQUARES
+        records = []
+        for down, across in product(*({at // small for at in axis} for axis in (rows, cols))):
+            outer = square_name(large, down * small // large, across * small // large)
+            names = square_name(small, down, across), outer, REGION
+            records += [self.local[name] for name in names if name in self.local][:1]
+        return [self.alpha, records]
 
     @property
     def iterations(self) -> int:

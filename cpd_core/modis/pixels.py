@@ -36,6 +36,13 @@ class Pixels:
     def window(self) -> Window:
         return Window.around(self.rows, self.cols)
 
+    def as_arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.rows, self.cols, np.array([], str) if self.ids is None else self.ids
+
+    @classmethod
+    def of_arrays(cls, rows: np.ndarray, cols: np.ndarray, ids: np.ndarray) -> "Pixels":
+        return cls(rows, cols, ids if len(ids) else None)
+
     @classmethod
     def join(cls, parts: Sequence["Pixels"]) -> "Pixels":
         ids = [part.ids for part in parts if part.ids is not None]

@@ -66,10 +66,12 @@ class Scaling:
             values = np.rint(np.clip(raw.astype(np.float64), -1e15, 1e15) * factor + offset)
         _refuse_high(raw, values, blank, band)
         # Every usual fill lies outside the valid range, whether it was scaled or left as it was.
-        good = (values >= band.valid[0]) & (values <= band.valid[1])
+        bad = (values < band.valid[0]) | (values > band.valid[1])
         if blank is not np.ma.nomask:
-            good &= ~blank
-        return np.where(good, values, MISSING).astype(np.int16, copy=False)
+            bad |= blank
+        if values.dtype == np.int16:
+            return blanked(values, bad)
+        return np.where(bad | (values != values), MISSING, values).astype(np.int16)
 
     def _factor(
         self, raw: np.ndarray, blank: Mask, key: str, stated: Stated
@@ -107,6 +109,13 @@ class Scaling:
         return 10000 if (told or self.units) == "0-1" else 1, 0
 
 
+def blanked(values: np.ndarray, where: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    """int16 values, with MISSING in these places. `np.where` is ten times slower on speckle."""
+    ceiling = where.astype(np.int16)
+    ceiling += np.int16(32767)  # which wraps round to MISSING
+    return np.minimum(values, ceiling, out=ceiling if out is None else out)
+
+
 def _look_at(raw: np.ndarray, blank: Mask) -> tuple[np.ndarray, np.ndarray]:
     """The places and values of a spread of cells that are neither fill nor 0."""
     places = np.arange(0, raw.size, raw.size // _LOOKED_AT | 1)
@@ -130,6 +139,8 @@ def _units_of(size: np.ndarray) -> str | None:
 
 def _refuse_high(raw: np.ndarray, values: np.ndarray, blank: Mask, band: Band) -> None:
     """A few values above the valid range are faults of the sensor. Many are another scale."""
+    if not ((values > band.valid[1]) & (raw != band.fill)).any():
+        return
     places, stored = _look_at(raw, blank)
     high = values.flat[places] > band.valid[1]
     if high.sum() > len(high) / 4 and len(np.unique(stored[high])) > 3:

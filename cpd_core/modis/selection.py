@@ -64,7 +64,8 @@ class Selection:
         failed: dict[str | None, np.ndarray] = {}
         for check, accept in self.checks:
             if check.layer == key:
-                failed[check.band] = failed.get(check.band, blank) | _fails(codes, check, accept)
+                so_far, fails = failed.get(check.band, blank), _fails(codes, check, accept)
+                failed[check.band] = fails if so_far is np.ma.nomask else so_far | fails
         if None not in failed:
             return {str(band): fails for band, fails in failed.items()}
         return {b: failed[None] | failed[b] if b in failed else failed[None] for b in self.bands}

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import compress
 from typing import TypedDict
 
 import numpy as np
@@ -13,6 +14,7 @@ _DARK = ("red", "blue", "green", "mir", "violet", "deep_blue")  # forest is, and
 # Some land is always brighter than this, and a scale of 1000 or, if dark, of 100 never is.
 _FLOOR, _DARK_FLOOR = 1050, 105
 _SUSPECTS = (0, -1, -99, -999, -1000, 255, 9999)  # marks of fill that lie in a valid range
+_NEAR_SUSPECTS = np.add.outer(_SUSPECTS, np.arange(-100, 102)).astype(np.int32)
 _ENOUGH = 20  # values to judge by
 
 
@@ -29,25 +31,27 @@ def profiles(
     cells: np.ndarray, bands: Sequence[str], dates: Sequence[object]
 ) -> dict[str, Profile]:
     """`cells` is (band, date, pixel) of the lake's values."""
-    found, empty = {}, ((cells == 0) | (cells == MISSING)).all(axis=0)
-    for band, layer in zip(bands, cells, strict=True):
-        values = layer[layer != MISSING].astype(np.int64)
-        counts = np.bincount(values + 2**15, minlength=2**16)
-        suspects = {}
-        for value in _SUSPECTS:
-            near = counts[2**15 + value - 100 : 2**15 + value + 101]
-            count = near[100] if value or band not in _DARK else (empty & (layer == 0)).sum()
-            suspects[str(value)] = [int(count), int(np.delete(near, 100).max())]
-        high = float(np.percentile(values, 99)) if len(values) else 0.0
-        faint = [str(when) for when, row in zip(dates, layer, strict=True) if _is_per_cent(row)]
-        found[band] = Profile(count=len(values), high=high, suspects=suspects, in_per_cent=faint)
+    found, seen = {}, cells != MISSING
+    empty = ((cells == 0) | ~seen).all(axis=0)
+    # Snow and cloud are as low as per cent, but they stray below 0 or above 100.
+    low, top = np.where(seen, cells, 32767).min(axis=2, initial=32767), cells.max(axis=2, initial=0)
+    faint = (seen.sum(axis=2) >= _ENOUGH) & (low > 0) & (low < top - 3) & (top <= 100)
+    for band, layer, known, is_faint in zip(bands, cells, seen, faint.tolist(), strict=True):
+        values = np.sort(layer[known]).astype(np.int32)
+        near = np.diff(values.searchsorted(_NEAR_SUSPECTS))
+        times, near[:, 100] = near[:, 100].copy(), 0
+        if band in _DARK:
+            times[_SUSPECTS.index(0)] = np.count_nonzero(empty & (layer == 0))
+        pairs = np.array([times, near.max(axis=1)]).T.tolist()
+        found[band] = Profile(
+            count=len(values),
+            high=float(np.interp(0.99 * (len(values) - 1), np.arange(len(values)), values))
+            if len(values)
+            else 0.0,
+            suspects=dict(zip(map(str, _SUSPECTS), pairs, strict=True)),
+            in_per_cent=[str(when) for when in compress(dates, is_faint)],
+        )
     return found
-
-
-def _is_per_cent(layer: np.ndarray) -> bool:
-    """Snow and cloud are as low, but they stray below 0 or above 100."""
-    values = layer[layer != MISSING]
-    return len(values) >= _ENOUGH and 0 < values.min() < values.max() - 3 and values.max() <= 100
 
 
 def require_sense(

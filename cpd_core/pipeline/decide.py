@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,6 +11,8 @@ import pyarrow as pa
 from cpd_core.assess.areas import tally_areas
 from cpd_core.assess.references import Truth
 from cpd_core.assess.scores import Comparison, Tally, paper_accuracies
+from cpd_core.files.digest import digest
+from cpd_core.files.urls import name_of
 from cpd_core.lake import changes, events
 from cpd_core.lake.pixel_years import Block, place_columns
 from cpd_core.model.detection import METHODS
@@ -19,6 +22,7 @@ from cpd_core.model.results import Detection
 from cpd_core.model.weights import Weights
 from cpd_core.modis.grid import Window
 from cpd_core.modis.pixels import Pixels
+from cpd_core.pipeline.carried import Made, made_or_carried, part_of
 from cpd_core.pipeline.detect import Detector
 from cpd_core.pipeline.ingest import Ingested
 from cpd_core.pipeline.setup import Setup
@@ -113,12 +117,26 @@ def decide(
 
     `under_way` says that the last season is not yet whole.
     """
-    setup, lake = detector.setup, detector.setup.lake
-    receipt = lake.work("decided", f"{setup.run_id}-{block.tile}-{block.name}.json")
-    done = lake.read_json(receipt)
-    if done and all(lake.holds(lake.url(path), size) for path, size in done["sizes"].items()):
-        return {tuple(row[:3]): row[3] for row in done["tally"]}, [*map(lake.url, done["sizes"])]
+    setup = detector.setup
+    top, left, bottom, right = reach_of(setup, block)
+    scores = [name_of(detector.scores_url(each)) for each in (block, *around)]
+    shared = weights.in_force(range(top, bottom), range(left, right))
+    key = digest(setup.deciding_key, setup.years, scores, shared, under_way)
+    make = partial(_decide, detector, block, around, weights, under_way, truth, zoning)
+    tally, files = made_or_carried(setup, part_of(block), key, make)
+    return {tuple(row[:3]): row[3] for row in tally}, files
 
+
+def _decide(
+    detector: Detector,
+    block: Block,
+    around: Sequence[Block],
+    weights: Weights,
+    under_way: bool,
+    truth: Truth | None,
+    zoning: Zoning | None,
+) -> Made:
+    setup, lake = detector.setup, detector.setup.lake
     method = detector.method()
     pixels, every, scores = _with_margin(detector, block, around)
 
@@ -154,12 +172,11 @@ def decide(
         sums = sums_of(_opened("zones", setup, zoning.open), pixels, found, setup.years)
         url = zone_sums_url(setup, block)
         sizes[lake.path(url)] = lake.write_table(url, sums)
-    lake.write_json(receipt, {"tally": [[*key, n] for key, n in tally.items()], "sizes": sizes})
-    return tally, [*map(lake.url, sizes)]
+    return [[*key, n] for key, n in tally.items()], sizes
 
 
 def zone_sums_url(setup: Setup, block: Block) -> str:
-    return setup.lake.work("decided", f"{setup.run_id}-{block.tile}-{block.name}-zones.parquet")
+    return setup.lake.work("decided", f"{setup.run_id}-{part_of(block)}-zones.parquet")
 
 
 def _opened(what: str, setup: Setup, open_it: Callable[[], Opened]) -> Opened:

@@ -1,23 +1,24 @@
 """Calibrate on the region, score each block, and reduce over them all."""
 
-import tempfile
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass
-from pathlib import Path
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from cpd_core.files.digest import digest
 from cpd_core.lake.layout import unpack_arrays
 from cpd_core.lake.models import ModelFile
-from cpd_core.lake.pixel_years import Block, read_years
+from cpd_core.lake.pixel_years import Block, join_years, read_years
 from cpd_core.model.detection import BATCH, METHODS
-from cpd_core.model.method import Lazily, Method, Scores
-from cpd_core.model.places import sample_of
+from cpd_core.model.method import Lazily, Method, Scores, Summary
+from cpd_core.model.places import REGION, SQUARES, sample_of, square_name
 from cpd_core.model.weights import Weights
-from cpd_core.modis.grid import Tile
 from cpd_core.modis.pixels import Pixels
-from cpd_core.pipeline.ingest import Ingested
+from cpd_core.pipeline.ingest import Ingested, read_sample
 from cpd_core.pipeline.setup import Setup
 
 _SHAPE_SCORES = {"method", "change_classes", "kappa_0", "kappa_c", "components"}
@@ -63,44 +64,60 @@ class Detector:
         key = digest(self.scores_url(block).rpartition("/")[2], priors)
         return self.setup.lake.work("summaries", f"{key}.npy")
 
-    def weights_url(self, blocks: Sequence[Block]) -> str:
+    def weights_url(self, blocks: Sequence[Block], square: str = REGION) -> str:
         names = [self.summary_url(block).rpartition("/")[2] for block in blocks]
-        return self.setup.lake.work("weights", f"{digest(names, self.setup.settings.start)}.json")
+        key = digest(names, self.setup.settings.start, square)
+        return self.setup.lake.work("weights", f"{key}.json")
 
     def work(self, blocks: Sequence[Block]) -> list[str]:
         """The files that a later run could reuse."""
         by_block = (url(block) for block in blocks for url in (self.scores_url, self.summary_url))
         learnt = [self.calibration_url()] if self.calibration_key else []
-        return [self.weights_url(blocks), *learnt, *by_block]
+        by_square = (self.weights_url(near, name) for name, near in self.squares(blocks).items())
+        return [self.weights_url(blocks), *by_square, *learnt, *by_block]
+
+    def squares(self, blocks: Sequence[Block]) -> dict[str, list[Block]]:
+        """The small squares that are fitted as tasks of their own, and the blocks in each."""
+        found, side = defaultdict(list), SQUARES[0]
+        if self.calibration_key:
+            for block in filter(lambda block: not block.has_points, blocks):
+                top, left, bottom, right = block.window
+                for down in range(top // side, -(-bottom // side)):
+                    for across in range(left // side, -(-right // side)):
+                        found[square_name(side, down, across)].append(block)
+        return found if len(found) > 1 else {}
 
     def read_scores(self, block: Block) -> tuple[Pixels, Scores]:
         rows, cols, ids, *scores = self.setup.lake.read_arrays(self.scores_url(block))
-        return Pixels(rows, cols, ids if len(ids) else None), Scores(*map(np.array, scores))
+        return Pixels.of_arrays(rows, cols, ids), Scores(
+            *(np.require(a, requirements="W") for a in scores)
+        )
 
 
 def calibrate(setup: Setup, model_key: str | None, receipts: Sequence[Ingested]) -> Detector:
     """Let the method learn the region, from the samples that ingest put aside."""
-    lake, selection, detector = setup.lake, setup.selection, Detector(setup, model_key)
+    lake, detector = setup.lake, Detector(setup, model_key)
     if not METHODS[setup.settings.method].learns_region:
         return detector
-    shape = setup.settings.model_dump(include=_SHAPE_SCORES)
-    key = digest(
-        setup.scoring_key, model_key, shape, setup.years, [receipt.key for receipt in receipts]
-    )
-    calibrated = Detector(setup, model_key, key)
-    if lake.storage.exists(calibrated.calibration_url()):
-        return calibrated
     samples = {(r.tile, r.year): r.sample_url(lake) for r in receipts if r.blocks}
     places, sample = np.empty(0, np.int64), None
     for tile in dict.fromkeys(tile for tile, _ in samples):
         files = [samples.get((tile, year)) for year in setup.years]
-        read = read_years(lake, Tile.parse(tile), files, selection)
+        read = join_years(lake, files, partial(read_sample, lake))
         places = np.append(places, read.pixels.places)
         sample = read.series() if sample is None else np.concatenate([sample, read.series()])
         kept = sample_of(places)
         places, sample = places[kept], sample[kept]
     assert sample is not None
-    lake.write_arrays(calibrated.calibration_url(), *detector.method().learn(sample))
+    by_year = Counter[int]()
+    for receipt in receipts:
+        by_year[receipt.year] += receipt.pixels
+    learnt = detector.method().learn(sample, max(by_year.values()))
+    # Named for its values, so that scores outlast new imagery that leaves them as they are.
+    key = digest(setup.scoring_key, [array.tolist() for array in learnt])
+    calibrated = Detector(setup, model_key, key)
+    if not lake.storage.exists(calibrated.calibration_url()):
+        lake.write_arrays(calibrated.calibration_url(), *learnt)
     return calibrated
 
 
@@ -114,29 +131,45 @@ def score(detector: Detector, block: Block) -> None:
     if scored:
         pixels, scores = detector.read_scores(block)
     else:
-        read = read_years(lake, block.tile, block.files, detector.setup.selection)
+        if block.samples:
+            read = join_years(lake, block.samples, partial(read_sample, lake))
+        else:
+            read = read_years(lake, block.tile, block.files, detector.setup.selection)
         pixels, scores = read.pixels, Scores.join([*map(method.score, read.batches(BATCH))])
         del read
         # A season that is absent from the archive is no evidence, even to the paper's score.
         scores.values[:, [url is None for url in block.files]] = 0
-        ids = np.array([], str) if pixels.ids is None else pixels.ids
-        lake.write_arrays(detector.scores_url(block), pixels.rows, pixels.cols, ids, *scores)
+        lake.write_arrays(detector.scores_url(block), *pixels.as_arrays(), *scores, packed=True)
     lake.write_arrays(
         detector.summary_url(block), *method.summarise(scores, (pixels.rows, pixels.cols))
     )
 
 
-def reduce(detector: Detector, blocks: Sequence[Block]) -> Weights:
-    """Each summary is fetched once, waits on local disk, and is read back for each pass."""
+def fit_square(detector: Detector, blocks: Sequence[Block], square: str) -> dict[str, Any]:
+    lake, url = detector.setup.lake, detector.weights_url(blocks, square)
+    if (fitted := lake.read_json(url)) is None:
+        with _summaries(detector, blocks) as summaries:
+            lake.write_json(url, fitted := detector.method().fit_square(summaries, square))
+    return fitted
+
+
+def reduce(detector: Detector, blocks: Sequence[Block], fitted: Mapping[str, Any]) -> Weights:
+    """`fitted` is all that `fit_square` gave."""
     lake, url = detector.setup.lake, detector.weights_url(blocks)
     if done := lake.read_json(url):
         return Weights(**done)
-    with tempfile.TemporaryDirectory(prefix="cpd-") as folder:
-        paths = [Path(folder, f"{number}.npy") for number in range(len(blocks))]
-        for path, block in zip(paths, blocks, strict=True):
-            path.write_bytes(lake.storage.read(detector.summary_url(block)))
-        weights = detector.method().reduce(
-            Lazily(lambda path: unpack_arrays(path.read_bytes()), paths)
-        )
+    method = detector.method()
+    method.fitted = fitted
+    with _summaries(detector, blocks) as summaries:
+        weights = method.reduce(summaries)
     lake.write_json(url, asdict(weights))
     return weights
+
+
+@contextmanager
+def _summaries(detector: Detector, blocks: Sequence[Block]) -> Iterator[Sequence[Summary]]:
+    """Each is fetched once, waits on local disk, and is read back for each pass."""
+    storage = detector.setup.lake.storage
+    with ExitStack() as stack:
+        paths = [stack.enter_context(storage.local_copy(detector.summary_url(b))) for b in blocks]
+        yield Lazily(lambda path: unpack_arrays(storage.read(path)), paths)

@@ -1,20 +1,20 @@
 """One tile-year of imagery becomes blocks of the pixel-year table."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from cpd_core.errors import InputError
-from cpd_core.files.urls import name_of
+from cpd_core.files.prefetch import ahead
 from cpd_core.lake.layout import Lake
-from cpd_core.lake.pixel_years import Block, write_year
+from cpd_core.lake.pixel_years import Block, Year, write_year
 from cpd_core.model.places import SAMPLE_SIZE, hash_ranks, sample_of
 from cpd_core.modis.grid import Tile, Window
 from cpd_core.modis.pixels import Pixels
 from cpd_core.modis.sense import Profile, profiles, require_sense
 from cpd_core.sources.request import Request
-from cpd_core.sources.tile_year import Findings, TileYear
+from cpd_core.sources.tile_year import Findings, Part, TileYear
 
 
 @dataclass
@@ -29,10 +29,15 @@ class Ingested(Findings):
     blocks: dict[str, Window] = field(default_factory=dict)
     sizes: dict[str, int] = field(default_factory=dict)  # of each block's file, by its name
     sample_size: int = 0  # of that file
+    pixels: int = 0
 
     @property
     def key(self) -> str:
         return f"{self.tile}-{self.year}-{self.version}"
+
+    @property
+    def is_sampled_whole(self) -> bool:
+        return len(self.blocks) == 1 and self.pixels <= SAMPLE_SIZE
 
     def folder(self, lake: Lake) -> str:
         return lake.pixel_years(Tile.parse(self.tile), self.year, self.version)
@@ -41,10 +46,10 @@ class Ingested(Findings):
         return lake.work("ingested", f"{self.key}.json")
 
     def sample_url(self, lake: Lake) -> str:
-        return lake.work("samples", f"{self.key}.parquet")
+        return lake.work("samples", f"{self.key}.npy")
 
 
-def ingest(lake: Lake, unit: TileYear) -> Ingested:
+def ingest(lake: Lake, unit: TileYear, threads: int = 1) -> Ingested:
     selection = unit.request.selection
     receipt = Ingested(str(unit.tile), unit.year, unit.version)
     if done := read_receipt(lake, receipt):
@@ -54,11 +59,15 @@ def ingest(lake: Lake, unit: TileYear) -> Ingested:
         if sampled and done.sizes.items() <= present:
             return replace(done, files=unit.files_now(done.files))
 
-    sample: tuple[Pixels, np.ndarray] | None = None
-    for name, pixels, cells in unit.blocks(receipt):
-        url = f"{receipt.folder(lake)}/{name}.parquet"
-        receipt.sizes[name_of(url)] = write_year(lake, url, pixels, cells, selection)
-        receipt.blocks[name] = pixels.window
+    def write(part: Part) -> tuple[Part, int]:
+        url = f"{receipt.folder(lake)}/{part[0]}.parquet"
+        return part, write_year(lake, url, *part[1:], selection)
+
+    sample: Year | None = None
+    for written in ahead(write, unit.blocks(receipt, threads), threads - 1):
+        (name, pixels, cells), size = written()
+        receipt.sizes[f"{name}.parquet"], receipt.blocks[name] = size, pixels.window
+        receipt.pixels += len(pixels)
         sample = _keep_lowest_ranks(sample, pixels, cells)
     if sample:
         receipt.zeros = float((sample[1] == 0).all(axis=0).mean())
@@ -66,8 +75,10 @@ def ingest(lake: Lake, unit: TileYear) -> Ingested:
             receipt.profiles = profiles(
                 sample[1], selection.bands, selection.season.dates(unit.year)
             )
-        receipt.sample_size = write_year(lake, receipt.sample_url(lake), *sample, selection)
-    lake.write_json(receipt.receipt_url(lake), asdict(receipt))
+        receipt.sample_size = lake.write_arrays(
+            receipt.sample_url(lake), *sample[0].as_arrays(), sample[1]
+        )
+    lake.write_json(receipt.receipt_url(lake), vars(receipt))
     return receipt
 
 
@@ -77,6 +88,11 @@ def read_receipt(lake: Lake, of: Ingested) -> Ingested | None:
         return None
     blocks = {name: Window(*window) for name, window in content["blocks"].items()}
     return Ingested(**content | {"blocks": blocks})
+
+
+def read_sample(lake: Lake, url: str) -> Year:
+    *pixels, cells = lake.read_arrays(url)
+    return Pixels.of_arrays(*pixels), cells
 
 
 def require_sensible(request: Request, receipts: Sequence[Ingested]) -> None:
@@ -100,15 +116,17 @@ def blocks_of(lake: Lake, years: Sequence[int], receipts: Sequence[Ingested]) ->
         raise InputError(
             next(skipped, "The imagery has no pixel in the job's region. Check [region].")
         )
-    return [
-        Block(Tile.parse(tile), name, windows[tile, name], tuple(map(by_year.get, years)))
-        for (tile, name), by_year in sorted(files.items())
-    ]
+    whole = {(r.tile, r.year): r.sample_url(lake) for r in receipts if r.is_sampled_whole}
+    blocks = []
+    for (tile, name), by_year in sorted(files.items()):
+        block = Block(Tile.parse(tile), name, windows[tile, name], tuple(map(by_year.get, years)))
+        if block.has_points and all((tile, year) in whole for year in by_year):
+            block = replace(block, samples=tuple(whole.get((tile, year)) for year in years))
+        blocks.append(block)
+    return blocks
 
 
-def _keep_lowest_ranks(
-    sample: tuple[Pixels, np.ndarray] | None, pixels: Pixels, cells: np.ndarray
-) -> tuple[Pixels, np.ndarray]:
+def _keep_lowest_ranks(sample: Year | None, pixels: Pixels, cells: np.ndarray) -> Year:
     if sample:
         if len(sample[0]) == SAMPLE_SIZE:
             hopeful = np.flatnonzero(
@@ -116,5 +134,5 @@ def _keep_lowest_ranks(
             )
             pixels, cells = pixels[hopeful], cells[..., hopeful]
         pixels, cells = Pixels.join([sample[0], pixels]), np.concatenate([sample[1], cells], -1)
-    kept = sample_of(pixels.places)
+    kept = np.sort(sample_of(pixels.places))
     return pixels[kept], cells[..., kept]

@@ -76,10 +76,11 @@ def make_plan(job: Job, redo: Stage | None = None) -> Plan:
     other_files = [file for each in (truth, zoning) if each for file in each.files()]
     outline = region.outline and region.outline.wkb_hex
     settings = job.model_dump(exclude={"lake", "lake_access", "schedule", "compute"})
-    fingerprint = digest(
+    deciding_key = digest(
         [edition["publish"], settings, job.compute.block_size, outline],
-        [found.identity, [file.identity for file in (*label_files, *other_files)]],
+        [file.identity for file in (*label_files, *other_files)],
     )
+    fingerprint = digest(deciding_key, found.identity)
 
     finished = finished_runs(lake)
     latest = read_record(lake, finished[-1]) if finished else None
@@ -110,10 +111,20 @@ def make_plan(job: Job, redo: Stage | None = None) -> Plan:
     run_id = rebuilds.run_id if rebuilds else next_run_id(latest, name)
     scoring_key = digest(edition["detect"], sorted(condemned))
     earlier = [other for other in finished if other != run_id]
+    previous_id = rebuilds.previous if rebuilds else latest.run_id if latest else None
     return Plan(
         asked,
         job,
-        Setup(lake, job.selection, job.detect, years, run_id, scoring_key),
+        Setup(
+            lake,
+            job.selection,
+            job.detect,
+            years,
+            run_id,
+            scoring_key,
+            deciding_key,
+            None if same else previous_id,
+        ),
         region,
         fingerprint,
         tile_years=[_renamed(unit, condemned) for unit in tile_years],
@@ -123,7 +134,7 @@ def make_plan(job: Job, redo: Stage | None = None) -> Plan:
         zoning=zoning,
         training_key=train.key_of(labels, label_files, edition["train"]) if labels else "",
         settings_key=settings_key,
-        previous_id=rebuilds.previous if rebuilds else latest.run_id if latest else None,
+        previous_id=previous_id,
         past=news.recall(lake, earlier, fingerprint, settings_key),
         rebuilds=rebuilds,
         redo={redo: redone[redo]} if redo else {},

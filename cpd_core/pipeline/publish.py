@@ -4,7 +4,7 @@ import platform
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from functools import reduce
+from functools import partial, reduce
 from importlib.metadata import version
 from operator import or_
 
@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from cpd_core.assess.areas import MEASURES
 from cpd_core.assess.scores import MEANINGS, Tally, scores_of
+from cpd_core.files.digest import digest
 from cpd_core.lake import manifest, runs
 from cpd_core.lake.maps import write_map
 from cpd_core.lake.models import ModelFile
@@ -20,6 +21,7 @@ from cpd_core.lake.pixel_years import Block, pixels_of
 from cpd_core.lake.zone_file import write_zones
 from cpd_core.model.weights import Weights
 from cpd_core.pipeline import doubts, news
+from cpd_core.pipeline.carried import Made, keys_of, made_or_carried
 from cpd_core.pipeline.decide import zone_sums_url
 from cpd_core.pipeline.detect import Detector
 from cpd_core.pipeline.gaps import gap_notes, gap_warnings
@@ -50,6 +52,15 @@ def write_maps(
     detector: Detector, blocks: Sequence[Block], trajectories: bool, scored: bool
 ) -> list[str]:
     """One tile's. Returns their files."""
+    setup = detector.setup
+    make = partial(_write_maps, detector, blocks, trajectories, scored)
+    key = digest(keys_of(setup, setup.run_id, blocks))
+    return made_or_carried(setup, f"{blocks[0].tile}-maps", key, make)[1]
+
+
+def _write_maps(
+    detector: Detector, blocks: Sequence[Block], trajectories: bool, scored: bool
+) -> Made:
     setup, lake, tile = detector.setup, detector.setup.lake, blocks[0].tile
     grid, extent = setup.selection.product.grid, reduce(or_, (block.window for block in blocks))
     classes = detector.method().classes
@@ -64,9 +75,11 @@ def write_maps(
                 at = pixels.rows - extent.top, pixels.cols - extent.left
                 for layer, codes in layers.encode(table, legends, classes).items():
                     maps[layer][at] = codes
+    sizes = {}
     for name, values in maps.items():
-        write_map(lake, lake.map(setup.run_id, tile, name), values, legends[name], grid, extent)
-    return [lake.map(setup.run_id, tile, name) for name in maps]
+        url = lake.map(setup.run_id, tile, name)
+        sizes[lake.path(url)] = write_map(lake, url, values, legends[name], grid, extent)
+    return None, sizes
 
 
 def publish_run(plan: Plan, outcome: Outcome) -> runs.Run:

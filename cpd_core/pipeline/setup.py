@@ -15,3 +15,5 @@ class Setup:
     years: tuple[int, ...]
     run_id: str
     scoring_key: str = ""  # is in the name of every calibration, score and weight
+    deciding_key: str = ""  # of all that could change a result, but the imagery
+    previous_id: str | None = None  # of the run whose results may be carried over

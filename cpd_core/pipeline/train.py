@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -26,6 +27,8 @@ from cpd_core.sources.labels import Labels, Samples
 from cpd_core.sources.land_cover import IGBP
 
 _PATCH = 10  # pixels along the side of a "place", where labels are scattered over a map
+
+_Chosen = tuple[Pixels, np.ndarray, np.ndarray, np.ndarray]  # pixels, year indices, labels, places
 
 
 def key_of(labels: Labels, files: Sequence[Entry], edition: str) -> str:
@@ -75,14 +78,17 @@ def train(
 ) -> str:
     """Returns the model's key."""
     given = labels.training
-    from_lake = given.labels or given.land_cover
-    key = digest(key, [block.key(lake) for block in blocks]) if from_lake else key
+    chosen = _choose(labels, region, years, blocks) if given.labels or given.land_cover else None
+    if chosen:  # imagery that no label falls on leaves the model as it is
+        blocks = [_labelled_years(block, *chosen[:2]) for block in blocks]
+        drawn = chosen[0].places.tolist(), *(column.tolist() for column in chosen[1:])
+        key = digest(key, drawn, [lake.path(url) for b in blocks for url in b.files if url])
     if lake.storage.exists(lake.model(key)):
         return key
     if given.model:
         file = ModelFile.read(labels.storage, given.model)
     else:
-        samples = _draw(lake, labels, region, years, blocks) if from_lake else labels.series()
+        samples = _draw(lake, labels, chosen, blocks) if chosen else labels.series()
         model = training.train(samples.x, samples.labels, given.background)
         validation = cross_validate(model, samples.x, samples.labels, samples.places)
         validation["warnings"] += [
@@ -95,18 +101,20 @@ def train(
     return key
 
 
-def _draw(
-    lake: Lake, labels: Labels, region: Region, of_run: Sequence[int], blocks: Sequence[Block]
-) -> Samples:
-    """Up to `per_class` labelled pixel-years of each class, the same however the region is cut."""
-    selection = labels.selection
-    wanted, years, names, places = _choose(labels, region, of_run, blocks)
+def _labelled_years(block: Block, wanted: Pixels, years: np.ndarray) -> Block:
+    used = years[block.window.holds(wanted.rows, wanted.cols)]
+    return replace(
+        block, files=tuple(url if j in used else None for j, url in enumerate(block.files))
+    )
+
+
+def _draw(lake: Lake, labels: Labels, chosen: _Chosen, blocks: Sequence[Block]) -> Samples:
+    selection, (wanted, years, names, places) = labels.selection, chosen
     x = np.full((len(wanted), len(selection.bands), len(selection.season.days)), np.nan)
     for block in blocks:
         inside = np.flatnonzero(block.window.holds(wanted.rows, wanted.cols))
-        files = [url if j in years[inside] else None for j, url in enumerate(block.files)]
-        if any(files):
-            read = read_years(lake, block.tile, files, selection)
+        if any(block.files):
+            read = read_years(lake, block.tile, block.files, selection)
             found = look_up(wanted.places[inside], read.pixels.places)
             inside, found = inside[found >= 0], found[found >= 0]
             if len(found):
@@ -119,8 +127,8 @@ def _draw(
 
 def _choose(
     labels: Labels, region: Region, of_run: Sequence[int], blocks: Sequence[Block]
-) -> tuple[Pixels, np.ndarray, np.ndarray, np.ndarray]:
-    """Pixels, year indices, labels and places."""
+) -> _Chosen:
+    """Up to `per_class` labelled pixel-years of each class, the same however the region is cut."""
     extents: dict[Tile, Window] = {}
     for block in blocks:
         extents[block.tile] = extents.get(block.tile, block.window) | block.window

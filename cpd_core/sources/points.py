@@ -70,7 +70,7 @@ class PointYear(TileYear):
     def files_now(self, then: list[str]) -> list[str]:
         return [file.url for file in self.tables]
 
-    def blocks(self, found: Findings) -> Iterator[Part]:
+    def blocks(self, found: Findings, threads: int = 1) -> Iterator[Part]:
         """Points are dealt out in order, since squares of the map would hold one or two each."""
         series = _series(self.request, self.tables)
         points, cells = _points_in(series, self.request.region, self.tile, self.year)
@@ -135,9 +135,7 @@ def _points_in(
     chosen = np.flatnonzero(region.grid.window(tile).holds(rows, cols))
     chosen = chosen[region.holds(rows[chosen], cols[chosen])] if len(chosen) else chosen
     chosen = chosen[np.argsort(series.points.places[chosen], kind="stable")]
-    place = np.full(len(series.points), -1)
-    place[chosen] = np.arange(len(chosen))
-    records = (series.year == year) & (place[series.point] >= 0)
+    record = series.record_of(chosen, year)
     cells = np.full((*series.values.shape[1:], len(chosen)), MISSING)
-    cells[..., place[series.point[records]]] = np.moveaxis(series.values[records], 0, -1)
+    cells[..., record >= 0] = np.moveaxis(series.values[record[record >= 0]], 0, -1)
     return series.points[chosen], cells

@@ -163,7 +163,7 @@ class RasterYear(TileYear):
     def is_nasas(self) -> bool:
         return all(plane.layer is None for plane in self.planes)
 
-    def blocks(self, found: Findings) -> Iterator[Part]:
+    def blocks(self, found: Findings, threads: int = 1) -> Iterator[Part]:
         selection, region, size = (
             self.request.selection,
             self.request.region,
@@ -171,7 +171,7 @@ class RasterYear(TileYear):
         )
         corner = region.grid.window(self.tile)
         with tempfile.TemporaryFile() as spill:
-            layers = list(self._spill(found, spill))
+            layers = list(self._spill(found, spill, threads))
             if not layers:
                 return
             footprints = {layer.window for layer in layers}
@@ -191,15 +191,17 @@ class RasterYear(TileYear):
                     kept = reduce(or_, (footprint.holds(rows, cols) for footprint in footprints))
                     kept &= region.holds(rows, cols)
                     if kept.any():
-                        block = cells[..., *window.within(strip)].reshape(*cells.shape[:2], -1)
+                        block = (
+                            cells[..., *window.within(strip)].copy().reshape(*cells.shape[:2], -1)
+                        )
                         name = f"r{top - corner.top:04}c{left - corner.left:04}"
                         block = block if kept.all() else block[..., kept]
                         yield name, Pixels(rows, cols)[kept], block
 
-    def _spill(self, found: Findings, spill: IO[bytes]) -> Iterator["_Spilled"]:
+    def _spill(self, found: Findings, spill: IO[bytes], threads: int) -> Iterator["_Spilled"]:
         selection, seen = self.request.selection, set()
         wanted = self.request.region.window(self.tile)
-        for patch in read_scenes(self.request, self.planes, wanted, found):
+        for patch in read_scenes(self.request, self.planes, wanted, found, threads):
             band = selection.bands.index(patch.layer)
             slot = (self.request.slot_of(patch.date) or (0, 0))[1]
             again = (band, slot, patch.window) in seen

@@ -15,7 +15,7 @@ from cpd_core.files.retries import MissingError
 from cpd_core.files.storage import UNKNOWN_SIZE
 from cpd_core.files.urls import protocol_of
 from cpd_core.modis.grid import Window
-from cpd_core.modis.scaling import MISSING, OddValueError, Stated
+from cpd_core.modis.scaling import MISSING, OddValueError, Stated, blanked
 from cpd_core.modis.season import day_of
 from cpd_core.sources.catalogue import Plane
 from cpd_core.sources.naming import Said, identify
@@ -43,12 +43,13 @@ class Patch(NamedTuple):
 
 
 def read_scenes(
-    request: Request, planes: Sequence[Plane], wanted: Window, found: Findings
+    request: Request, planes: Sequence[Plane], wanted: Window, found: Findings, threads: int = 1
 ) -> Iterator[Patch]:
     """The part of each band inside `wanted`."""
     batches = list(batches_of(planes, wanted))
     reads = [part for batch in batches for part in batch]
-    fetches = ahead(lambda part: _read_file(request, part, wanted), reads, _depth(reads, wanted))
+    depth = max(_depth(reads, wanted), threads - 1)
+    fetches = ahead(lambda part: _read_file(request, part, wanted), reads, depth)
     for batch in batches:
         by_date: dict[date, list[Patch]] = defaultdict(list)
         bad: dict[str, str] = {}
@@ -202,7 +203,8 @@ def _cleaned(request: Request, patches: list[Patch], found: Findings) -> Iterato
         for quality in flags:
             if (part := quality.window & band.window) and band.layer in quality.values:
                 fails = quality.values[band.layer][part.within(quality.window)]
-                np.copyto(band.values[part.within(band.window)], MISSING, where=fails)
+                checked = band.values[part.within(band.window)]
+                blanked(checked, fails, out=checked)
         found.passed += int(np.count_nonzero(band.values != MISSING))
         covering = [q.layer for q in flags if q.window.grown(1) & band.window == band.window]
         absent |= {*selection.absent_quality([band.layer, *covering], band.url)}

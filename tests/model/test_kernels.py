@@ -75,14 +75,15 @@ def test_years_around_gaps_match_their_twins(rng, n_years):
 
 
 @pytest.mark.parametrize(("dates", "cells"), [(0, 0), (0.3, 0.2), (0.8, 0.5)])
-def test_cover_index_matches_its_twin(rng, dates, cells):
+@pytest.mark.parametrize("settled", [3, 4])
+def test_cover_index_matches_its_twin(rng, dates, cells, settled):
     x = hide(draw_land(MODEL, rng.integers(5, size=(21, 4)), rng), rng, dates, cells)
     line, noise = (
         (MODEL.means[0], MODEL.means[2] - MODEL.means[0]),
         1e4 * (MODEL.spectral + np.eye(4)),
     )
-    expected = np.array([naive.cover_index(pixel, *line, noise) for pixel in x])
-    *found, observed = cover_index(x, Line.of(*line, noise))
+    expected = np.array([naive.cover_index(pixel, *line, noise, settled) for pixel in x])
+    *found, observed = cover_index(x, Line.of(*line, noise), settled)
     close(found, expected.transpose(1, 0, 2), rtol=2e-3, atol=2e-4)
     np.testing.assert_array_equal(observed, np.isfinite(x).sum(axis=(2, 3)))
 
@@ -131,7 +132,7 @@ def test_smoother_matches_dense_forward_backward(rng):
 def test_class_scores_are_student_densities(rng):
     x = hide(draw_land(MODEL, rng.integers(5, size=(60, 4)), rng), rng, 0.2, 0.1)
     gauge = gauge_of_classes(MODEL, x)
-    index = cover_index(x, Line.of(*gauge))
+    index = cover_index(x, Line.of(*gauge), 4)
     scored, scores, _ = Classifier.of(MODEL, gauge, DetectSettings()).score(x, index)
     at = tuple(np.argwhere(index.value > 0.5)[0])
     values, seen = x[at].ravel(), np.isfinite(x[at].ravel())
@@ -143,7 +144,11 @@ def test_class_scores_are_student_densities(rng):
         ).logpdf(values[seen])
         for g in range(1, 5)
     ]
-    close(scores[(index.value[scored] > 0.5).argmax()], expected - np.max(expected), atol=5e-3)
+    close(
+        scores[(index.value[scored] > 0.5).argmax()],
+        (expected - np.max(expected)).clip(-40),
+        atol=5e-3,
+    )
 
 
 def test_class_posteriors_match_enumeration(rng):
@@ -155,3 +160,11 @@ def test_class_posteriors_match_enumeration(rng):
             paths = naive.class_sequences(values[years], first, later, SWITCH)
             expected = sum(np.eye(3)[[*path]] * p for path, p in paths.items())
             close(posterior[years], expected / sum(paths.values()), atol=1e-5)
+
+
+@pytest.mark.parametrize("cells", [0.5, 0.7])
+def test_the_noise_is_learnt_where_hardly_a_date_has_all_its_bands(rng, cells):
+    model = synthetic_classes()
+    x = draw_land(model, np.zeros((300, 11), int), rng)
+    whole, holed = (gauge_of_classes(model, each).noise for each in (x, hide(x, rng, 0, cells)))
+    close(holed.diagonal(), whole.diagonal(), rtol=0.35)

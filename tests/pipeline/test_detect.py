@@ -23,7 +23,7 @@ def test_fifty_blocks_take_no_more_memory_than_five(scene_folder, scene_lake, tm
         lake.write_arrays(detector.summary_url(block), evidence)
     for count in 5, 50:
         tracemalloc.start()
-        assert reduce(detector, blocks[:count]).converged
+        assert reduce(detector, blocks[:count], {}).converged
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.2 * peaks[0]

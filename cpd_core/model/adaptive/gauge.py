@@ -30,12 +30,17 @@ INTACT = 0.3  # the highest index of land that shows what the background is like
 APART = 5.0  # background standard deviations; with less, "half cleared" is ordinary background
 _TRUST = 10  # what is known beforehand counts as this many pixels, or dates
 _MAX_DATES = 8000  # enough for a covariance over the bands
+_FEW_DATES = 500  # with all their bands; under that, and a tenth, the others must help
 
 
 class Gauge(NamedTuple):
     mean: np.ndarray  # (band, date): the region's intact land, where the index is 0
     direction: np.ndarray  # (band, date): from there to cleared land, where it is 1
     noise: np.ndarray  # (band, band): scale of one date within one pixel
+
+    @classmethod
+    def of(cls, learnt: Sequence[np.ndarray]) -> "Gauge":
+        return cls(*learnt[: len(cls._fields)])
 
     @property
     def weights(self) -> np.ndarray:
@@ -149,11 +154,27 @@ def _date_noise(x: np.ndarray, intact: np.ndarray, direction: np.ndarray) -> np.
     thinned = slice(None, None, len(pixel) * x.shape[3] // (4 * _MAX_DATES) + 1)
     pixel, year = pixel[thinned], year[thinned]
     dates = np.moveaxis(x[pixel, year + 1] - x[pixel, year], 1, 2).reshape(-1, len(direction))
-    dates = dates[np.isfinite(dates).all(axis=1)]
-    dates = dates[:: len(dates) // _MAX_DATES + 1].astype(np.float64) / np.sqrt(2)
+    whole, some = np.isfinite(dates).all(axis=1), np.isfinite(dates).any(axis=1)
+    scarce = whole.sum() < min(_FEW_DATES, some.sum() / 10)
+    dates, most = (dates[some], _MAX_DATES // 8) if scarce else (dates[whole], _MAX_DATES)
+    dates = dates[:: len(dates) // most + 1].astype(np.float64) / np.sqrt(2)
     noise = vague = max(0.1**2 * np.mean(direction**2), 1.0) * np.eye(len(direction))
+    seen = np.isfinite(dates)
+    freedom = NU + seen.sum(axis=1)
     for _ in range(10):
-        distance = np.einsum("na,na->n", dates @ np.linalg.inv(noise), dates)
-        weight = (NU + len(noise)) / (NU + distance)
-        noise = ((dates.T * weight) @ dates + _TRUST * vague) / (weight.sum() + _TRUST)
+        filled, doubt = _filled_in(dates, seen, noise) if scarce else (dates, 0)
+        distance = np.einsum("na,na->n", filled @ np.linalg.inv(noise), filled)
+        weight = freedom / (NU + distance)
+        noise = ((filled.T * weight) @ filled + doubt + _TRUST * vague) / (weight.sum() + _TRUST)
     return noise
+
+
+def _filled_in(
+    dates: np.ndarray, seen: np.ndarray, noise: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each missing band's expectation given the others, and the sum of their covariances."""
+    sets, which, counts = np.unique(seen, axis=0, return_inverse=True, return_counts=True)
+    both = sets[:, :, None] & sets[:, None, :]
+    gain = noise @ (np.linalg.inv(np.where(both, noise, np.eye(len(noise)))) * both)
+    filled = np.einsum("nab,nb->na", gain[which], np.where(seen, dates, 0))
+    return filled, np.tensordot(counts, noise - gain @ noise, 1)

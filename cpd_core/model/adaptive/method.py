@@ -9,7 +9,13 @@ import numpy as np
 
 from cpd_core.errors import InputError
 from cpd_core.model.adaptive import neighbourhood
-from cpd_core.model.adaptive.districts import Sample, dynamics_at, fit_districts, sample_block
+from cpd_core.model.adaptive.districts import (
+    Sample,
+    dynamics_at,
+    fit_district,
+    fit_districts,
+    sample_block,
+)
 from cpd_core.model.adaptive.dynamics import HALF, OFF, Constants, Readings, Rules, evidence
 from cpd_core.model.adaptive.gauge import (
     APART,
@@ -33,6 +39,11 @@ from cpd_core.model.weights import Mixture, Weights
 
 INDEX, VARIANCE, CLASSES = 0, 1, slice(2, None)
 
+# In a region of this many pixels, the last season is read against the others and has no say in
+# what all pixels share. So new imagery in one tile leaves the results of the rest as they are.
+LARGE = 16_000
+_ENOUGH_YEARS = 5
+
 
 class Adaptive(Method):
     """Scores are (pixel, year, ·): the cover index, its variance, and one for each change class."""
@@ -48,14 +59,24 @@ class Adaptive(Method):
         by_class = apart or not self.bands
         return Rules(by_class, apart, self.given_rates, self.constants)
 
-    def learn(self, sample: np.ndarray) -> list[np.ndarray]:
+    def learn(self, sample: np.ndarray, n_pixels: int) -> list[np.ndarray]:
+        earlier = sample[:, :-1]
+        apart = (
+            n_pixels >= LARGE and np.isfinite(earlier).any(axis=(0, 2, 3)).sum() >= _ENOUGH_YEARS
+        )
+        sample = np.ascontiguousarray(earlier) if apart else sample
         if self.model and self.rules.by_class:
-            return [*gauge_of_classes(self.model, sample)]
-        return [*gauge_of_vegetation(self.bands, sample)]
+            return [*gauge_of_classes(self.model, sample), np.array([apart])]
+        return [*gauge_of_vegetation(self.bands, sample), np.array([apart])]
+
+    @property
+    def _settled(self) -> int:
+        """How many years have a say in the gauge, in each pixel's own look, and in α."""
+        return self.segments.n_years - int(np.any(self.learnt[len(Gauge._fields) :]))
 
     @cached_property
     def gauge(self) -> Gauge:
-        return Gauge(*self.learnt)
+        return Gauge.of(self.learnt)
 
     @cached_property
     def _line(self) -> Line:
@@ -66,7 +87,7 @@ class Adaptive(Method):
         return Classifier.of(self.model, self.gauge, self.settings) if self.model else None
 
     def score(self, x: np.ndarray) -> Scores:
-        index = cover_index(x, self._line)
+        index = cover_index(x, self._line, self._settled)
         if not np.isfinite(index.misfit.sum()):
             raise InputError("x holds infinite or huge values. Mark missing cells with NaN.")
         values = np.zeros((*x.shape[:2], 2 + len(self.classes[1:]) * bool(self.model)), np.float32)
@@ -85,12 +106,15 @@ class Adaptive(Method):
         index, variance, _ = readings = self._readings(scores)
         before = at_years(index, shifted(latest(np.isfinite(index)), 1, -1), np.nan)
         onset = (before < OFF) & (index > HALF) & ((index - before) ** 2 > 8 * variance)
-        fits = np.exp(np.maximum(scores.values[onset][:, CLASSES], -40))
+        onset[:, self._settled :] = False
+        fits = np.exp(scores.values[onset][:, CLASSES])
         return [*sample_block(Sample(*places, *readings)), fits]
 
+    def fit_square(self, summaries: Sequence[Summary], name: str) -> dict[str, Any]:
+        return fit_district(_samples(summaries), self.rules, name)
+
     def reduce(self, summaries: Sequence[Summary]) -> Weights:
-        samples = Lazily(lambda parts: Sample(*parts[:-1]), summaries)
-        local, sample = fit_districts(samples, self.rules)
+        local, sample = fit_districts(_samples(summaries), self.rules, self.fitted)
         rates, count = self._shares(sample.readings, local), len(self.concentration)
         history, converged = [self.prior_alpha], True
         if self.model:
@@ -148,3 +172,7 @@ class Adaptive(Method):
         unseen = ~(variance > 0)
         index[unseen] = variance[unseen] = np.nan
         return Readings(index, variance, scores.observed > len(self.gauge.mean))
+
+
+def _samples(summaries: Sequence[Summary]) -> Sequence[Sample]:
+    return Lazily(lambda parts: Sample(*parts[:-1]), summaries)

@@ -15,6 +15,7 @@ from cpd_core.model.settings import DetectSettings
 SWITCH = 0.25  # chance that the class is drawn afresh in a year
 SETTLED_YEARS = 5  # the last of a spell, which say what the land settled into
 _WORTH_SCORING = 0.2  # index below which a year that lies on the line is plain background
+_LEAST = -40.0  # of a score; no one year rules a class out
 _OFF_LINE = 5.0  # standard deviations from the line, and nats in a year's favour
 
 
@@ -55,7 +56,7 @@ class Classifier:
         classes, best = density[:, :-1], density[:, :-1].max(axis=1, initial=-np.inf)
         won = np.zeros_like(wanted)
         won[wanted] = self.hidden[classes.argmax(axis=1)] & (best > density[:, -1] + _OFF_LINE)
-        return wanted, classes - best[:, None], won
+        return wanted, np.maximum(classes - best[:, None], _LEAST), won
 
 
 def _from_line(quadratic: np.ndarray) -> np.ndarray:
@@ -73,7 +74,7 @@ def class_posteriors(
     A spell that opens within the record draws its class from α. After that, and on land cleared
     before the record, the class stays or is drawn afresh from `later`.
     """
-    likelihood = np.moveaxis(np.exp(np.maximum(scores, -40)), 1, 0)
+    likelihood = np.moveaxis(np.exp(np.maximum(scores, _LEAST)), 1, 0)
     goes_on = (spell & shifted(spell, 1)).T[..., None]
     alpha, later = alpha.astype(np.float32) + np.float32(1e-12), later.astype(np.float32)
     posterior, ones = np.empty(likelihood.shape, np.float32), np.ones((len(later), 1), np.float32)

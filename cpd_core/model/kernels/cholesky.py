@@ -113,18 +113,19 @@ def _border_precision(
         store(matrix, (last, j + 1, k), b)
         store(matrix, (last, j + 2, k), c)
         store(matrix, (last, j + 3, k), d)
+    # Half of rᵀ Ω r, in squares of two dates by two. A zero makes their number even.
     half = splat(0, matrix)
-    if n_present % 2:
-        r = load(residual, 0)
-        half = load(precision, (present[0], present[0])) * r * 0.5 * r
-    for i in range(n_present % 2, n_present, 2):
+    store(residual, n_present, half)
+    for i in range(0, n_present, 2):
         s, t, r_s, r_t = present[i], present[i + 1], load(residual, i), load(residual, i + 1)
         one, two = precision[s], precision[t]
-        u, v = load(one, s) * r_s * 0.5, load(two, t) * r_t * 0.5 + load(two, s) * r_s
-        for j in range(i):
-            r = load(residual, j)
-            u, v = u + load(one, present[j]) * r, v + load(two, present[j]) * r
-        half += u * r_s + v * r_t
+        a, b = load(one, s) * r_s * 0.5, splat(0, matrix)
+        c, d = load(two, s) * r_s, load(two, t) * r_t * 0.5
+        for j in range(0, i, 2):
+            s, t, u, v = present[j], present[j + 1], load(residual, j), load(residual, j + 1)
+            a, b = a + load(one, s) * u, b + load(one, t) * v
+            c, d = c + load(two, s) * u, d + load(two, t) * v
+        half += (a + b) * r_s + (c + d) * r_t
     store(matrix, (last, last, k), half + half)
 
 

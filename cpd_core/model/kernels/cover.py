@@ -65,21 +65,26 @@ class _Scratch(NamedTuple):
     fitted: np.ndarray  # (4, year, lane): as in `Index`
 
 
-def cover_index(x: np.ndarray, line: Line) -> Index:
-    """Of x (pixel, year, band, date)."""
+def cover_index(x: np.ndarray, line: Line, settled: int) -> Index:
+    """Of x (pixel, year, band, date). `own` comes from the first `settled` years."""
     n_pixels, n_years, n_bands, n_dates = x.shape
     rows = np.require(x, np.float32, ["C", "W"]).reshape(n_pixels, n_years * n_bands * n_dates)
     shapes = [x.shape[1:], x.shape[2:], (n_bands + 2, n_bands), (n_years, n_dates, 5), (4, n_years)]
     scratch = _Scratch(*map(zero_lanes, shapes))
     results = np.empty((4, -(-n_pixels // WIDTH), WIDTH, n_years), np.float32)
-    _fit_groups(rows, line, scratch, scratch.cells.reshape(-1, WIDTH), results)
+    _fit_groups(rows, line, settled, scratch, scratch.cells.reshape(-1, WIDTH), results)
     value, precision, misfit, observed = results.reshape(4, -1, n_years)[:, :n_pixels]
     return Index(value, precision, misfit, observed.astype(np.int32))
 
 
 @lean
 def _fit_groups(
-    rows: np.ndarray, line: Line, scratch: _Scratch, flat: np.ndarray, results: np.ndarray
+    rows: np.ndarray,
+    line: Line,
+    settled: int,
+    scratch: _Scratch,
+    flat: np.ndarray,
+    results: np.ndarray,
 ) -> None:
     n_years, n_bands, n_dates, _ = scratch.cells.shape
     fitted = scratch.fitted
@@ -98,7 +103,7 @@ def _fit_groups(
                     store(fitted, (2, year), misfit)
                     store(fitted, (3, year), seen)
             if not again:
-                _fit_own(line, scratch, fitted[0])
+                _fit_own(line, scratch, fitted[0, :settled])
         for field in range(len(fitted)):
             transpose(fitted[field], results[field, group])
 
@@ -177,13 +182,13 @@ def _reweight(sums: np.ndarray) -> tuple[Any, Any, Any, Any]:
 
 @inlined
 def _fit_own(line: Line, scratch: _Scratch, y: np.ndarray) -> None:
-    """Add each cell's weighted mean residual over the years to `own`."""
+    """Add each cell's weighted mean residual over the years of `y` to `own`."""
     cells, own, sums = scratch.cells, scratch.own, scratch.sums
     for t in range(own.shape[1]):
         for band in range(len(own)):
             mean, direction = line.mean[band, t], line.direction[band, t]
             weights, moment = splat(OWN_PRIOR, cells), splat(0, cells)
-            for year in range(len(cells)):
+            for year in range(len(y)):
                 r = load(cells, (year, band, t)) - mean - load(y, year) * direction
                 weight = load(sums, (year, t, _WEIGHT))
                 weights = if_number(r, weights + weight, weights)

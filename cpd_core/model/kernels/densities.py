@@ -31,7 +31,7 @@ from cpd_core.model.kernels.rows import (
 )
 
 _ROWS = 1536  # that are sorted together, and stay in the second cache
-_BATCHES = 12  # for each visit to a group, whose tables then stay in the first cache
+_BATCHES = 24  # for each visit to a group, whose tables then stay in the first cache
 _TERMS = 400  # of all the batches in a visit; more would not stay in the second
 
 

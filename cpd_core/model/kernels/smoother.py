@@ -81,9 +81,9 @@ def _smooth_groups(
         for year in range(len(yearly.reading)):
             tabulate_densities(yearly, fixed, grid, scratch, year)
             tabulate_losses(yearly, fixed, grid, scratch, year)
-            line = (group * len(yearly.reading) + year) * 64  # a group has a line for each year
+            line = (group * len(yearly.reading) + year) * 4 * WIDTH  # in bytes
             for field in range(len(yearly)):
-                prefetch(rows[field], line + 64 * len(yearly.reading))
+                prefetch(rows[field], line + yearly.reading.nbytes)
                 prefetch(results[field], line)
         without = splat(0, scratch.state)
         for every_loss in range(int(fitting), 2):

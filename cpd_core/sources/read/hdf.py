@@ -3,7 +3,8 @@
 import re
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from typing import Any
 
 import h5py
@@ -15,9 +16,20 @@ from cpd_core.files.kinds import misnamed
 from cpd_core.files.storage import Entry, Storage
 from cpd_core.modis.grid import CRS
 from cpd_core.modis.names import parse_name
+from cpd_core.sources.read.hdf4_chunks import Elements, OtherStorageError
 from cpd_core.sources.read.raster import Layer, Raster
 
 HDF4_LOCK = threading.RLock()  # the C library is not thread-safe
+_TYPES = {
+    5: "f4",
+    6: "f8",
+    20: "i1",
+    21: "u1",
+    22: "i2",
+    23: "u2",
+    24: "i4",
+    25: "u4",
+}  # by its codes
 
 
 def hdf4_library() -> Any:
@@ -47,26 +59,41 @@ def open_raster(storage: Storage, file: Entry) -> Iterator[Raster]:
 @contextmanager
 def _hdf4(path: str, url: str) -> Iterator[Raster]:
     def read(layer: str, rows: slice, cols: slice) -> np.ndarray:
-        dataset = file.select(layer)
-        try:
-            # With no stride given, the library reads rows at a time and not value by value.
-            count = rows.stop - rows.start, cols.stop - cols.start
-            return dataset.get((rows.start, cols.start), count)
-        finally:
-            dataset.endaccess()
+        ref, shape, kind = datasets[layer]
+        if kind in _TYPES and len(shape) == 2 and rows.stop <= shape[0] and cols.stop <= shape[1]:
+            with suppress(OtherStorageError):
+                return elements().layer(ref, np.dtype(_TYPES[kind]), shape, rows, cols)
+        with _library_file(path) as file:
+            dataset = file.select(layer)
+            try:
+                # With no stride given, the library reads rows at a time and not value by value.
+                count = rows.stop - rows.start, cols.stop - cols.start
+                return dataset.get((rows.start, cols.start), count)
+            finally:
+                dataset.endaccess()
 
+    texts, datasets = {}, {}
+    with _library_file(path) as file:
+        for index in range(file.info()[1]):
+            key = file.attr(index).info()[0]
+            if key in ("StructMetadata.0", "CoreMetadata.0"):
+                texts[key] = file.attr(index).get()
+        for name, (_, shape, kind, index) in file.datasets().items():
+            datasets[name] = file.select(index).ref(), shape, kind
+    with open(path, "rb") as stream:
+        elements = cache(lambda: Elements(stream))
+        structure, core = texts.get("StructMetadata.0", ""), texts.get("CoreMetadata.0", "")
+        yield _grid(url, structure, core, list(datasets), read)
+
+
+@contextmanager
+def _library_file(path: str) -> Iterator[Any]:
     library = hdf4_library()
     with HDF4_LOCK, ExitStack() as stack:
         try:
             file = library.SD(path)
             stack.callback(file.end)
-            texts = {}
-            for index in range(file.info()[1]):
-                key = file.attr(index).info()[0]
-                if key in ("StructMetadata.0", "CoreMetadata.0"):
-                    texts[key] = file.attr(index).get()
-            structure, core = texts.get("StructMetadata.0", ""), texts.get("CoreMetadata.0", "")
-            yield _grid(url, structure, core, list(file.datasets()), read)
+            yield file
         except library.HDF4Error as error:
             raise OSError(error) from None
 

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from cpd_core.errors import InputError, listed
-from cpd_core.files.table import Table
+from cpd_core.files.table import Table, numbered
 from cpd_core.job.schema import Values
 from cpd_core.modis.grid import TILE_METRES
 from cpd_core.modis.names import layer_in
@@ -26,33 +26,32 @@ def pivot(table: Table, product: Product, options: Values) -> Table:
     if has_bands or not (table.has("band") and table.has("value")):
         return table
     table = of_the_product(table, product)
-    names, name = np.unique(table.text(table.require("band")), return_inverse=True)
+    names, name = table.distinct(table.require("band"))
     keys = [layer_in(each, product, options.columns, table.name) or "" for each in names.tolist()]
     if not any(keys):
         raise InputError(
             f"{table.name} has no band of {product.name}; it has {listed(names.tolist())}. Check "
             '`product`, or name yours, as in columns = {red = "its name"}.'
         )
-    band, counts = np.array(keys)[name], np.bincount(name)
-    if (odd := (band == "") & (counts[name] < counts.max() / 2)).any():
+    band, counts = np.array(keys), np.bincount(name)
+    if (odd := ((band == "") & (counts < counts.max() / 2))[name]).any():
         row = int(odd.argmax())
         raise table.fault(row, f"{str(names[name[row]])!r} is no band, and is rare. Correct it")
-    table, band = _with_pixels(table.take(np.flatnonzero(band != "")), product), band[band != ""]
-    values = _values(table, band, product)
+    if not all(keys):
+        known = np.flatnonzero((band != "")[name])
+        table, name = table.take(known), name[known]
+    table = _with_pixels(table, product)
+    values = _values(table, np.isin(band, [*product.bands])[name], product)
 
     roles = sorted({column for role in _OF_A_ROW if (column := table.find(role)) is not None})
     roles += [column for name in _ALSO_KEPT if (column := table.find(name, [name])) is not None]
     roles += [column for role in PERIOD_ROLES if (column := table.find(role)) is not None]
     roles += [i for i, h in enumerate(table.cells.column_names) if product.layer_called(h)]
-    record = np.zeros(len(table), np.int64)
-    for column in roles:
-        codes = table.codes(column)
-        record = np.unique(record * (codes.max() + 1) + codes, return_inverse=True)[1]
-    first = np.unique(record, return_index=True)[1]
+    first, record = numbered(np.zeros(len(table), np.int8), *map(table.codes, roles))
     kept = table.take(first)
     columns = {kept.cells.column_names[column]: kept.cells[column] for column in roles}
     for key in dict.fromkeys(filter(None, keys)):
-        rows = np.flatnonzero((band == key) & ~np.isnan(values))
+        rows = np.flatnonzero((band == key)[name] & ~np.isnan(values))
         columns[key] = np.full(len(first), np.nan)
         columns[key][record[rows]] = values[rows]
         if len(torn := rows[columns[key][record[rows]] != values[rows]]):
@@ -64,17 +63,20 @@ def pivot(table: Table, product: Product, options: Values) -> Table:
     return replace(kept, cells=pa.table(columns)).renamed(*product.bands, *product.quality_layers)
 
 
-def _values(table: Table, band: np.ndarray, product: Product) -> np.ndarray:
+def _values(table: Table, is_band: np.ndarray, product: Product) -> np.ndarray:
     values, column = table.numbers(table.require("value")), table.find("scale", ["scale"])
-    cells = np.array([]) if column is None else table.text(column, required=False)
-    for cell in np.unique(cells[np.isin(band, [*product.bands])] if len(cells) else cells):
+    if column is None:
+        return values
+    cells, index = table.distinct(column, required=False)
+    for number in np.unique(index[is_band]):
+        cell = cells[number]
         try:
             odd = float(cell) > 0 and Stated(scale=float(cell.replace(",", "."))).rescales
         except ValueError:  # "Not Available"
             continue
         if odd and not getattr(table.options, "scale", None):
             raise table.fault(
-                int((cells == cell).argmax()),
+                int((index == number).argmax()),
                 f"the scale is {cell}, and {product.name}'s is 0.0001. If it is right, set `scale`",
             )
     return values

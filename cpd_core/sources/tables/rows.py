@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cpd_core.errors import InputError
-from cpd_core.files.table import Table
+from cpd_core.files.table import Table, numbered
 from cpd_core.files.values import CellError, read_dates
 from cpd_core.modis.grid import Grid, Tile
 from cpd_core.modis.names import PRODUCT, product_in
@@ -23,15 +23,19 @@ _TILE_MARGIN = 250  # pixels; a subset names the tile of its centre
 
 @dataclass(frozen=True)
 class Rows:
+    """A site is an id with a place and a label. Each is held once, in the order of the rows."""
+
     name: str  # of the file
-    lines: np.ndarray
+    lines: np.ndarray  # (row,)
+    site: np.ndarray  # (row,)
+    first_row: np.ndarray  # (site,), as are the next four
     ids: np.ndarray
     lon: np.ndarray
     lat: np.ndarray
-    dates: np.ndarray
+    labels: np.ndarray
+    dates: np.ndarray  # (row,)
     values: np.ndarray  # (row, band) of int16, before the quality checks
     fails: np.ndarray  # (row, band)
-    labels: np.ndarray
     bands: list[str]  # that the table has
     quality: list[str]  # layers that it has
 
@@ -65,11 +69,12 @@ def read_rows(
     lon, lat = positions_of(table)
     _require_in_tiles(table, product.grid, lon, lat)
     dates = dates_of(table)
-    labels = read_labels(table) if labelled else np.full(len(table), "")
-    ids, quality = _ids(table, lon, lat, dates), [key for key in columns if key not in bands]
-    return Rows(
-        table.name, table.lines, ids, lon, lat, dates, values, fails, labels, bands, quality
-    )
+    labels, label = _labels(table) if labelled else (np.array([""]), np.zeros(len(table), np.int8))
+    ids, point = _ids(table, lon, lat, dates)
+    first, site = numbered(point, lon, lat, label)
+    sites = first, ids[point[first]], lon[first], lat[first], labels[label[first]]
+    quality = [key for key in columns if key not in bands]
+    return Rows(table.name, table.lines, site, *sites, dates, values, fails, bands, quality)
 
 
 def holds_only_others(table: Table, selection: Selection) -> bool:
@@ -99,7 +104,7 @@ def products_of(table: Table) -> list[tuple[str, str | None]]:
     """The products and collections that a table names, in its headers or in a column."""
     texts = [h for h in table.cells.column_names if re.match(rf"{PRODUCT}_\d{{3}}_", h.upper())]
     if (column := table.find("product")) is not None:
-        texts += np.unique(table.text(column, required=False)).tolist()
+        texts += table.distinct(column, required=False)[0].tolist()
     found = (product_in(text) for text in texts)
     return sorted({(name, collection) for name, collection in found if name}, key=str)
 
@@ -116,17 +121,23 @@ def of_the_product(table: Table, product: Product) -> Table:
     column = table.find("product")
     if column is None or len(named) < 2:
         return table
-    texts, index = np.unique(table.text(column, required=False), return_inverse=True)
+    texts, index = table.distinct(column, required=False)
     kept = np.array([product_in(text)[0] not in product.twins for text in texts.tolist()])
     return table.take(np.flatnonzero(kept[index]))
 
 
 def read_labels(table: Table) -> np.ndarray:
-    """Class names. Spellings that differ only in case are a slip, not two classes."""
-    labels = table.text(table.require("label"))
-    names, index, counts = np.unique(labels, return_inverse=True, return_counts=True)
-    usual = {str(name).casefold(): name for name in names[np.argsort(counts, kind="stable")]}
-    return np.array([usual[str(name).casefold()] for name in names])[index]
+    names, index = _labels(table)
+    return names[index]
+
+
+def _labels(table: Table) -> tuple[np.ndarray, np.ndarray]:
+    """Class names, and each row's. Spellings that differ only in case are a slip, and one class."""
+    names, index = table.distinct(table.require("label"))
+    usual = {
+        str(name).casefold(): name for name in names[np.argsort(np.bincount(index), kind="stable")]
+    }
+    return np.array([usual[str(name).casefold()] for name in names]), index
 
 
 def positions_of(table: Table) -> tuple[np.ndarray, np.ndarray]:
@@ -139,9 +150,8 @@ def positions_of(table: Table) -> tuple[np.ndarray, np.ndarray]:
         )
     if geometry is None or table.has("lon"):
         return table.positions()
-    shapes, first, index = np.unique(table.text(geometry), return_index=True, return_inverse=True)
-    places = []
-    for shape, row in zip(shapes, first, strict=True):
+    (shapes, index), places = table.distinct(geometry), []
+    for shape, row in zip(shapes, np.unique(index, return_index=True)[1], strict=True):
         try:
             lon, lat = map(float, json.loads(shape)["coordinates"])
         except (ValueError, KeyError, TypeError):
@@ -155,13 +165,12 @@ def positions_of(table: Table) -> tuple[np.ndarray, np.ndarray]:
 def _require_in_tiles(table: Table, grid: Grid, lon: np.ndarray, lat: np.ndarray) -> None:
     if (column := table.find("tile", ["modis_tile", "tile"])) is None:
         return
-    tiles = table.text(column, required=False)
-    for name in np.unique(tiles).tolist():
+    names, tiles = table.distinct(column, required=False)
+    for number, name in enumerate(names.tolist()):
         if re.fullmatch(r"h([0-2][0-9]|3[0-5])v(0[0-9]|1[0-7])", name):
             window = grid.window(Tile.parse(name)).grown(_TILE_MARGIN)
-            if len(
-                outside := np.flatnonzero((tiles == name) & ~window.holds(*grid.pixel_at(lon, lat)))
-            ):
+            rows = np.flatnonzero(tiles == number)
+            if len(outside := rows[~window.holds(*grid.pixel_at(lon[rows], lat[rows]))]):
                 raise table.fault(
                     outside[0],
                     f"longitude {lon[outside[0]]} and latitude {lat[outside[0]]} are not in its "
@@ -176,7 +185,7 @@ def dates_of(table: Table) -> np.ndarray:
         if column is not None:
             accounts[column] = table.dates(column)
     if (images := table.find("image")) is not None:
-        names, index = np.unique(table.text(images, required=False), return_inverse=True)
+        names, index = table.distinct(images, required=False)
         cells = [found[1] if (found := _IMAGE_ID.search(name)) else "" for name in names]
         with suppress(CellError):  # it may number features, and not images
             accounts[images] = np.array(read_dates(cells, None), "M8[D]")[index]
@@ -195,16 +204,18 @@ def dates_of(table: Table) -> np.ndarray:
     return dates
 
 
-def _ids(table: Table, lon: np.ndarray, lat: np.ndarray, dates: np.ndarray) -> np.ndarray:
-    column = table.filled("id")
-    places, index = np.unique(lon + 1j * lat, return_inverse=True)
-    ids = None if column is None else table.text(column)
+def _ids(
+    table: Table, lon: np.ndarray, lat: np.ndarray, dates: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ids, and each row's."""
+    column, (first, place) = table.filled("id"), numbered(lon, lat)
+    ids, index = (np.array([]), place) if column is None else table.distinct(column)
     # In getRegion's output, `id` names the image. MODISTools calls every site "sitename".
-    if ids is None or _IMAGE_ID.search(ids[0]) or (len(places) > 1 and (ids == ids[0]).all()):
-        return np.array([f"{place.real:.6f},{place.imag:.6f}" for place in places])[index]
-    if len(ids) >= 2 * len(places) and np.ptp(dates) and len(np.unique(ids)) == len(ids):
+    if not len(ids) or _IMAGE_ID.search(ids[index[0]]) or len(first) > len(ids) == 1:
+        return np.array([f"{lon[row] + 0:.6f},{lat[row] + 0:.6f}" for row in first]), place
+    if len(ids) == len(table) >= 2 * len(first) and np.ptp(dates):
         raise InputError(
             f"{table.name}: the column {table.cells.column_names[column]} numbers the rows, and "
             'not the points. Remove it, or set columns = {id = "the right one"} in the job.'
         )
-    return ids
+    return ids, index

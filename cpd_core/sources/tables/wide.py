@@ -49,9 +49,9 @@ def lengthen(table: Table, product: Product, options: Values) -> Table:
     dated = [i for i in dated if said[i].layer or not by_header]
     limits.refuse_long(table.name, len(table) * len(dated) // len({said[i].layer for i in dated}))
 
-    row, column = np.divmod(np.arange(len(table) * len(dated)), len(dated))
+    row, column = np.divmod(np.arange(len(table) * len(dated), dtype=np.int32), len(dated))
     if by_header:
-        bands = pa.array([said[i].layer for i in dated]).take(column)
+        bands = pa.array([said[i].layer for i in dated]).dictionary_encode().take(column)
     elif _names_bands(table, product):
         bands = table.cells[table.require("band")].take(row)
     else:
@@ -60,7 +60,7 @@ def lengthen(table: Table, product: Product, options: Values) -> Table:
         )
     found = {table.find(role) for role in (*_KEPT, *PERIOD_ROLES)} - {None}
     columns = {headers[i]: table.cells[i].take(row) for i in range(len(headers)) if i in found}
-    columns["date"] = pa.array([str(said[i].date) for i in dated]).take(column)
+    columns["date"] = pa.array([str(said[i].date) for i in dated]).dictionary_encode().take(column)
     columns["value"] = np.column_stack([table.numbers(i) for i in dated]).ravel()
     if named := product_in(headers[dated[0]])[0]:
         columns["product"] = pa.repeat(named, len(row))

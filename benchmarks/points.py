@@ -1,0 +1,92 @@
+"""Tables of synthetic points: scattered over the world, and long."""
+
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv
+
+from benchmarks.granules import GRID, SEASON, compile_kernels, job_in
+from benchmarks.tables import heading, row
+from benchmarks.versions import HERE, Cost, release, run_flow, workbench
+from cpd_core.modis.products import PRODUCTS
+from cpd_core.modis.season import Season
+from cpd_core.synthetic.scene import training_table
+from cpd_core.synthetic.series import draw_histories, draw_land, hide, synthetic_classes
+
+_YEARS = range(2001, 2017)
+_WHOLE_YEAR = Season.between(1, 353, 16, 1)  # 23 dates, so 368 in all
+_ONE_TILE, _WORLD = [(-56, -14), (-53, -11)], [(-130, -45), (150, 65)]
+
+
+def write_points(path: Path, count: int, box: Any, season: Season) -> int:
+    """Seven bands, with a row for each point and date. Returns the number of tiles."""
+    rng, dates = np.random.default_rng(0), [d for year in _YEARS for d in season.dates(year)]
+    model = synthetic_classes(n_dates=len(season.days))
+    x = hide(draw_land(model, draw_histories(count, len(_YEARS), 11, rng), rng), rng, 0.3)
+    lon, lat = rng.uniform(box[0], box[1], (count, 2)).round(5).T
+    point, date = np.divmod(np.arange(count * len(dates)), len(dates))
+    columns = {"point_id": [f"plot{n}" for n in range(count)], "longitude": lon, "latitude": lat}
+    table = pa.table(columns).take(point).append_column("date", pa.array(dates).take(date))
+    for band, values in zip(PRODUCTS["MCD43A4"].bands, np.moveaxis(x, 2, 0), strict=True):
+        table = table.append_column(band, pa.array(values.round().ravel(), from_pandas=True))
+    csv.write_csv(table, path)
+    return len(np.unique(np.array(GRID.pixel_at(lon, lat)) // GRID.side, axis=1).T)
+
+
+def run_on(tree: Path, folder: Path, name: str, **more: Any) -> Cost:
+    shutil.rmtree(folder / "lake", ignore_errors=True)
+    return run_flow(tree, "run", job_in(folder, "lake", source={"url": str(folder / name)}, **more))
+
+
+def flow_on(tree: Path, folder: Path, name: str) -> float:
+    return run_on(tree, folder, name).seconds
+
+
+def command_on(tree: Path, folder: Path, name: str) -> float:
+    """As a user waits for it, with Python's start and a Prefect server of its own."""
+    shutil.rmtree(folder / "lake", ignore_errors=True)
+    job = ['lake = "lake"', "first_year = 2001", 'training.series = "training.csv"']
+    (folder / "job.toml").write_text("\n".join([*job, f'source.url = "{name}"']))
+    variables = os.environ | {"PYTHONPATH": str(tree), "PREFECT_HOME": str(folder / "own")}
+    del variables["PREFECT_API_URL"]
+    command, start = [sys.executable, "-m", "flows", "run", str(folder / "job.toml")], time.time()
+    subprocess.run(command, cwd=tree, env=variables, check=True, capture_output=True)
+    return time.time() - start
+
+
+def main() -> None:
+    with workbench() as folder:
+        trees = HERE, release()
+        for tree in trees:
+            compile_kernels(tree, folder / "tiny", "adaptive")
+        (folder / "training.csv").write_text(training_table(SEASON, n_classes=11))
+        write_points(folder / "near.csv", 110, _ONE_TILE, SEASON)
+        tiles = write_points(folder / "far.csv", 110, _WORLD, SEASON)
+        heading("110 points, 16 years", ["Version", "What", "In one tile", f"In {tiles}", "Ratio"])
+        for name, tree in zip(("now", "the release"), trees, strict=True):
+            for what, run in ("`cpd run`", command_on), ("the flow alone", flow_on):
+                times = [
+                    [run(tree, folder, f"{place}.csv") for place in ("near", "far")]
+                    for _ in range(2)
+                ]
+                near, far = np.min(times, axis=0)
+                row(name, what, f"{near:.1f} s", f"{far:.1f} s", f"{far / near:.2f}")
+
+        (folder / "training.csv").write_text(training_table(_WHOLE_YEAR, n_classes=11))
+        heading("Points with 368 dates", ["Points", "MB of CSV", "Now", "The release"])
+        for count in 2500, 10_000:
+            write_points(folder / "long.csv", count, _ONE_TILE, _WHOLE_YEAR)
+            season = {"first_day": 1, "last_day": 353, "step_days": 16}
+            costs = (run_on(tree, folder, "long.csv", **season) for tree in trees)
+            row(f"{count:,}", f"{(folder / 'long.csv').stat().st_size / 1e6:.0f}", *costs)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,69 @@
+"""One new granule in four tiles and 25 years; and memory by the number of tiles."""
+
+import argparse
+import shutil
+from pathlib import Path
+
+from benchmarks.granules import SEASON, compile_kernels, forget_results, job_in, write_source
+from benchmarks.tables import heading, row
+from benchmarks.versions import HERE, release, run_flow, workbench
+from cpd_core.modis.grid import Tile
+from cpd_core.synthetic.granules import granule_name
+
+_TILES, _YEARS = [Tile(h, v) for h in (11, 12) for v in (10, 11)], range(2001, 2026)
+_RESULTS = ("changes", "events", "trajectories", "posteriors", "maps")
+
+
+def latest_results(lake: Path) -> dict[Path, bytes]:
+    folders = (max((lake / name).iterdir()) for name in _RESULTS if (lake / name).exists())
+    return {
+        Path(f.parent.name, p.relative_to(f)): p.read_bytes()
+        for f in folders
+        for p in f.rglob("*.*")
+    }
+
+
+def one_new_granule(name: str, tree: Path, folder: Path) -> None:
+    """The season's last date is due in every tile, and comes for one."""
+    job, lake = job_in(folder, "lake"), folder / "lake"
+    new = f"{granule_name('MCD43A4', SEASON.dates(_YEARS[-1])[-1], _TILES[0])}.hdf"
+    compile_kernels(tree, folder / "tiny", "adaptive")
+    run_flow(tree, "run", job)
+    shutil.copy(folder / new, folder / "granules")
+    update, results = run_flow(tree, "run", job), latest_results(lake)
+    forget_results(lake)
+    afresh = run_flow(tree, "run", job)
+    same = "the same bytes" if results == latest_results(lake) else "DIFFERENT"
+    row(name, update, afresh, f"{update.seconds / afresh.seconds:.2f}", same)
+    (folder / "granules" / new).unlink()
+    shutil.rmtree(lake)
+
+
+def memory(folder: Path) -> None:
+    heading("Granules to report", ["Tiles", "Two threads", "Two Dask workers"])
+    for tiles in _TILES[:1], _TILES:
+        costs, region = [], {"tiles": [*map(str, tiles)]}
+        for compute in {"workers": 2}, {"workers": 2, "dask": "local"}:
+            job = job_in(folder, "lake", region=region, compute=compute, last_year=2011)
+            costs.append(run_flow(HERE, "run", job))
+            shutil.rmtree(folder / "lake")
+        row(len(tiles), *costs)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=200, help="of each tile")
+    rows = parser.parse_args().rows
+    with workbench() as folder:
+        write_source(folder, rows, _YEARS, _TILES)
+        for path in folder.glob(f"granules/*.A{SEASON.dates(_YEARS[-1])[-1]:%Y%j}.*"):
+            path.rename(folder / path.name)
+        columns = ["Version", "The update", "Parquet to report, afresh", "Share", "Results"]
+        heading(f"One new granule among {rows * 2400 * len(_TILES):,} pixels", columns)
+        one_new_granule("now", HERE, folder)
+        one_new_granule("the release", release(), folder)
+        memory(folder)
+
+
+if __name__ == "__main__":
+    main()

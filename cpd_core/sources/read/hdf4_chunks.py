@@ -1,0 +1,113 @@
+"""The deflated layers of an HDF4 file, inflated without the HDF4 library.
+
+That library serves one thread at a time, and inflates at half the speed. It still reads the file's
+metadata, and any layer that is stored in another way. The HDF4 Specification has the layouts.
+"""
+
+import os
+import struct
+from collections.abc import Iterator
+from itertools import product
+from typing import BinaryIO
+
+import deflate
+import numpy as np
+
+_LINKS, _COMPRESSED, _DATA, _GROUP, _TABLE_HEAD, _TABLE = 20, 40, 702, 720, 1962, 1963  # tags
+_SPECIAL = 0x4000  # in a tag: the element is a header, which says where the bytes are
+_LINKED, _PACKED, _CHUNKED = 1, 3, 5  # kinds of header
+_DEFLATE = 4
+_LARGEST_CHUNK = 2**27  # bytes; the library reads a larger one a piece at a time
+
+
+class OtherStorageError(Exception):
+    """The layer is not stored as whole, deflated chunks."""
+
+
+class Elements:
+    """What a file holds, by tag and reference number."""
+
+    def __init__(self, stream: BinaryIO) -> None:
+        self._stream, self._size = stream, stream.seek(0, os.SEEK_END)
+        self._places: dict[tuple[int, int], tuple[int, int]] = {}
+        at, visited = 4, set()
+        while at and at not in visited:
+            visited.add(at)
+            count, following = struct.unpack(">HI", self._bytes(at, 6))
+            for tag, ref, *place in struct.iter_unpack(">HHII", self._bytes(at + 6, 12 * count)):
+                self._places[tag, ref] = place[0], place[1]
+            at = following
+
+    def layer(
+        self, ref: int, dtype: np.dtype, shape: tuple[int, ...], rows: slice, cols: slice
+    ) -> np.ndarray:
+        """A window of the dataset with this reference number."""
+        try:
+            (height, width), chunks = self._chunks(ref, shape)
+            values = np.empty((rows.stop - rows.start, cols.stop - cols.start), dtype)
+            for (down, source_rows, own_rows), (across, source_cols, own_cols) in product(
+                _cuts(rows, height), _cuts(cols, width)
+            ):
+                data = self._inflate(*chunks[down, across], height * width * dtype.itemsize)
+                chunk = np.frombuffer(data, dtype.newbyteorder(">")).reshape(height, width)
+                values[own_rows, own_cols] = chunk[source_rows, source_cols]
+        except (KeyError, struct.error):
+            raise OtherStorageError from None
+        return values
+
+    def _chunks(
+        self, ref: int, shape: tuple[int, ...]
+    ) -> tuple[tuple[int, ...], dict[tuple[int, int], tuple[int, int]]]:
+        """Their shape, and each one's tag and reference. A layer with no chunks is one."""
+        data = dict(struct.iter_unpack(">HH", self._element(_GROUP, ref)))[_DATA]
+        header = self._element(_DATA | _SPECIAL, data)
+        if struct.unpack_from(">H", header) != (_CHUNKED,):
+            return shape, {(0, 0): (_DATA, data)}
+        table, rank, *sides = struct.unpack_from(">25xH4xI4xII4xII", header)
+        interlace, count, width = struct.unpack_from(">HIH", self._element(_TABLE_HEAD, table))
+        if (rank, tuple(sides[::2]), interlace, width) != (2, shape, 0, 12) or not all(sides):
+            raise OtherStorageError
+        records = struct.iter_unpack(">IIHH", self._element(_TABLE, table)[: count * width])
+        return tuple(sides[1::2]), {record[:2]: record[2:] for record in records}
+
+    def _inflate(self, tag: int, ref: int, size: int) -> bytearray:
+        header = self._element(tag | _SPECIAL, ref)
+        kind, length, packed, coder = struct.unpack_from(">H2xIH2xH", header)
+        if (kind, length, coder) != (_PACKED, size, _DEFLATE) or size > _LARGEST_CHUNK:
+            raise OtherStorageError
+        try:  # unlike the library, this reaches the stream's checksum
+            data: bytearray = deflate.zlib_decompress(self._element(_COMPRESSED, packed), size)
+        except deflate.DeflateError as error:
+            raise OSError(error) from None
+        return data
+
+    def _element(self, tag: int, ref: int) -> bytes:
+        """One that was written bit by bit lies in linked blocks."""
+        if (tag, ref) in self._places:
+            return self._bytes(*self._places[tag, ref])
+        header = self._bytes(*self._places[tag | _SPECIAL, ref])
+        kind, length, links = struct.unpack_from(">HI8xH", header)
+        if kind != _LINKED:
+            raise OtherStorageError
+        tables, blocks = set(), []
+        while links and links not in tables:
+            tables.add(links)
+            links, *more = np.frombuffer(self._bytes(*self._places[_LINKS, links]), ">u2").tolist()
+            blocks += [self._places[_LINKS, block] for block in more if block]
+        if sum(size for _, size in blocks) > self._size:
+            raise OtherStorageError
+        return b"".join(self._bytes(*block) for block in blocks)[:length]
+
+    def _bytes(self, offset: int, length: int) -> bytes:
+        if offset + length > self._size:  # cut short, or never written
+            raise OtherStorageError
+        self._stream.seek(offset)
+        return self._stream.read(length)
+
+
+def _cuts(wanted: slice, side: int) -> Iterator[tuple[int, slice, slice]]:
+    """Each chunk along one axis, with the part that is wanted: of the chunk, and of the window."""
+    for number in range(wanted.start // side, -(-wanted.stop // side)):
+        start, stop = max(wanted.start, number * side), min(wanted.stop, (number + 1) * side)
+        inside = slice(start - number * side, stop - number * side)
+        yield number, inside, slice(start - wanted.start, stop - wanted.start)
