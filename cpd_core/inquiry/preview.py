@@ -26,7 +26,7 @@ from cpd_core.sources.sampling import place
 from cpd_core.sources.scenes import batches_of, copy_url
 
 # Bytes in a lake, as docs/speed.md measures them for a whole tile.
-_PER_VALUE, _PER_PIXEL_YEAR, _PER_RUN = 1.5, 60, 10**6
+_PER_VALUE, _PER_PIXEL_YEAR, _PER_RUN = 1.5, 20, 10**6
 _SAMPLED = 3  # files of each tile and layer, whose sizes stand for the rest
 
 

@@ -18,7 +18,7 @@ from cpd_core.files.retries import MissingError
 from cpd_core.files.storage import Storage
 from cpd_core.modis.grid import Tile
 
-FORMAT = 3
+FORMAT = 4
 _PACKED = b"cpd zstd"  # opens a file of arrays that is packed; its unpacked length follows
 _FORMAT_KEY = b"cpd_format"
 

@@ -1,6 +1,6 @@
 """The pixel-year table: a row for each pixel and year, and a column for each band and date."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,10 +15,10 @@ from cpd_core.model.kernels.packing import transpose
 from cpd_core.model.places import look_up
 from cpd_core.modis.grid import Grid, Tile, Window
 from cpd_core.modis.pixels import Pixels
-from cpd_core.modis.scaling import MISSING, blanked
+from cpd_core.modis.scaling import MISSING
 from cpd_core.modis.selection import Selection
 
-Year = tuple[Pixels, np.ndarray]  # and their cells (band, date, pixel) of int16
+Columns = tuple[Pixels, Iterable[np.ndarray]]  # one year's int16, for each band and date in turn
 
 _STRIP = 64  # pixels
 
@@ -118,39 +118,56 @@ def read_years(
     """The files of one block."""
     names, grid = cell_names(selection), selection.product.grid
 
-    def read(url: str) -> Year:
+    def read(url: str) -> Columns:
         table = lake.read_table(url, ["row", "col", "point_id", *names])
-        every = pa.concat_arrays([chunk for column in table.columns[3:] for chunk in column.chunks])
-        (valid, data), count = every.buffers(), len(every)
-        cells = np.frombuffer(data, np.int16, count)
-        if every.null_count:
-            seen = np.unpackbits(np.frombuffer(valid, np.uint8), count=count, bitorder="little")
-            cells = blanked(cells, seen == 0)
-        return pixels_of(table, tile, grid), cells.reshape(len(selection.bands), -1, len(table))
+        return pixels_of(table, tile, grid), map(_cells_of, table.columns[3:])
 
-    return join_years(lake, files, read)
+    return join_years(lake, files, read, selection)
 
 
-def join_years(lake: Lake, files: Sequence[str | None], read: Callable[[str], Year]) -> PixelYears:
+def join_years(
+    lake: Lake, files: Sequence[str | None], read: Callable[[str], Columns], selection: Selection
+) -> PixelYears:
     """Years that cover different pixels are aligned on them all."""
-    urls, joined = {year: url for year, url in enumerate(files) if url}, None
+    urls, pixels = {year: url for year, url in enumerate(files) if url}, None
+    shape = len(files), len(selection.bands) * len(selection.season.days)
     fetches = ahead(read, [*urls.values()], int(protocol_of(lake.root) != "file"))
     for year, fetch in zip(urls, fetches, strict=True):
-        pixels, cells = fetch()
-        if joined is None:
-            joined = PixelYears(pixels, np.empty((len(files), *cells.shape), np.int16))
-        if np.array_equal(pixels.keys, joined.pixels.keys):
-            joined.cells[year] = cells
-        else:
-            both = Pixels.join([joined.pixels, pixels])
+        here, columns = fetch()
+        if pixels is None:
+            pixels, cells = here, np.empty((*shape, len(here)), np.int16)
+        at: slice | np.ndarray = slice(None)
+        if not np.array_equal(here.keys, pixels.keys):
+            both = Pixels.join([pixels, here])
             union = both[np.unique(both.keys, return_index=True)[1]]
-            wider = np.full((*joined.cells.shape[:3], len(union)), MISSING)
-            wider[:year, ..., look_up(joined.pixels.keys, union.keys)] = joined.cells[:year]
-            wider[year][..., look_up(pixels.keys, union.keys)] = cells
-            joined = PixelYears(union, wider)
-    assert joined is not None, "a block has data in some year"
-    joined.cells[[not url for url in files]] = MISSING
-    return joined
+            wider = np.full((*shape, len(union)), MISSING)
+            wider[:year, :, look_up(pixels.keys, union.keys)] = cells[:year]
+            pixels, cells, at = union, wider, look_up(here.keys, union.keys)
+        for out, column in zip(cells[year], columns, strict=True):
+            out[at] = column
+    assert pixels is not None, "a block has data in some year"
+    cells[[not url for url in files]] = MISSING
+    return PixelYears(pixels, cells.reshape(len(files), len(selection.bands), -1, len(pixels)))
+
+
+def _cells_of(column: pa.ChunkedArray) -> np.ndarray:
+    valid, data = (column.combine_chunks() if column.num_chunks > 1 else column.chunk(0)).buffers()
+    values = np.frombuffer(data, np.int16, len(column))
+    return _blank_nulls(values, np.frombuffer(valid, np.uint8)) if column.null_count else values
+
+
+@kernel
+def _blank_nulls(values: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """`valid` has a bit for each value."""
+    cells, whole = np.empty(len(values), np.int16), len(values) // 8
+    for byte in range(whole):
+        bits = valid[byte]
+        for bit in range(8):
+            value = values[np.uint64(8 * byte + bit)]
+            cells[np.uint64(8 * byte + bit)] = value if bits & (1 << bit) else MISSING
+    for at in range(8 * whole, len(values)):
+        cells[at] = values[at] if valid[whole] & (1 << at % 8) else MISSING
+    return cells
 
 
 @kernel

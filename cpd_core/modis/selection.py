@@ -74,7 +74,10 @@ class Selection:
 def _codes(raw: np.ndarray, largest: int, stated: Stated) -> tuple[np.ndarray, Mask]:
     """Whole numbers, and where there is none. A blank flag vouches for nothing."""
     blank, raw = np.ma.getmask(raw), np.ma.getdata(raw)
-    if raw.dtype == np.uint8 and raw.size > 10**6:  # NASA's own; the checks fail what is unknown
+    # NASA's own are bytes: a whole tile, or codes and fill alone. The checks fail what is unknown.
+    if raw.dtype == np.uint8 and (
+        raw.size > 10**6 or (not stated.nodata and ((raw <= largest) | (raw == 255)).all())
+    ):
         return raw, blank
     # A tag of 0 is an export's default, and would hide the best data.
     for fill in set(stated.nodata) - {0}:

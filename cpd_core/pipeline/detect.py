@@ -103,7 +103,7 @@ def calibrate(setup: Setup, model_key: str | None, receipts: Sequence[Ingested])
     places, sample = np.empty(0, np.int64), None
     for tile in dict.fromkeys(tile for tile, _ in samples):
         files = [samples.get((tile, year)) for year in setup.years]
-        read = join_years(lake, files, partial(read_sample, lake))
+        read = join_years(lake, files, partial(read_sample, lake), setup.selection)
         places = np.append(places, read.pixels.places)
         sample = read.series() if sample is None else np.concatenate([sample, read.series()])
         kept = sample_of(places)
@@ -123,7 +123,7 @@ def calibrate(setup: Setup, model_key: str | None, receipts: Sequence[Ingested])
 
 def score(detector: Detector, block: Block) -> None:
     """The only step that reads pixel-years."""
-    lake = detector.setup.lake
+    lake, selection = detector.setup.lake, detector.setup.selection
     scored = lake.storage.exists(detector.scores_url(block))
     if scored and lake.storage.exists(detector.summary_url(block)):
         return
@@ -132,9 +132,9 @@ def score(detector: Detector, block: Block) -> None:
         pixels, scores = detector.read_scores(block)
     else:
         if block.samples:
-            read = join_years(lake, block.samples, partial(read_sample, lake))
+            read = join_years(lake, block.samples, partial(read_sample, lake), selection)
         else:
-            read = read_years(lake, block.tile, block.files, detector.setup.selection)
+            read = read_years(lake, block.tile, block.files, selection)
         pixels, scores = read.pixels, Scores.join([*map(method.score, read.batches(BATCH))])
         del read
         # A season that is absent from the archive is no evidence, even to the paper's score.

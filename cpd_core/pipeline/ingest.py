@@ -8,7 +8,7 @@ import numpy as np
 from cpd_core.errors import InputError
 from cpd_core.files.prefetch import ahead
 from cpd_core.lake.layout import Lake
-from cpd_core.lake.pixel_years import Block, Year, write_year
+from cpd_core.lake.pixel_years import Block, Columns, write_year
 from cpd_core.model.places import SAMPLE_SIZE, hash_ranks, sample_of
 from cpd_core.modis.grid import Tile, Window
 from cpd_core.modis.pixels import Pixels
@@ -63,7 +63,7 @@ def ingest(lake: Lake, unit: TileYear, threads: int = 1) -> Ingested:
         url = f"{receipt.folder(lake)}/{part[0]}.parquet"
         return part, write_year(lake, url, *part[1:], selection)
 
-    sample: Year | None = None
+    sample: tuple[Pixels, np.ndarray] | None = None
     for written in ahead(write, unit.blocks(receipt, threads), threads - 1):
         (name, pixels, cells), size = written()
         receipt.sizes[f"{name}.parquet"], receipt.blocks[name] = size, pixels.window
@@ -90,9 +90,9 @@ def read_receipt(lake: Lake, of: Ingested) -> Ingested | None:
     return Ingested(**content | {"blocks": blocks})
 
 
-def read_sample(lake: Lake, url: str) -> Year:
+def read_sample(lake: Lake, url: str) -> Columns:
     *pixels, cells = lake.read_arrays(url)
-    return Pixels.of_arrays(*pixels), cells
+    return Pixels.of_arrays(*pixels), cells.reshape(-1, cells.shape[-1])
 
 
 def require_sensible(request: Request, receipts: Sequence[Ingested]) -> None:
@@ -126,7 +126,9 @@ def blocks_of(lake: Lake, years: Sequence[int], receipts: Sequence[Ingested]) ->
     return blocks
 
 
-def _keep_lowest_ranks(sample: Year | None, pixels: Pixels, cells: np.ndarray) -> Year:
+def _keep_lowest_ranks(
+    sample: tuple[Pixels, np.ndarray] | None, pixels: Pixels, cells: np.ndarray
+) -> tuple[Pixels, np.ndarray]:
     if sample:
         if len(sample[0]) == SAMPLE_SIZE:
             hopeful = np.flatnonzero(

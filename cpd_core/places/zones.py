@@ -11,7 +11,7 @@ import shapely
 from scipy import sparse
 
 from cpd_core.assess.areas import MEASURES, measures_of
-from cpd_core.errors import InputError, listed
+from cpd_core.errors import InputError
 from cpd_core.files.storage import Entry, Storage
 from cpd_core.files.table import TableOptions
 from cpd_core.job.schema import Job, Zones
@@ -60,9 +60,7 @@ class Zoning:
         """Polygons that share a name are one zone."""
         url, field = self.zones.url, self.zones.name
         layers = vectors.read_layers(self.storage, url, TableOptions(), self.zones.layer)
-        if len(layers) > 1 and not all(each.is_folder for each in layers):
-            names = listed([each.layer for each in layers])
-            raise InputError(f"{url} has the layers {names}. Name one in zones.layer.")
+        vectors.require_one_layer(layers, url, "zones")
         features = vectors.join(layers)
         table = features.attributes
         if (column := table.find("name", [field])) is None:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from cpd_core.assess.olofsson import estimate
 from cpd_core.lake.runs import Run
 from cpd_core.model.results import STATUSES
 
@@ -55,13 +56,13 @@ def headline(run: Run) -> str:
 def interval(run: Run, estimates: Mapping[str, Any]) -> str:
     """Of the strata that have a loss, taken together."""
     strata, counts = estimates["classes"], np.array(estimates["counts"])
-    lost = [row["stratum"] in ("changed", "recovered", "partial") for row in strata]
-    sizes, drawn = np.array([row["mapped"] for row in strata]), counts.sum(axis=1)
-    share, size = counts[:, lost].sum(axis=1) / np.maximum(drawn, 1), unit_of(run)[0]
-    margin = 1.96 * np.sqrt(sizes**2 @ (share * (1 - share) / np.maximum(drawn - 1, 1)))
+    lost = np.isin([row["stratum"] for row in strata], ["changed", "recovered", "partial"])
+    merged = np.zeros_like(counts)  # true classes: with a loss, then without
+    merged[:, 0], merged[:, 1] = counts[:, lost].sum(axis=1), counts[:, ~lost].sum(axis=1)
+    found = estimate(merged, np.array([row["mapped"] for row in strata]) * unit_of(run)[0])
     return (
-        f"A labelled sample puts the land with a loss at {sizes @ share * size:,.0f} ± "
-        f"{margin * size:,.0f} ha (95%), counting each pixel whole and once."
+        f"A labelled sample puts the land with a loss at {found.area[0]:,.0f} ± "
+        f"{found.area_margin[0]:,.0f} ha (95%), counting each pixel whole and once."
     )
 
 

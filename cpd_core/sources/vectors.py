@@ -53,10 +53,15 @@ def read_outline(storage: Storage, url: str, layer: str | None) -> shapely.Geome
     layers = [each for each in layers if shapely.area(each.shapes).any()]
     if not layers:
         raise InputError(f"{url} holds no polygons, so it outlines no region.")
+    require_one_layer(layers, url, "region")
+    return shapely.union_all(np.concatenate([each.shapes for each in layers]))
+
+
+def require_one_layer(layers: list[Features], url: str, section: str) -> None:
+    """The folders of a KML file count as one."""
     if len(layers) > 1 and not all(each.is_folder for each in layers):
         names = listed([each.layer for each in layers])
-        raise InputError(f"{url} has polygons in the layers {names}. Name one in region.layer.")
-    return shapely.union_all(np.concatenate([each.shapes for each in layers]))
+        raise InputError(f"{url} has shapes in the layers {names}. Name one in {section}.layer.")
 
 
 def read_labelled(

@@ -52,20 +52,24 @@ def test_format_2_reads_as_it_was_written(tmp_path):
         assert query(lake, f"from {table}").num_rows == rows
 
 
-def test_format_3_reads_as_it_was_written(tmp_path):
-    lake = copy_of(3, tmp_path)
+@pytest.mark.parametrize("version", [3, 4])
+def test_later_formats_read_as_they_were_written(tmp_path, version):
+    lake = copy_of(version, tmp_path)
     for table, rows in {"changes": 60, "events": 42, "revised_changes": 0, "runs": 1}.items():
         assert query(lake, f"from {table}").num_rows == rows
+    row = query(lake, "from changes where status = 'changed' limit 1").to_pylist()[0]
+    (tmp_path / "plot.csv").write_text(f"id,lon,lat\na,{row['lon']},{row['lat']}\n")
+    assert main(["check", str(tmp_path / "plot.csv"), "--after", "2001", "--lake", lake.root]) == 0
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_missing_file_is_noticed(tmp_path, version):
     lake = copy_of(version, tmp_path)
     min(Path(lake.root).glob("posteriors/*/*/*")).unlink()
     assert main(["verify", "--lake", lake.root]) == 2
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_every_command_still_works(tmp_path, version):
     lake = copy_of(version, tmp_path)
     record = read_run(lake)

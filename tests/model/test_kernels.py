@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_t
 
+from cpd_core.model.adaptive import spells
 from cpd_core.model.adaptive.gauge import gauge_of_classes
 from cpd_core.model.adaptive.robust import at_years, earliest, latest, running_median
 from cpd_core.model.adaptive.succession import SWITCH, Classifier, class_posteriors
@@ -168,3 +169,16 @@ def test_the_noise_is_learnt_where_hardly_a_date_has_all_its_bands(rng, cells):
     x = draw_land(model, np.zeros((300, 11), int), rng)
     whole, holed = (gauge_of_classes(model, each).noise for each in (x, hide(x, rng, 0, cells)))
     close(holed.diagonal(), whole.diagonal(), rtol=0.35)
+
+
+@pytest.mark.parametrize("by_year", [False, True])
+def test_no_event_is_lost_by_passing_over_quiet_pixels(rng, by_year):
+    shape = 3000, 8
+    level = rng.normal(0, 0.08, shape).cumsum(axis=1)
+    chances = rng.random((2, *shape)) ** 25
+    path = spells.Trajectory(
+        rng.random(shape) < 0.8, level, level, *np.full((2, *shape), 0.05), *chances
+    )
+    quick, every = (find(path, by_year, True) for find in (spells.find_spells, spells._spells_of))
+    assert 500 < len(np.unique(every.events.pixel)) < 2000
+    np.testing.assert_equal(quick, every)

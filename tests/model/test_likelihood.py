@@ -24,6 +24,7 @@ GAPS = {
     "most dates": lambda x, rng: hide(x, rng, 0.8),
     "single cells": lambda x, rng: hide(x, rng, 0, 0.05),
     "dates and cells": lambda x, rng: hide(x, rng, 0.5, 0.3),
+    "half the cells": lambda x, rng: hide(x, rng, 0, 0.5),
     "nearly all cells": lambda x, rng: hide(x, rng, 0, 0.95),
     "a whole band": lambda x, rng: without(hide(x, rng, 0.2), np.s_[:, :, -1]),
     "whole years": lambda x, rng: without(hide(x, rng, 0.3), np.s_[:, 1:3]),
@@ -33,7 +34,9 @@ GAPS = {
 
 
 @pytest.mark.parametrize("gaps", GAPS)
-@pytest.mark.parametrize("shape", [(11, 7, 19), (3, 1, 5), (9, 4, 8), (2, 35, 3), (2, 2, 70)])
+@pytest.mark.parametrize(
+    "shape", [(11, 7, 19), (3, 1, 5), (9, 4, 8), (2, 35, 3), (2, 2, 70), (19, 3, 6)]
+)
 def test_matches_dense_twin(random_model, rng, shape, gaps):
     model = random_model(*shape)
     x = GAPS[gaps](draw(model, rng), rng)
@@ -43,7 +46,7 @@ def test_matches_dense_twin(random_model, rng, shape, gaps):
 
 @pytest.mark.parametrize("n_dates", range(1, 10))
 def test_a_row_scores_the_same_in_any_company(random_model, rng, n_dates):
-    """Rows share factors and scratch space, and the loops run over the ends of their lists."""
+    """Rows share batches and scratch space, and the loops run over the ends of their lists."""
     model = random_model(4, rng.integers(1, 8), n_dates)
     x = np.concatenate([hide(draw(model, rng, (30, 1)), rng, p, 0.05) for p in (0.1, 0.5, 0.9)])
     together = log_likelihood(model, x)

@@ -1,0 +1,132 @@
+"""New imagery in one tile leaves the others' results to be carried over, and changes nothing."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from cpd_core import detect
+from cpd_core.files.storage import Storage
+from cpd_core.lake.models import ModelFile
+from cpd_core.lake.runs import read_run
+from cpd_core.model.adaptive import method
+from cpd_core.modis.season import Season
+from cpd_core.pipeline import decide
+from cpd_core.pipeline import detect as steps
+from cpd_core.pipeline.ingest import ingest
+from cpd_core.pipeline.plan import make_plan
+from cpd_core.synthetic.scene import make_scene
+from flows.fan_out import Workers
+from tests.helpers import changes, ingested, lake_of, run_in_turn, scene_job
+
+pytestmark = pytest.mark.usefixtures("no_report")
+NEW = "MCD43A4.A2007145.h13v10.061.2021001000000.hdf"
+
+
+@pytest.fixture(scope="module")
+def two_tiles(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("two_tiles")
+    make_scene((20, 40), range(2001, 2008), Season.between(121, 145, 8, 121)).write(
+        Storage(), str(folder)
+    )
+    return folder
+
+
+@pytest.fixture
+def job_with(two_tiles, tmp_path, monkeypatch):
+    """Jobs on a scene that counts as large, and that lacks one granule until `arrive`."""
+    monkeypatch.setattr(method, "LARGE", 800)
+    folder = shutil.copytree(two_tiles, tmp_path / "scene", ignore=shutil.ignore_patterns(NEW))
+
+    def job(lake="lake", **more):
+        return scene_job(folder, tmp_path / lake, last_day=145, **more)
+
+    job.arrive = lambda: shutil.copy(two_tiles / "granules" / NEW, folder / "granules")
+    return job
+
+
+@pytest.fixture
+def worked(monkeypatch):
+    """The tiles whose pixel-years are read, and those that are decided."""
+    tiles = {"read": set(), "decided": set()}
+    read, decide_anew = steps.read_years, decide._decide
+    monkeypatch.setattr(steps, "read_years", lambda *a: tiles["read"].add(str(a[1])) or read(*a))
+    monkeypatch.setattr(
+        decide, "_decide", lambda *a: tiles["decided"].add(str(a[1].tile)) or decide_anew(*a)
+    )
+    return tiles
+
+
+def results(job):
+    lake = lake_of(job)
+    run = read_run(lake)
+    tables = "changes", "events", "trajectories", "posteriors", "accuracy", "areas"
+    folders = [*(lake.result(name, run.run_id) for name in tables), lake.url("maps", run.run_id)]
+    return [[path.read_bytes() for path in sorted(Path(f).rglob("*.*"))] for f in folders]
+
+
+def test_only_the_tile_with_a_new_granule_is_worked_on(job_with, worked):
+    run_in_turn(job_with())
+    before = results(job_with())
+    job_with.arrive()
+    for tiles in worked.values():
+        tiles.clear()
+    run_in_turn(job_with())
+    assert worked == {"read": {"h13v10"}, "decided": {"h13v10"}}
+    run_in_turn(job_with("afresh"))
+    assert results(job_with()) == results(job_with("afresh")) != before
+
+    lake, (pixels, _, x) = lake_of(job_with()), ingested(job_with())
+    model = ModelFile.read(Storage(), lake.model(read_run(lake).model)).model
+    found = detect(model, x, places=(pixels.rows, pixels.cols))
+    by_tile = np.argsort(pixels.cols // 2400, kind="stable")
+    np.testing.assert_allclose(changes(lake)["p_change"], found.p_change[by_tile], atol=1e-5)
+
+
+@pytest.mark.parametrize("harm", [Path.unlink, lambda path: path.write_bytes(b"cut")])
+def test_a_harmed_file_is_not_carried_over(job_with, harm):
+    run_in_turn(job_with())
+    harm(next(Path(job_with().lake).glob("posteriors/*/tile=h12v10/*")))
+    job_with.arrive()
+    for lake in "lake", "afresh":
+        run_in_turn(job_with(lake))
+    assert results(job_with()) == results(job_with("afresh"))
+
+
+def test_nothing_is_carried_over_to_other_settings(job_with, worked):
+    run_in_turn(job_with())
+    worked["decided"].clear()
+    run_in_turn(job_with(detect={"estimator": "accuracy"}))
+    assert worked["decided"] == {"h12v10", "h13v10"}
+
+
+def test_imagery_that_no_label_falls_on_leaves_the_model(job_with, tmp_path):
+    labels = {"series": None, "land_cover": None, "labels": str(tmp_path / "labels.csv")}
+    pixels, _, x = ingested(job_with("peek"))
+    lon, lat = job_with().selection.product.grid.centres(pixels.rows, pixels.cols)
+    names = np.where(np.nanmean(x[:, 5, 0], axis=1) < 500, "Forest", "Cleared")
+    rows = (f"{a},{b},2006,{name}" for a, b, name in zip(lon, lat, names, strict=True))
+    Path(labels["labels"]).write_text("\n".join(["lon,lat,year,label", *rows]))
+    models = []
+    for step in lambda: None, job_with.arrive:
+        step()
+        run_in_turn(job_with(training=labels), "train")
+        models.append(sorted(Path(job_with().lake).glob("models/*")))
+    assert models[0] == models[1] != []
+
+
+def test_spare_cores_share_a_tile_year_and_write_the_same_files(job_with):
+    assert [Workers(None, 8, 4).cores_for(n) for n in (1, 4, 6)] == [
+        [4],
+        [1] * 4,
+        [1] * 4 + [2] * 2,
+    ]
+    written = []
+    for threads in 1, 3:
+        plan = make_plan(job_with(f"lake{threads}", compute={"block_size": 7}))
+        ingest(plan.setup.lake, plan.tile_years[0], threads)
+        files = sorted(Path(plan.setup.lake.root).rglob("*.*"))
+        written.append([(path.name, path.read_bytes()) for path in files])
+    assert written[0] == written[1]
+    assert len(written[0]) > 9
