@@ -16,7 +16,7 @@ import psutil
 from infra.servers import prefect_server
 
 HERE = Path(__file__).parent.parent
-RELEASE = "b2d2eee"
+RELEASE = "b2d2eee"  # cpd 0.1
 
 
 class Cost(NamedTuple):

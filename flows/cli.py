@@ -15,7 +15,7 @@ _LAKE = "a lake, or a job file that names one (default: $CPD_LAKE)"
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="cpd", description="Find where, when and into what land changed, from MODIS imagery."
+        prog="cpd", description="Find where, when and into what land changed, from MODIS or VIIRS."
     )
     parser.add_argument("--version", action="version", version=version("cpd"))
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -78,8 +78,12 @@ def build_parser() -> argparse.ArgumentParser:
     explain.add_argument("--lon", type=float, help="degrees east")
     explain.add_argument("--lat", type=float, help="degrees north")
     explain.add_argument("--point", metavar="ID", help="a point's id, in place of lon and lat")
-    explain.add_argument("--components", type=int, metavar="K", help="plot K in place of the bands")
-    explain.add_argument("--out", default="explain.png", metavar="FILE.png", help="%(default)s")
+    explain.add_argument(
+        "--components", type=int, metavar="K", help="plot K spectral components; needs labels"
+    )
+    explain.add_argument(
+        "--out", default="explain.png", metavar="FILE.png", help="default: %(default)s"
+    )
 
     view = command("view", "open the map, or the report, in a browser", reads_lake=True)
     view.add_argument("--report", action="store_true", help="open the report")
@@ -99,8 +103,14 @@ def build_parser() -> argparse.ArgumentParser:
 
     sample = command("sample", "draw a stratified sample to label", reads_lake=True)
     sample.add_argument("out", metavar="SAMPLE.csv")
-    sample.add_argument("--per-stratum", type=int, default=50, metavar="N", help="default: 50")
-    sample.add_argument("--seed", type=int, default=0)
+    sample.add_argument(
+        "--per-stratum",
+        type=int,
+        default=50,
+        metavar="N",
+        help="pixels of each status (default: 50)",
+    )
+    sample.add_argument("--seed", type=int, default=0, help="of the random draws (default: 0)")
 
     assess = command("assess", "estimate areas from a labelled sample", reads_lake=True)
     assess.add_argument("sample", metavar="SAMPLE.csv")
@@ -109,9 +119,13 @@ def build_parser() -> argparse.ArgumentParser:
     simulate.add_argument(
         "job", nargs="?", metavar="JOB.toml", help="its labelled series (default: synthetic ones)"
     )
-    simulate.add_argument("--out", default="cpd-simulation", metavar="URL", help="%(default)s")
-    simulate.add_argument("--replications", type=int, default=100, metavar="N", help="default: 100")
-    simulate.add_argument("--seed", type=int, default=0)
+    simulate.add_argument(
+        "--out", default="cpd-simulation", metavar="URL", help="default: %(default)s"
+    )
+    simulate.add_argument(
+        "--replications", type=int, default=100, metavar="N", help="of each case (default: 100)"
+    )
+    simulate.add_argument("--seed", type=int, default=0, help="of the random draws (default: 0)")
 
     verify = command("verify", "check that every file of a lake's runs is whole", reads_lake=True)
     verify.add_argument("--run", metavar="ID", help="a run (default: all of them)")

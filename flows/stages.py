@@ -93,7 +93,7 @@ def _run_stages(plan: Plan, workers: Workers, until: Stage) -> Run | None:
 def _reduce(detector: Detector, blocks: list[Block], workers: Workers) -> Weights:
     squares = detector.squares(blocks).items()
     calls = [{"detector": detector, "blocks": near, "square": name} for name, near in squares]
-    parts = workers.each("fit", tasks.fit_district, calls, _BLOCKS_A_TASK) if calls else []
+    parts = workers.each("districts", tasks.fit_district, calls, _BLOCKS_A_TASK) if calls else []
     fitted = {name: record for part in parts for name, record in part.items()}
     return workers.one(
         "reduce", tasks.reduce_region, detector=detector, blocks=blocks, fitted=fitted
@@ -107,6 +107,6 @@ def _compare(
     if (run := plan.rebuilds) and (files := news.intact_news(plan.setup.lake, run)):
         return [run.new_changes, run.revised_changes], run.compared_with, files
     calls = news.calls_for(plan.setup, plan.past, plan.settings_key, receipts, tiles)
-    counts, parts = zip(*workers.each("compare", tasks.compare_tile, calls, most), strict=True)
+    counts, parts = zip(*workers.each("news", tasks.compare_tile, calls, most), strict=True)
     alike, files = calls[0]["past"].alike, [url for part in parts for url in part]
     return [*map(sum, zip(*counts, strict=True))], alike and alike.run_id, files

@@ -61,6 +61,9 @@ def pieces_of(data: bytes, name: str, encoding: str | None = None) -> Iterator[s
         raise InputError(f"{name} seems to be {kind[0]}, and not text. {kind[1]}.")
     encoding = next((e for mark, e in _MARKS if data.startswith(mark)), encoding) or _guess(data)
     try:
+        wide = codecs.lookup(encoding).name
+        if wide in ("utf-16", "utf-32") and not data.startswith(tuple(m for m, _ in _MARKS)):
+            encoding = f"{wide}-le"  # a stream would insist on the mark
         if not _is_text(data, encoding):
             raise InputError(
                 f"{name} is not text in an encoding that can be told. Save it as UTF-8, or, for a "

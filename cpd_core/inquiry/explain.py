@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cpd_core.errors import InputError
+from cpd_core.errors import InputError, did_you_mean
 from cpd_core.lake.layout import Lake
 from cpd_core.lake.manifest import require_whole
 from cpd_core.lake.pixel_years import Block, read_years
@@ -32,7 +32,11 @@ def locate(lake: Lake, run: Run, place: tuple[float, float] | str) -> Pixels:
     query = "select lon, lat from changes where point_id = ?"
     found = connect(lake, run, query).execute(query, [place]).fetchone()
     if found is None:
-        raise InputError(f"Run {run.run_id} has no point '{place}'. See `point_id` in `changes`.")
+        query = "select point_id from changes where point_id is not null"
+        ids = [name for (name,) in connect(lake, run, query).execute(query).fetchall()]
+        hint = did_you_mean(place, ids)
+        hint = hint if hint.endswith("?") else "See `point_id` in `changes`."
+        raise InputError(f"Run {run.run_id} has no point '{place}'. {hint}")
     return Pixels(*grid.pixel_at(*np.array(found)[:, None]), np.array([place]))
 
 

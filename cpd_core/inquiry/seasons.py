@@ -32,7 +32,10 @@ def season_for(
     seasons = [*map(climate.season_by_place, *grid.centres(*middles.T))]
     season, count = Counter(seasons).most_common(1)[0]
     if count < len(seasons):
-        others = "Part of the imagery lies in another climate, and is better in a job of its own."
+        others = (
+            f"Of {len(seasons):,} places, {len(seasons) - count:,} lie in another climate, and "
+            "are better in a job of their own."
+        )
         return season._replace(why=f"{season.why} {others}")
     green = (
         _greenness(imagery, bands, year, sorted(extents)[len(extents) // 2]) if imagery else None

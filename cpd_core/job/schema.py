@@ -147,7 +147,7 @@ class Reference(TableOptions):
     """What the results are scored against."""
 
     url: Url | Annotated[list[Url], Field(min_length=1)] = Field(
-        description="A raster, a polygon file, a table or a folder; or a list of PRODES's layers."
+        description="A raster, a polygon file, a table or a folder; or a list of rasters or layers."
     )
     layer: str | None = Field(None, description=_LAYER)
     kind: Literal["class_maps", "prodes", "hansen", "points"] = Field(
@@ -157,7 +157,7 @@ class Reference(TableOptions):
         [], description="Its codes or labels for the background. Empty: the training background."
     )
     nodata: list[int] | None = Field(
-        None, description="Codes of class maps that mean no data, beside the file's own."
+        None, description="Codes of a raster that mean no data, beside the file's own."
     )
     legend: Url | dict[str, str] | None = Field(
         None, description="Class names of a PRODES raster's codes: a .qml, a .csv or a table."

@@ -6,6 +6,7 @@ never done twice, runs need no locks, and two runs can only ever write the same 
 
 import io
 import json
+import zlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +22,8 @@ from cpd_core.modis.grid import Tile
 FORMAT = 4
 _PACKED = b"cpd zstd"  # opens a file of arrays that is packed; its unpacked length follows
 _FORMAT_KEY = b"cpd_format"
+
+Vouched = dict[str, list[int]]  # a file's path: its size and its checksum
 
 
 def require_format(version: Any, url: str) -> None:
@@ -119,19 +122,12 @@ class Lake:
 
     def write_table(self, url: str, table: pa.Table, **options: Any) -> int:
         """Returns the file's size."""
-        sink = pa.BufferOutputStream()
-        options = {
-            "compression": "zstd",
-            "store_schema": False,
-            "write_page_checksum": True,
-            **options,
-        }
-        with pq.ParquetWriter(sink, table.schema, **options) as writer:
-            writer.write_table(table)
-            writer.add_key_value_metadata({_FORMAT_KEY: str(FORMAT)})
-        data = sink.getvalue()
-        self.storage.write(url, memoryview(data))
-        return int(data.size)
+        self.storage.write(url, data := parquet_of(table, **options))
+        return len(data)
+
+    def write_vouched(self, url: str, data: bytes | memoryview) -> Vouched:
+        self.storage.write(url, data)
+        return {self.path(url): [len(data), zlib.crc32(data)]}
 
     def read_arrays(self, url: str) -> list[np.ndarray]:
         data = self.storage.read(url)
@@ -155,6 +151,15 @@ class Lake:
             )
         self.storage.write(url, data)
         return len(data)
+
+
+def parquet_of(table: pa.Table, **options: Any) -> memoryview:
+    sink = pa.BufferOutputStream()
+    options = {"compression": "zstd", "store_schema": False, "write_page_checksum": True, **options}
+    with pq.ParquetWriter(sink, table.schema, **options) as writer:
+        writer.write_table(table)
+        writer.add_key_value_metadata({_FORMAT_KEY: str(FORMAT)})
+    return memoryview(sink.getvalue())
 
 
 def unpack_arrays(data: bytes) -> list[np.ndarray]:

@@ -7,7 +7,7 @@ import numpy as np
 from rasterio.io import MemoryFile
 from rasterio.shutil import copy
 
-from cpd_core.lake.layout import Lake
+from cpd_core.lake.layout import Lake, Vouched
 from cpd_core.modis.grid import CRS, Grid, Window
 
 NODATA = {"uint8": 255, "uint16": 65535}
@@ -29,8 +29,7 @@ class Legend:
 
 def write_map(
     lake: Lake, url: str, values: np.ndarray, legend: Legend, grid: Grid, window: Window
-) -> int:
-    """Returns the file's size."""
+) -> Vouched:
     height, width = window.shape
     profile = {"height": height, "width": width, "count": 1, "dtype": legend.dtype}
     place = {"crs": CRS, "transform": grid.transform(window), "nodata": legend.nodata}
@@ -44,8 +43,7 @@ def write_map(
         copy(
             draft.name, final.name, driver="COG", compress="deflate", level=3, resampling="nearest"
         )
-        lake.storage.write(url, data := final.read())
-    return len(data)
+        return lake.write_vouched(url, final.read())
 
 
 def read_map(lake: Lake, url: str, step: int) -> np.ndarray:

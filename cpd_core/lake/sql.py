@@ -6,7 +6,7 @@ from typing import Any
 
 import duckdb
 
-from cpd_core.errors import InputError
+from cpd_core.errors import InputError, did_you_mean
 from cpd_core.files.access import filesystem
 from cpd_core.files.urls import protocol_of
 from cpd_core.lake.layout import Lake
@@ -18,6 +18,15 @@ RUN_TABLES = (
     *("changes", "events", "trajectories", "posteriors", "new_changes", "revised_changes"),
     *("accuracy", "areas", "zone_areas", "scores", "estimates", "inputs"),
 )
+
+_OLD = "A run from before cpd 0.2 has none: run its job again."
+_NEEDS = {
+    **dict.fromkeys(["accuracy", "scores"], "It needs a [reference] in the job."),
+    **dict.fromkeys(["events", "revised_changes"], _OLD),
+    "zone_areas": "It needs [zones] in the job.",
+    "estimates": "It needs a labelled sample: see `cpd sample`.",
+    "trajectories": f"It needs the method adaptive. {_OLD}",
+}
 
 
 def connect(lake: Lake, run: Run | None = None, query: str = "") -> duckdb.DuckDBPyConnection:
@@ -55,13 +64,11 @@ def ask(connection: duckdb.DuckDBPyConnection, query: str) -> duckdb.DuckDBPyRel
     try:
         return connection.sql(query)
     except duckdb.CatalogException as error:
-        tables = ", ".join(["runs", "pixel_years", *RUN_TABLES])
-        raise InputError(
-            f"{str(error).splitlines()[0]} The views are {tables}; accuracy and scores need a "
-            "reference, zone_areas [zones], estimates a labelled sample, and trajectories the "
-            "method adaptive. A run "
-            "from before cpd 0.2 has no events, trajectories or revised_changes: run its job again."
-        ) from None
+        said = str(error).splitlines()[0]
+        if missing := re.search(r"Table with name (\w+)", said):
+            name, tables = missing[1].lower(), ["runs", "pixel_years", *RUN_TABLES]
+            said += f" {_NEEDS.get(name) or did_you_mean(name, tables)}"
+        raise InputError(said) from None
 
 
 def rows_of(result: Any) -> Iterator[tuple[Any, ...]]:

@@ -85,7 +85,7 @@ class Gaussians:
         """The fit of x (..., band, date) to each Gaussian."""
         count = len(self.log_det)
         quadratic, log_det, observed = measure_rows(x.reshape(-1, *x.shape[-2:]), self.tables)
-        if not np.isfinite(quadratic.sum()):
+        if not np.isfinite(quadratic.sum() + log_det.sum()):
             raise InputError("x holds infinite or huge values. Mark missing cells with NaN.")
         shape = x.shape[:-2]
         return Fit(

@@ -41,7 +41,7 @@ class Weights:
             outer = square_name(large, down * small // large, across * small // large)
             names = square_name(small, down, across), outer, REGION
             records += [self.local[name] for name in names if name in self.local][:1]
-        return [self.alpha, records]
+        return [self.alpha, records or self.history]  # `paper` takes the same steps again
 
     @property
     def iterations(self) -> int:

@@ -1,1 +1,1 @@
-"""MODIS and VIIRS: the grid, the products, and one reader for each format."""
+"""MODIS and VIIRS: the grid, the products, and their calendars, names and scales."""

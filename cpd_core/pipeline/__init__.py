@@ -1,1 +1,1 @@
-"""The steps of a run, in order: plan, ingest, train, detect, publish. None knows Prefect."""
+"""The steps of a run: plan, ingest, train, detect, decide, publish. None knows Prefect."""

@@ -1,14 +1,16 @@
 """A run's results, part by part: each is made once, or carried over from the run before."""
 
+import zlib
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
 from cpd_core.errors import InputError
+from cpd_core.lake.layout import Vouched
 from cpd_core.lake.pixel_years import Block
 from cpd_core.pipeline.setup import Setup
 
-Made = tuple[Any, dict[str, int]]  # facts that JSON can hold, and the files' sizes by their path
+Made = tuple[Any, Vouched]  # facts that JSON can hold, and the files
 
 
 def made_or_carried(
@@ -17,12 +19,13 @@ def made_or_carried(
     """The part's facts and files. `key` must change with all that goes into them."""
     lake, url = setup.lake, _receipt_url(setup, setup.run_id, part)
     done = lake.read_json(url)
-    whole = done and all(lake.holds(lake.url(path), size) for path, size in done["sizes"].items())
+    whole = done and all(
+        lake.holds(lake.url(path), size) for path, (size, _) in done["files"].items()
+    )
     if not (done and whole and done["key"] == key):
-        # A part that has lost a file is made anew, since its source may have the same damage.
-        facts, sizes = (not done and _carry(setup, part, key)) or make()
-        lake.write_json(url, done := {"key": key, "facts": facts, "sizes": sizes})
-    return done["facts"], [*map(lake.url, done["sizes"])]
+        facts, files = _carry(setup, part, key) or make()
+        lake.write_json(url, done := {"key": key, "facts": facts, "files": files})
+    return done["facts"], [*map(lake.url, done["files"])]
 
 
 def keys_of(setup: Setup, run_id: str, blocks: Sequence[Block]) -> list[str]:
@@ -38,17 +41,15 @@ def _carry(setup: Setup, part: str, key: str) -> Made | None:
     lake, before = setup.lake, setup.previous_id
     if not before or (earlier := _receipt(setup, before, part)).get("key") != key:
         return None
-    sizes = {}
-    for path, size in earlier["sizes"].items():
+    files: Vouched = {}
+    for path, vouched in earlier["files"].items():
         data = b""
         with suppress(InputError):
             data = lake.storage.read(lake.url(path))
-        if len(data) != size:
+        if [len(data), zlib.crc32(data)] != vouched:
             return None
-        ours = path.replace(before, setup.run_id)
-        lake.storage.write(lake.url(ours), data)
-        sizes[ours] = size
-    return earlier["facts"], sizes
+        files |= lake.write_vouched(lake.url(path.replace(before, setup.run_id)), data)
+    return earlier["facts"], files
 
 
 def _receipt(setup: Setup, run_id: str, part: str) -> dict[str, Any]:

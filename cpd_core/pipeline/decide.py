@@ -14,6 +14,7 @@ from cpd_core.assess.scores import Comparison, Tally, paper_accuracies
 from cpd_core.files.digest import digest
 from cpd_core.files.urls import name_of
 from cpd_core.lake import changes, events
+from cpd_core.lake.layout import Vouched, parquet_of
 from cpd_core.lake.pixel_years import Block, place_columns
 from cpd_core.model.detection import METHODS
 from cpd_core.model.events import Events
@@ -165,14 +166,13 @@ def _decide(
         comparison = Comparison.of(found, fractions(pixels))
         tables["accuracy"] = _accuracy_table(places, comparison, setup.years)
         tally |= comparison.tally()
-    sizes: dict[str, int] = {}
+    files: Vouched = {}
     for name, table in tables.items():
-        sizes |= changes.write_result(lake, name, setup.run_id, block.tile, block.name, table)
+        files |= changes.write_result(lake, name, setup.run_id, block.tile, block.name, table)
     if zoning:
         sums = sums_of(_opened("zones", setup, zoning.open), pixels, found, setup.years)
-        url = zone_sums_url(setup, block)
-        sizes[lake.path(url)] = lake.write_table(url, sums)
-    return [[*key, n] for key, n in tally.items()], sizes
+        files |= lake.write_vouched(zone_sums_url(setup, block), parquet_of(sums))
+    return [[*key, n] for key, n in tally.items()], files
 
 
 def zone_sums_url(setup: Setup, block: Block) -> str:

@@ -106,7 +106,8 @@ def meaning_of_sizes(method: Method) -> str | None:
         return None
     steps = zip(method.bands, method.gauge.direction.mean(axis=1) / 10000, strict=True)
     return (
-        "Sizes measure vegetation lost, not area. A size of 1 is half the way from the greenest "
-        f"land nearby to bare ground (about {', '.join(f'{b} {s:+.2f}' for b, s in steps)}), "
+        "A cleared pixel counts whole, and a partial loss by its size. Sizes measure vegetation "
+        "lost, not area. A size of 1 is half the way from the greenest land nearby to bare ground "
+        f"(about {', '.join(f'{b} {s:+.2f}' for b, s in steps)}), "
         "and land counts as cleared from 0.5."
     )

@@ -43,7 +43,6 @@ class Plan:
     zoning: Zoning | None = None
     training_key: str = ""
     settings_key: str = ""  # of all that could change a verdict, but the imagery
-    previous_id: str | None = None
     past: news.Past = field(default_factory=news.Past)
     rebuilds: Run | None = None  # the latest run, if nothing is new but its files are not whole
     redo: dict[str, str] = field(default_factory=dict)  # the stage to do again, and a fresh mark
@@ -123,7 +122,7 @@ def make_plan(job: Job, redo: Stage | None = None) -> Plan:
             run_id,
             scoring_key,
             deciding_key,
-            None if same else previous_id,
+            previous_id,
         ),
         region,
         fingerprint,
@@ -134,7 +133,6 @@ def make_plan(job: Job, redo: Stage | None = None) -> Plan:
         zoning=zoning,
         training_key=train.key_of(labels, label_files, edition["train"]) if labels else "",
         settings_key=settings_key,
-        previous_id=previous_id,
         past=news.recall(lake, earlier, fingerprint, settings_key),
         rebuilds=rebuilds,
         redo={redo: redone[redo]} if redo else {},

@@ -15,6 +15,7 @@ from cpd_core.assess.areas import MEASURES
 from cpd_core.assess.scores import MEANINGS, Tally, scores_of
 from cpd_core.files.digest import digest
 from cpd_core.lake import manifest, runs
+from cpd_core.lake.layout import Vouched
 from cpd_core.lake.maps import write_map
 from cpd_core.lake.models import ModelFile
 from cpd_core.lake.pixel_years import Block, pixels_of
@@ -75,11 +76,11 @@ def _write_maps(
                 at = pixels.rows - extent.top, pixels.cols - extent.left
                 for layer, codes in layers.encode(table, legends, classes).items():
                     maps[layer][at] = codes
-    sizes = {}
+    files: Vouched = {}
     for name, values in maps.items():
         url = lake.map(setup.run_id, tile, name)
-        sizes[lake.path(url)] = write_map(lake, url, values, legends[name], grid, extent)
-    return None, sizes
+        files |= write_map(lake, url, values, legends[name], grid, extent)
+    return None, files
 
 
 def publish_run(plan: Plan, outcome: Outcome) -> runs.Run:
@@ -130,7 +131,7 @@ def _describe(plan: Plan, outcome: Outcome) -> runs.Run:
     return runs.Run(
         run_id=setup.run_id,
         fingerprint=plan.fingerprint,
-        previous=plan.previous_id,
+        previous=plan.setup.previous_id,
         finished_at=datetime.now(UTC).isoformat(),
         job=plan.job,
         years=list(setup.years),
@@ -171,7 +172,7 @@ def _of_the_news(plan: Plan, revised: int, compared_with: str | None) -> Iterato
             f"The settings differ from run {past.latest.run_id}'s, or cpd's version does. The "
             f"{revised:,} changes that may be their doing are in revised_changes, not new_changes."
         )
-    elif plan.previous_id and not past.latest:
+    elif plan.setup.previous_id and not past.latest:
         yield "No earlier run can be read whole, so new_changes may repeat what was known."
 
 

@@ -1,4 +1,4 @@
-"""The paper's figure for one pixel: the posterior above, and the series below."""
+"""One pixel's figure: its cover and its chances of a loss above, and its series below."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -42,7 +42,13 @@ class PixelStory:
         if found.recovery_year[0] >= 0:
             text += f", back in {years[found.recovery_year[0]]}"
         if np.isfinite(found.fraction_sd[0]):
-            text += f", {found.fraction[0]:.0%} ± {found.fraction_sd[0]:.0%} of it"
+            size, sd = found.fraction[0], found.fraction_sd[0]
+            # Without classes that lie apart, a size is vegetation lost, and no share of the pixel.
+            text += (
+                f", size {size:.2f} ± {sd:.2f}"
+                if self.run.sizes
+                else f", {size:.0%} ± {sd:.0%} of it"
+            )
         if 0 <= found.last_observed_year[0] < len(years) - 1:
             text += f", last seen in {years[found.last_observed_year[0]]}"
         return text + (f" (p_change {found.p_change[0]:.3f})" if found.observed.any() else "")
@@ -60,6 +66,8 @@ class PixelStory:
             text = f"{years[event.year]}: {KINDS[int(event.regrowth)]} of {event.size:.2f}"
             if event.whole:
                 text += ", back to the background" if event.regrowth else ", off the background"
+            elif not event.regrowth and self.found.cleared[0, event.year]:
+                text += ", on land that was already cleared"
             text += f", probability {event.probability:.2f}"
             if event.first_year < event.last_year:
                 text += f", in {years[event.first_year]}–{years[event.last_year]}"
@@ -109,7 +117,12 @@ def _draw_cover(axes: Any, story: PixelStory) -> None:
         events = found.events.take(found.events.regrowth == regrowth)
         if len(events.year):
             reach = events.year - events.first_year, events.last_year - events.year
-            style = {"fmt": marker, "ms": 9, "color": colour, "label": KINDS[regrowth]}
+            style = {
+                "fmt": marker,
+                "ms": 9,
+                "color": colour,
+                "label": f"{KINDS[regrowth]}, possible years",
+            }
             axes.errorbar(years[events.year], cover[events.year], xerr=reach, **style)
     if not seen.all():
         axes.bar(years[~seen], 1.2, 1, -0.1, color="#f3ead7", zorder=0, label="not observed")
@@ -134,7 +147,9 @@ def _draw_posterior(axes: Any, story: PixelStory) -> None:
     keys.append(
         (axes.bar(years + 0.2, found.p_recovery_year[0], 0.38, color="#444444"), "regrowth")
     )
-    keys.append((axes.axhline(1 - found.p_change[0], color="black", ls="--", lw=1), "no loss"))
+    keys.append(
+        (axes.axhline(1 - found.p_change[0], color="black", ls="--", lw=1), "no loss in any year")
+    )
     axes.set(ylim=(-0.02, 1.05), ylabel="probability")
     axes.legend(*zip(*keys, strict=True), loc="upper left", bbox_to_anchor=(1, 1))
 

@@ -71,8 +71,8 @@ class Catalogue:
 
 def _renaming(name: str) -> str:
     return (
-        f"In place of {name}, a name such as red_2001-05-09.{name.rpartition('.')[2]} would work. "
-        "Or set source.pattern or source.band."
+        f"If {name} is imagery, a name such as red_2001-05-09.{name.rpartition('.')[2]} would "
+        "work. Or set source.pattern or source.band."
     )
 
 

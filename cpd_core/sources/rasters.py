@@ -191,9 +191,9 @@ class RasterYear(TileYear):
                     kept = reduce(or_, (footprint.holds(rows, cols) for footprint in footprints))
                     kept &= region.holds(rows, cols)
                     if kept.any():
-                        block = (
-                            cells[..., *window.within(strip)].copy().reshape(*cells.shape[:2], -1)
-                        )
+                        # A copy, since it may still be in use when the next strip is filled.
+                        block = cells[..., *window.within(strip)].copy()
+                        block = block.reshape(*cells.shape[:2], -1)
                         name = f"r{top - corner.top:04}c{left - corner.left:04}"
                         block = block if kept.all() else block[..., kept]
                         yield name, Pixels(rows, cols)[kept], block

@@ -78,14 +78,6 @@ def draw_land(model: ClassModel, classes: np.ndarray, rng: np.random.Generator) 
     return (draw_years(model, classes, rng, kappa=900) + own.astype(np.float32)).clip(0)
 
 
-def mix_in(
-    x: np.ndarray, cleared: np.ndarray, fraction: np.ndarray, start: np.ndarray
-) -> np.ndarray:
-    """From each pixel's start year on, a fraction of x gives way to the series `cleared`."""
-    share = (fraction[:, None] * (np.arange(x.shape[1]) >= start[:, None]))[..., None, None]
-    return (x * (1 - share) + cleared * share).astype(np.float32)
-
-
 def doubtful_scene(
     n_pixels: int, rng: np.random.Generator, mixed: bool
 ) -> tuple[ClassModel, np.ndarray, np.ndarray]:

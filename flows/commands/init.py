@@ -1,5 +1,6 @@
 import os
 import shlex
+import sys
 from argparse import Namespace
 from pathlib import Path
 
@@ -29,6 +30,8 @@ def main(options: Namespace) -> None:
     is_nasa = options.source == "nasa" and not os.path.exists("nasa")
     source = NASA if is_nasa else options.source and here(options.source)
     polygons = options.polygons and here(options.polygons)
+    if options.source and sys.stderr.isatty():
+        print("Looking at the source…", file=sys.stderr)
     draft = draft_job(source, options.box, polygons, options.product)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -8,6 +8,7 @@ from cpd_core.lake.runs import Run, read_run
 from cpd_core.pipeline.editions import Stage
 from cpd_core.pipeline.plan import make_plan
 from cpd_core.report import summary
+from cpd_core.report.layers import PLAIN
 
 from .options import job_from
 
@@ -47,7 +48,8 @@ def run_job(job: Job, redo: Stage | None = None) -> None:
 def _describe(run: Run) -> str:
     counts = summary.status_counts(run)
     lines = ["", run.job.name, *filter(None, [summary.headline(run), run.sizes]), ""]
-    lines += [f"  {status:<20}{count:>10,}" for status, count in counts.items() if count]
+    lines.append(f"  {'status':<20}{'points' if run.points else 'pixels':>10}")
+    lines += [f"  {name:<20}{count:>10,}  {PLAIN[name]}" for name, count in counts.items() if count]
     if run.previous:
         lines.append(f"  {'new in the land':<20}{run.new_changes:>10,}")
     if scores := summary.known_scores(run):

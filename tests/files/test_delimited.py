@@ -53,3 +53,9 @@ def test_a_column_may_have_any_number_of_distinct_cells(tmp_path, monkeypatch, g
     table = Table.read(Storage(), str(tmp_path / "t.csv"), TableOptions())
     assert table.numbers(0).tolist() == [*range(70_000)]
     assert table.numbers(1).tolist() == [n % 3 for n in range(70_000)]
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "UTF32"])
+def test_a_wide_encoding_that_is_named_needs_no_mark(encoding):
+    data = "id,é\n".encode(encoding).removeprefix("".encode(encoding))
+    assert text.decode(data, "t.csv", encoding) == "id,é\n"

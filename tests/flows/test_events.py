@@ -179,7 +179,7 @@ def test_points_whose_rows_stop_early_are_not_called_stable(hard, tmp_path):
     assert rows(lake_of(job), sql) == [("no_data", True, True)] * 20
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_run_on_an_older_lake_ends_where_one_on_an_empty_lake_does(
     hard, hard_lake, tmp_path, version
 ):
@@ -188,5 +188,5 @@ def test_a_run_on_an_older_lake_ends_where_one_on_an_empty_lake_does(
     first = read_run(lake_of(job))
     assert run(job).previous == first.run_id
     assert changes(lake_of(job)).equals(changes(hard_lake))
-    assert '"format": 3' in (old / "lake.json").read_text()
+    assert '"format": 4' in (old / "lake.json").read_text()
     assert main(["sql", "--lake", str(old), "--run", first.run_id, "from changes"]) == 0

@@ -11,7 +11,6 @@ from cpd_core.synthetic.series import (
     draw_land,
     draw_years,
     hide,
-    mix_in,
     synthetic_classes,
 )
 
@@ -19,6 +18,12 @@ close = np.testing.assert_allclose
 MODEL = synthetic_classes(5, 4, 8)
 FOREST, PASTURE, CROPLAND = range(3)
 DIRECTION = np.median(MODEL.means[1:], axis=0) - MODEL.means[0]
+
+
+def mix_in(x, cleared, fraction, start):
+    """From each pixel's start year on, a fraction of x gives way to the series `cleared`."""
+    share = (fraction[:, None] * (np.arange(x.shape[1]) >= start[:, None]))[..., None, None]
+    return (x * (1 - share) + cleared * share).astype(np.float32)
 
 
 def land(classes, rng):

@@ -101,3 +101,11 @@ def test_imputation_matches_dense_twin(random_model, rng):
         mean, covariance = naive.conditional(x[index].ravel(), model.means[g].ravel(), dense)
         np.testing.assert_allclose(values[index].ravel(), mean)
         np.testing.assert_allclose(spread[index].ravel() ** 2, np.diag(covariance))
+
+
+@pytest.mark.parametrize("hidden", [slice(0, 46), slice(46, 92)])
+def test_a_long_season_of_quiet_and_noisy_dates_keeps_its_determinant(rng, hidden):
+    temporal = np.diag(np.repeat([1e7, 1e3], 46))
+    model = ClassModel("ab", np.zeros((2, 1, 92)), [[1]], [temporal, temporal / 2])
+    x = without(draw(model, rng), np.s_[..., hidden])
+    np.testing.assert_allclose(log_likelihood(model, x), naive.log_likelihood(model, x), atol=5e-3)

@@ -84,7 +84,9 @@ def test_only_the_tile_with_a_new_granule_is_worked_on(job_with, worked):
     np.testing.assert_allclose(changes(lake)["p_change"], found.p_change[by_tile], atol=1e-5)
 
 
-@pytest.mark.parametrize("harm", [Path.unlink, lambda path: path.write_bytes(b"cut")])
+@pytest.mark.parametrize(
+    "harm", [Path.unlink, lambda path: path.write_bytes(path.read_bytes()[::-1])]
+)
 def test_a_harmed_file_is_not_carried_over(job_with, harm):
     run_in_turn(job_with())
     harm(next(Path(job_with().lake).glob("posteriors/*/tile=h12v10/*")))

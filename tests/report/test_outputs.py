@@ -116,7 +116,7 @@ def test_users_text_stays_text_in_a_point_run(scene, scene_folder, prefect, tmp_
 
 
 @pytest.mark.parametrize(
-    ("sql", "message"), [("selct 1", "syntax error"), ("from change", "The views are")]
+    ("sql", "message"), [("selct 1", "syntax error"), ("from change", "Did you mean 'changes'")]
 )
 def test_a_wrong_query_gets_a_message(scene_lake, capsys, sql, message):
     assert main(["sql", "--lake", scene_lake.root, sql]) == 2

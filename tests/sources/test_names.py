@@ -109,7 +109,7 @@ def test_a_cloud_mask_is_no_reliability_and_composite_numbers_are_no_months(reco
 )
 def test_any_other_name_is_shown_and_a_setting_reads_it(record, form, source):
     each_date(record, form)
-    with pytest.raises(InputError, match=r"In place of \S.*tif, a name such as .*source.pattern"):
+    with pytest.raises(InputError, match=r"If \S.*tif is imagery, a name such as .*source.pattern"):
         record.read()
     record.reads_right(source=source)
 

@@ -53,15 +53,13 @@ def factor_blocks(
     eliminate(matrix, n, last)
     weight = load(tables.weight, group) * (-1 if direct else 1)
     for k in range(TOGETHER):
-        product, target, term = splat(1, matrix), terms[first + k], 0
-        for i in range(n):
-            product *= load(matrix, (i, i, k))
+        target, term = terms[first + k], 0
         for i in range(n, last + 1):
             source = matrix[i]
             for j in range(n, i + 1):
                 store(target, (term, group), load(source, (j, k)) * weight)
                 term += 1
-        store(target, (term, group), log(product))
+        store(target, (term, group), log_determinant(matrix, n, k, 8))
 
 
 @inlined
@@ -160,6 +158,19 @@ def eliminate(matrix: np.ndarray, n: int, last: int) -> None:
     for i in range(n, last + 1):
         for j in range(n, i + 1):
             store(matrix, (i, j), _reduced(matrix, i, j, n))
+
+
+@inlined
+def log_determinant(matrix: np.ndarray, n: int, k: int, together: int) -> Any:
+    """From n pivots. Only so many may be multiplied `together` and stay within range."""
+    keep_loops_rolled()
+    total = splat(0, matrix)
+    for start in range(0, n, together):
+        product = splat(1, matrix)
+        for i in range(start, min(start + together, n)):
+            product *= load(matrix, (i, i, k))
+        total += log(product)
+    return total
 
 
 @inlined

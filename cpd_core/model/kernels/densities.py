@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cpd_core.model.kernels.cholesky import Scratch, eliminate, factor_blocks
-from cpd_core.model.kernels.elementary import log
+from cpd_core.model.kernels.cholesky import Scratch, eliminate, factor_blocks, log_determinant
 from cpd_core.model.kernels.jit import inlined, keep_loops_rolled, lean
 from cpd_core.model.kernels.lanes import TOGETHER, WIDTH, load, load_shifted, splat, store
 from cpd_core.model.kernels.packing import zero_lanes
@@ -130,9 +129,7 @@ def _finish(
             store(matrix, (size, size, k), _summed(terms, pair_of(holed, holed), tables, shift))
     eliminate(matrix, size, size)
     for k in range(TOGETHER):
-        logs, row = splat(0, matrix), batch[k]
-        for j in range(size):
-            logs += log(load(matrix, (j, j, k)))
+        logs, row = log_determinant(matrix, size, k, 2), batch[k]
         if not sparse:
             logs += _summed(scratch.terms[first + k], pair_of(holed + 1, 0), tables, shift)
             logs += load(tables.log_scale, of_set) * rows.counts[row, PRESENT]

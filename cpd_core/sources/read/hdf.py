@@ -78,8 +78,9 @@ def _hdf4(path: str, url: str) -> Iterator[Raster]:
             key = file.attr(index).info()[0]
             if key in ("StructMetadata.0", "CoreMetadata.0"):
                 texts[key] = file.attr(index).get()
-        for name, (_, shape, kind, index) in file.datasets().items():
-            datasets[name] = file.select(index).ref(), shape, kind
+        for name in file.datasets():
+            _, _, shape, kind, _ = (dataset := file.select(name)).info()
+            datasets[name] = dataset.ref(), tuple(np.ravel(shape).tolist()), kind
     with open(path, "rb") as stream:
         elements = cache(lambda: Elements(stream))
         structure, core = texts.get("StructMetadata.0", ""), texts.get("CoreMetadata.0", "")
