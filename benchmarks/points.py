@@ -81,7 +81,7 @@ def main() -> None:
 
         (folder / "training.csv").write_text(training_table(_WHOLE_YEAR, n_classes=11))
         heading("Points with 368 dates", ["Points", "MB of CSV", "Now", "The release"])
-        for count in 2500, 10_000:
+        for count in 100, 2500, 5000, 10_000:  # the first also compiles what the others need
             write_points(folder / "long.csv", count, _ONE_TILE, _WHOLE_YEAR)
             season = {"first_day": 1, "last_day": 353, "step_days": 16}
             costs = (run_on(tree, folder, "long.csv", **season) for tree in trees)

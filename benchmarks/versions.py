@@ -70,6 +70,7 @@ def _memory(process: psutil.Process) -> int:
 
 
 def run_flow(tree: Path, stage: str, job: Mapping[str, Any]) -> Cost:
+    os.sync()  # or the last step's writes would be charged to this one
     with process_of(tree) as ask:
         return ask("flow", stage=stage, job=job)
 

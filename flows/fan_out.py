@@ -38,6 +38,8 @@ class Workers:
 
         A task has a cost of its own, so where calls are many, it takes up to `most` of them.
         """
+        if not calls:
+            return []
         advance, size = track(stage, len(calls)), max(min(len(calls) // self.in_flight, most), 1)
         waiting: deque[Any] = deque()
         results: list[Any] = []

@@ -12,7 +12,7 @@ from cpd_core.model.weights import Weights
 from cpd_core.pipeline import decide, fetched, news
 from cpd_core.pipeline.detect import Detector
 from cpd_core.pipeline.editions import Stage, write_redone
-from cpd_core.pipeline.ingest import Ingested, blocks_of, require_sensible
+from cpd_core.pipeline.ingest import Ingested, blocks_of, finished, require_sensible
 from cpd_core.pipeline.plan import Plan, make_plan
 from cpd_core.pipeline.publish import Outcome
 
@@ -46,12 +46,7 @@ def _run_stages(plan: Plan, workers: Workers, until: Stage) -> Run | None:
     setup = plan.setup
     # A tile's rasters are work enough for a task. Its points may be one or two.
     by_tile, by_block = [_POINT_SETS_A_TASK] * 2 if plan.points else (1, _BLOCKS_A_TASK)
-    cores = workers.cores_for(len(plan.tile_years))
-    calls = [
-        {"lake": setup.lake, "unit": unit, "threads": n}
-        for unit, n in zip(plan.tile_years, cores, strict=True)
-    ]
-    receipts = workers.each("ingest", tasks.ingest_tile_year, calls, by_tile)
+    receipts = _ingest(plan, workers, by_tile)
     blocks = blocks_of(setup.lake, setup.years, receipts)
     require_sensible(plan.tile_years[0].request, receipts)
     if until == "ingest":
@@ -90,10 +85,19 @@ def _run_stages(plan: Plan, workers: Workers, until: Stage) -> Run | None:
     return workers.one("publish", tasks.publish_run, plan=plan, outcome=outcome)
 
 
+def _ingest(plan: Plan, workers: Workers, most: int) -> list[Ingested]:
+    lake, held = plan.setup.lake, finished(plan.setup.lake, plan.tile_years)
+    due = [unit for unit, receipt in zip(plan.tile_years, held, strict=True) if not receipt]
+    cores = workers.cores_for(len(due))
+    calls = [{"lake": lake, "unit": unit, "threads": n} for unit, n in zip(due, cores, strict=True)]
+    fresh = iter(workers.each("ingest", tasks.ingest_tile_year, calls, most))
+    return [receipt or next(fresh) for receipt in held]
+
+
 def _reduce(detector: Detector, blocks: list[Block], workers: Workers) -> Weights:
     squares = detector.squares(blocks).items()
     calls = [{"detector": detector, "blocks": near, "square": name} for name, near in squares]
-    parts = workers.each("districts", tasks.fit_district, calls, _BLOCKS_A_TASK) if calls else []
+    parts = workers.each("districts", tasks.fit_district, calls, _BLOCKS_A_TASK)
     fitted = {name: record for part in parts for name, record in part.items()}
     return workers.one(
         "reduce", tasks.reduce_region, detector=detector, blocks=blocks, fitted=fitted

@@ -39,18 +39,17 @@ def calls_for(
     detector: Detector, blocks: Sequence[Block], weights: Weights, receipts: Sequence[Ingested]
 ) -> list[dict[str, Any]]:
     """What `decide` is given of each block."""
-    setup = detector.setup
-    under_way = tiles_under_way(setup, receipts)
-    return [
-        {
-            "detector": detector,
-            "block": block,
-            "around": around,
-            "weights": weights_for(setup, block, weights),
-            "under_way": str(block.tile) in under_way,
-        }
-        for block, around in zip(blocks, surroundings(setup, blocks), strict=True)
-    ]
+    setup, calls = detector.setup, []
+    unfinished = tiles_under_way(setup, receipts)
+    for block, around in zip(blocks, surroundings(setup, blocks), strict=True):
+        top, left, bottom, right = reach_of(setup, block)
+        reach, under_way = (range(top, bottom), range(left, right)), str(block.tile) in unfinished
+        scores = [name_of(detector.scores_url(each)) for each in (block, *around)]
+        key = digest(setup.deciding_key, setup.years, scores, weights.in_force(*reach), under_way)
+        # A task's share of the weights stays small, however large the region is.
+        given = {"around": around, "weights": weights.within(*reach), "under_way": under_way}
+        calls.append({"detector": detector, "block": block, "key": key} | given)
+    return calls
 
 
 def tiles_under_way(setup: Setup, receipts: Sequence[Ingested]) -> set[str]:
@@ -85,12 +84,6 @@ def surroundings(setup: Setup, blocks: Sequence[Block]) -> list[list[Block]]:
     ]
 
 
-def weights_for(setup: Setup, block: Block, weights: Weights) -> Weights:
-    """All that one task needs of them, which stays small however large the region is."""
-    top, left, bottom, right = reach_of(setup, block)
-    return weights.within(range(top, bottom), range(left, right))
-
-
 def _with_margin(
     detector: Detector, block: Block, around: Sequence[Block]
 ) -> tuple[Pixels, Pixels, Scores]:
@@ -105,26 +98,10 @@ def _with_margin(
     return pixels[0], Pixels.join(pixels), Scores.join(scores)
 
 
-def decide(
-    detector: Detector,
-    block: Block,
-    around: Sequence[Block],
-    weights: Weights,
-    under_way: bool,
-    truth: Truth | None,
-    zoning: Zoning | None,
-) -> tuple[Tally, list[str]]:
-    """Write the block's results, and return their sums and files.
-
-    `under_way` says that the last season is not yet whole.
-    """
-    setup = detector.setup
-    top, left, bottom, right = reach_of(setup, block)
-    scores = [name_of(detector.scores_url(each)) for each in (block, *around)]
-    shared = weights.in_force(range(top, bottom), range(left, right))
-    key = digest(setup.deciding_key, setup.years, scores, shared, under_way)
-    make = partial(_decide, detector, block, around, weights, under_way, truth, zoning)
-    tally, files = made_or_carried(setup, part_of(block), key, make)
+def decide(detector: Detector, block: Block, key: str, **more: Any) -> tuple[Tally, list[str]]:
+    """The sums and files of a block's results, which `_decide` makes unless they are there."""
+    make = partial(_decide, detector, block, **more)
+    tally, files = made_or_carried(detector.setup, part_of(block), key, make)
     return {tuple(row[:3]): row[3] for row in tally}, files
 
 
@@ -137,6 +114,7 @@ def _decide(
     truth: Truth | None,
     zoning: Zoning | None,
 ) -> Made:
+    """`under_way` says that the last season is not yet whole."""
     setup, lake = detector.setup, detector.setup.lake
     method = detector.method()
     pixels, every, scores = _with_margin(detector, block, around)

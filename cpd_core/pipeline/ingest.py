@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from cpd_core.errors import InputError
 from cpd_core.files.prefetch import ahead
+from cpd_core.files.urls import protocol_of
 from cpd_core.lake.layout import Lake
 from cpd_core.lake.pixel_years import Block, Columns, write_year
 from cpd_core.model.places import SAMPLE_SIZE, hash_ranks, sample_of
@@ -15,6 +17,8 @@ from cpd_core.modis.pixels import Pixels
 from cpd_core.modis.sense import Profile, profiles, require_sense
 from cpd_core.sources.request import Request
 from cpd_core.sources.tile_year import Findings, Part, TileYear
+
+_PARALLEL_REQUESTS = 15
 
 
 @dataclass
@@ -52,12 +56,8 @@ class Ingested(Findings):
 def ingest(lake: Lake, unit: TileYear, threads: int = 1) -> Ingested:
     selection = unit.request.selection
     receipt = Ingested(str(unit.tile), unit.year, unit.version)
-    if done := read_receipt(lake, receipt):
-        unit.request.refuse_bad_files(done.skipped)
-        present = {(file.name, file.size) for file in lake.storage.children(receipt.folder(lake))}
-        sampled = not done.blocks or lake.holds(done.sample_url(lake), done.sample_size)
-        if sampled and done.sizes.items() <= present:
-            return replace(done, files=unit.files_now(done.files))
+    if done := _finished(lake, unit):  # by another run, or an earlier try
+        return done
 
     def write(part: Part) -> tuple[Part, int]:
         url = f"{receipt.folder(lake)}/{part[0]}.parquet"
@@ -80,6 +80,22 @@ def ingest(lake: Lake, unit: TileYear, threads: int = 1) -> Ingested:
         )
     lake.write_json(receipt.receipt_url(lake), vars(receipt))
     return receipt
+
+
+def finished(lake: Lake, units: Sequence[TileYear]) -> list[Ingested | None]:
+    """The receipts of those that the lake holds whole."""
+    depth = _PARALLEL_REQUESTS * (protocol_of(lake.root) != "file")
+    return [fetch() for fetch in ahead(partial(_finished, lake), units, depth)]
+
+
+def _finished(lake: Lake, unit: TileYear) -> Ingested | None:
+    if not (done := read_receipt(lake, Ingested(str(unit.tile), unit.year, unit.version))):
+        return None
+    unit.request.refuse_bad_files(done.skipped)
+    present = {(file.name, file.size) for file in lake.storage.children(done.folder(lake))}
+    sampled = not done.blocks or lake.holds(done.sample_url(lake), done.sample_size)
+    whole = sampled and done.sizes.items() <= present
+    return replace(done, files=unit.files_now(done.files)) if whole else None
 
 
 def read_receipt(lake: Lake, of: Ingested) -> Ingested | None:

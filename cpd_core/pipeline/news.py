@@ -19,6 +19,7 @@ from cpd_core.lake.pixel_years import Block
 from cpd_core.lake.runs import Run, read_record
 from cpd_core.modis.grid import Tile
 from cpd_core.modis.season import Season
+from cpd_core.pipeline.carried import keys_of
 from cpd_core.pipeline.ingest import Ingested
 from cpd_core.pipeline.setup import Setup
 
@@ -159,13 +160,19 @@ def write_news(
     are on trial, than any have.
     """
     lake, tile = setup.lake, blocks[0].tile
-    in_latest = _keys(lake, past.latest, tile)
+    earlier = past.alike if past.alike == past.latest else None
+    nothing = None  # stands for every block's rows, if the tile's results are as they were
+    if earlier and keys_of(setup, earlier.run_id, blocks) == keys_of(setup, setup.run_id, blocks):
+        nothing = _changes_in(lake, setup.run_id, tile, blocks[0].name, True).slice(0, 0)
+    in_latest = _keys(lake, past.latest if nothing is None else None, tile)
     in_alike = in_latest if past.alike == past.latest else _keys(lake, past.alike, tile)
     folders = [lake.result(name, setup.run_id, tile) for name in TABLES]
     stale = {file.url for folder in folders for file in lake.storage.children(folder)}
     counts, files = [0, 0], []
     for block in blocks:
-        ours = _changes_in(lake, setup.run_id, tile, block.name, True)
+        ours = (
+            _changes_in(lake, setup.run_id, tile, block.name, True) if nothing is None else nothing
+        )
         keys = key_of(ours, _SAME_CHANGE)
         differs = pc.invert(pc.is_in(keys, in_latest))
         if past.alike:

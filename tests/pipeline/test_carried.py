@@ -18,7 +18,7 @@ from cpd_core.pipeline.ingest import ingest
 from cpd_core.pipeline.plan import make_plan
 from cpd_core.synthetic.scene import make_scene
 from flows.fan_out import Workers
-from tests.helpers import changes, ingested, lake_of, run_in_turn, scene_job
+from tests.helpers import changes, ingested, lake_of, query, run_in_turn, scene_job
 
 pytestmark = pytest.mark.usefixtures("no_report")
 NEW = "MCD43A4.A2007145.h13v10.061.2021001000000.hdf"
@@ -53,7 +53,9 @@ def worked(monkeypatch):
     read, decide_anew = steps.read_years, decide._decide
     monkeypatch.setattr(steps, "read_years", lambda *a: tiles["read"].add(str(a[1])) or read(*a))
     monkeypatch.setattr(
-        decide, "_decide", lambda *a: tiles["decided"].add(str(a[1].tile)) or decide_anew(*a)
+        decide,
+        "_decide",
+        lambda *a, **k: tiles["decided"].add(str(a[1].tile)) or decide_anew(*a, **k),
     )
     return tiles
 
@@ -74,6 +76,7 @@ def test_only_the_tile_with_a_new_granule_is_worked_on(job_with, worked):
         tiles.clear()
     run_in_turn(job_with())
     assert worked == {"read": {"h13v10"}, "decided": {"h13v10"}}
+    assert query(lake_of(job_with()), "from new_changes where tile = 'h12v10'").num_rows == 0
     run_in_turn(job_with("afresh"))
     assert results(job_with()) == results(job_with("afresh")) != before
 

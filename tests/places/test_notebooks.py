@@ -110,5 +110,5 @@ def test_tables_open_as_arrow_with_no_prefect(forest):
     code = f"import cpd_core, sys; t = cpd_core.read_table({forest.lake!r}, 'changes')"
     code += "; cpd_core.detect_cube; print(len(t.to_pandas()), 'prefect' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code]) == b"576 False\n"
-    with pytest.raises(InputError, match="does not exist.*(Choose from|Did you mean|It needs)"):
+    with pytest.raises(InputError, match="Did you mean 'changes'"):
         read_table(forest.lake, "chnages")
