@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -61,31 +62,37 @@ def command_on(tree: Path, folder: Path, name: str) -> float:
     return time.time() - start
 
 
+def scattered(folder: Path, trees: Sequence[Path]) -> None:
+    (folder / "training.csv").write_text(training_table(SEASON, n_classes=11))
+    write_points(folder / "near.csv", 110, _ONE_TILE, SEASON)
+    tiles = write_points(folder / "far.csv", 110, _WORLD, SEASON)
+    heading("110 points, 16 years", ["Version", "What", "In one tile", f"In {tiles}", "Ratio"])
+    for name, tree in zip(("now", "the release"), trees, strict=True):
+        for what, run in ("`cpd run`", command_on), ("the flow alone", flow_on):
+            times = [
+                [run(tree, folder, f"{place}.csv") for place in ("near", "far")] for _ in range(2)
+            ]
+            near, far = np.min(times, axis=0)
+            row(name, what, f"{near:.1f} s", f"{far:.1f} s", f"{far / near:.2f}")
+
+
+def long_tables(folder: Path, trees: Sequence[Path]) -> None:
+    (folder / "training.csv").write_text(training_table(_WHOLE_YEAR, n_classes=11))
+    heading("Points with 368 dates", ["Points", "MB of CSV", "Now", "The release"])
+    for count in 100, 2500, 5000, 10_000:  # the first also compiles what the others need
+        write_points(folder / "long.csv", count, _ONE_TILE, _WHOLE_YEAR)
+        season = {"first_day": 1, "last_day": 353, "step_days": 16}
+        costs = (run_on(tree, folder, "long.csv", **season) for tree in trees)
+        row(f"{count:,}", f"{(folder / 'long.csv').stat().st_size / 1e6:.0f}", *costs)
+
+
 def main() -> None:
     with workbench() as folder:
         trees = HERE, release()
         for tree in trees:
             compile_kernels(tree, folder / "tiny", "adaptive")
-        (folder / "training.csv").write_text(training_table(SEASON, n_classes=11))
-        write_points(folder / "near.csv", 110, _ONE_TILE, SEASON)
-        tiles = write_points(folder / "far.csv", 110, _WORLD, SEASON)
-        heading("110 points, 16 years", ["Version", "What", "In one tile", f"In {tiles}", "Ratio"])
-        for name, tree in zip(("now", "the release"), trees, strict=True):
-            for what, run in ("`cpd run`", command_on), ("the flow alone", flow_on):
-                times = [
-                    [run(tree, folder, f"{place}.csv") for place in ("near", "far")]
-                    for _ in range(2)
-                ]
-                near, far = np.min(times, axis=0)
-                row(name, what, f"{near:.1f} s", f"{far:.1f} s", f"{far / near:.2f}")
-
-        (folder / "training.csv").write_text(training_table(_WHOLE_YEAR, n_classes=11))
-        heading("Points with 368 dates", ["Points", "MB of CSV", "Now", "The release"])
-        for count in 100, 2500, 5000, 10_000:  # the first also compiles what the others need
-            write_points(folder / "long.csv", count, _ONE_TILE, _WHOLE_YEAR)
-            season = {"first_day": 1, "last_day": 353, "step_days": 16}
-            costs = (run_on(tree, folder, "long.csv", **season) for tree in trees)
-            row(f"{count:,}", f"{(folder / 'long.csv').stat().st_size / 1e6:.0f}", *costs)
+        scattered(folder, trees)
+        long_tables(folder, trees)
 
 
 if __name__ == "__main__":
