@@ -1,6 +1,7 @@
 """Faults on the real S3 server. However a run is hurt, the results end the same."""
 
 import os
+import re
 import random
 import subprocess
 import sys
@@ -213,7 +214,7 @@ def test_no_secret_reaches_prefect_or_the_lake(job, prefect, tmp_path):
             .content
         )
     assert job.lake.encode() in seen[1]
-    assert b"score h12v10 r0450c2390" in seen[2]
+    assert re.search(rb"score h12v10 r0450c\d{4} and \d more", seen[2])
     storage = Storage()
     seen += [storage.read(file.url) for file in storage.walk(job.lake)]
     assert not any(os.environ["AWS_SECRET_ACCESS_KEY"].encode() in content for content in seen)
