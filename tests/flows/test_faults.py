@@ -1,8 +1,8 @@
 """Faults on the real S3 server. However a run is hurt, the results end the same."""
 
 import os
-import re
 import random
+import re
 import subprocess
 import sys
 import tempfile

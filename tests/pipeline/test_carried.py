@@ -110,7 +110,7 @@ def test_imagery_that_no_label_falls_on_leaves_the_model(job_with, tmp_path):
     labels = {"series": None, "land_cover": None, "labels": str(tmp_path / "labels.csv")}
     pixels, _, x = ingested(job_with("peek"))
     lon, lat = job_with().selection.product.grid.centres(pixels.rows, pixels.cols)
-    names = np.where(np.nanmean(x[:, 5, 0], axis=1) < 500, "Forest", "Cleared")
+    names = np.where(np.fmax.reduce(x[:, 5, 0], axis=1) < 600, "Forest", "Cleared")
     rows = (f"{a},{b},2006,{name}" for a, b, name in zip(lon, lat, names, strict=True))
     Path(labels["labels"]).write_text("\n".join(["lon,lat,year,label", *rows]))
     models = []
