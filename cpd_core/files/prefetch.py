@@ -6,6 +6,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import TypeVar
 
+PARALLEL_REQUESTS = 16  # for listings and other small answers
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 

@@ -188,19 +188,14 @@ def _labelled(
     named: bool,
     layer: xr.DataArray,
 ) -> xr.Dataset:
-    losses = found.events.take(~found.events.regrowth)
-    first = np.full(len(found.status_code), len(years))
-    np.minimum.at(first, losses.pixel, losses.year)
+    losses, first = found.events.losses_by_pixel(len(found.status_code))
     year_of, class_of = np.append(years, np.nan), np.array([*found.classes, ""])
     maps = {"status": found.status, "status_code": found.status_code}
     maps |= {name: year_of[getattr(found, name)] for name in _YEARS}
     for name in "to_class", "settled_class":
         maps[name] = class_of[np.where(named, getattr(found, name), -1)]
     maps |= {n: getattr(found, n) for n in ("p_change", "p_never", "fraction", "fraction_sd")}
-    maps |= {
-        "losses": np.bincount(losses.pixel, minlength=len(first)),
-        "first_loss_year": year_of[first],
-    }
+    maps |= {"losses": losses, "first_loss_year": year_of[first]}
     maps |= {
         "observed_years": (found.observed > 0).sum(axis=1),
         "observed_cells": found.observed.sum(axis=1),

@@ -16,9 +16,8 @@ def changes_table(
     places: dict[str, pa.Array], found: Detection, years: Sequence[int], provisional: np.ndarray
 ) -> pa.Table:
     events, count = found.events, len(provisional)
-    losses, dated = events.take(~events.regrowth), np.bincount(events.pixel, minlength=count) > 0
-    first_loss, (pixel, first) = np.full(count, -1), np.unique(losses.pixel, return_index=True)
-    first_loss[pixel] = losses.year[first]
+    losses, first_loss = events.losses_by_pixel(count)
+    dated = np.bincount(events.pixel, minlength=count) > 0
     sequence = name_column(found.class_by_year[dated].ravel(), found.classes)
     offsets = np.append(0, np.cumsum(dated * len(years))).astype(np.int32)
     columns = {
@@ -36,7 +35,7 @@ def changes_table(
         "observed_cells": pa.array(found.observed.sum(axis=1, dtype=np.int32)),
         "last_observed_year": year_column(found.last_observed_year, years),
         "settled_class": name_column(found.settled_class, found.classes),
-        "losses": pa.array(np.bincount(losses.pixel, minlength=count).astype(np.int32)),
+        "losses": pa.array(losses.astype(np.int32)),
         "first_loss_year": year_column(first_loss, years),
     }
     return pa.table(places | columns)

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from rasterio.errors import RasterioError
 
 from cpd_core.errors import InputError
+from cpd_core.files.prefetch import PARALLEL_REQUESTS
 from cpd_core.lake import notices
 from cpd_core.lake.layout import Lake
 from cpd_core.lake.maps import read_map
@@ -16,7 +17,6 @@ from cpd_core.modis.grid import Tile
 Manifest = Mapping[str, int | None]  # path from the lake's root: size, where that is fixed
 
 _MANIFEST = "files.json"
-_PARALLEL_REQUESTS = 16
 
 
 class PrunedError(InputError):
@@ -67,7 +67,7 @@ def sizes_of(lake: Lake, paths: Iterable[str]) -> dict[str, int]:
     """Of those that exist. It takes one listing for each folder."""
     wanted = set(paths)
     folders = sorted({lake.url(path.rpartition("/")[0]) for path in wanted})
-    with ThreadPoolExecutor(_PARALLEL_REQUESTS) as pool:
+    with ThreadPoolExecutor(PARALLEL_REQUESTS) as pool:
         found = (file for page in pool.map(lake.storage.children, folders) for file in page)
         return {path: file.size for file in found if (path := lake.path(file.url)) in wanted}
 

@@ -66,6 +66,13 @@ class Events(NamedTuple):
         best[order] = np.diff(self.pixel[order], append=-1) != 0
         return best & counts
 
+    def losses_by_pixel(self, n_pixels: int) -> tuple[np.ndarray, np.ndarray]:
+        """How many each has, and the year of its first."""
+        losses, first_year = self.take(~self.regrowth), np.full(n_pixels, -1)
+        pixel, first = np.unique(losses.pixel, return_index=True)
+        first_year[pixel] = losses.year[first]
+        return np.bincount(losses.pixel, minlength=n_pixels), first_year
+
     def area(self, cleared: np.ndarray) -> np.ndarray:
         """In pixels. A whole event counts as 1, so a further loss within its spell adds nothing."""
         counted = within_a_loss(cleared)[self.pixel, self.year]

@@ -1,5 +1,7 @@
 """Which pixels touch, and a sample of pixels that depends on their places alone."""
 
+from itertools import product
+
 import numpy as np
 
 SAMPLE_SIZE = 1000  # pixels from which a method may learn the region
@@ -22,6 +24,12 @@ def square_names(places: Places, side: int) -> tuple[list[str], np.ndarray]:
 
 def square_name(side: int, down: int, across: int) -> str:
     return f"{side}/{down}/{across}"
+
+
+def squares_over(rows: range, cols: range, side: int) -> list[tuple[int, int]]:
+    """How far down and across each square lies that these pixels touch."""
+    down, across = (sorted({at // side for at in axis}) for axis in (rows, cols))
+    return [*product(down, across)]
 
 
 def neighbours_of(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:

@@ -2,12 +2,11 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from itertools import product
 from typing import Any
 
 import numpy as np
 
-from cpd_core.model.places import REGION, SQUARES, square_name
+from cpd_core.model.places import REGION, SQUARES, square_name, squares_over
 
 _TOLERANCE = 1e-9
 _MAX_PASSES = 500
@@ -26,10 +25,9 @@ class Weights:
     def within(self, rows: range, cols: range) -> "Weights":
         """Without what belongs to squares elsewhere."""
         names = [REGION] + [
-            square_name(side, down, across)
+            square_name(side, *square)
             for side in SQUARES
-            for down in {row // side for row in rows}
-            for across in {col // side for col in cols}
+            for square in squares_over(rows, cols, side)
         ]
         return replace(self, local={name: self.local[name] for name in names if name in self.local})
 
@@ -37,7 +35,7 @@ class Weights:
         """All that bears on the verdicts of these pixels: α, and each small square's record."""
         small, large = SQUARES
         records = []
-        for down, across in product(*({at // small for at in axis} for axis in (rows, cols))):
+        for down, across in squares_over(rows, cols, small):
             outer = square_name(large, down * small // large, across * small // large)
             names = square_name(small, down, across), outer, REGION
             records += [self.local[name] for name in names if name in self.local][:1]

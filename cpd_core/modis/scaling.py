@@ -110,7 +110,7 @@ class Scaling:
 
 
 def blanked(values: np.ndarray, where: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-    """int16 values, with MISSING in these places. `np.where` is ten times slower on speckle."""
+    """int16 values, with MISSING in these places. `np.where` is far slower on speckle."""
     ceiling = where.astype(np.int16)
     ceiling += np.int16(32767)  # which wraps round to MISSING
     return np.minimum(values, ceiling, out=ceiling if out is None else out)

@@ -4,21 +4,21 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from cpd_core.files.digest import digest
+from cpd_core.files.urls import name_of
 from cpd_core.lake.layout import unpack_arrays
 from cpd_core.lake.models import ModelFile
-from cpd_core.lake.pixel_years import Block, join_years, read_years
+from cpd_core.lake.pixel_years import Block, read_years
 from cpd_core.model.detection import BATCH, METHODS
 from cpd_core.model.method import Lazily, Method, Scores, Summary
-from cpd_core.model.places import REGION, SQUARES, sample_of, square_name
+from cpd_core.model.places import REGION, SQUARES, sample_of, square_name, squares_over
 from cpd_core.model.weights import Weights
 from cpd_core.modis.pixels import Pixels
-from cpd_core.pipeline.ingest import Ingested, read_sample
+from cpd_core.pipeline.ingest import Ingested, read_samples
 from cpd_core.pipeline.setup import Setup
 
 _SHAPE_SCORES = {"method", "change_classes", "kappa_0", "kappa_c", "components"}
@@ -61,11 +61,11 @@ class Detector:
 
     def summary_url(self, block: Block) -> str:
         priors = self.setup.settings.model_dump(exclude={"estimator", "start", "spatial"})
-        key = digest(self.scores_url(block).rpartition("/")[2], priors)
+        key = digest(name_of(self.scores_url(block)), priors)
         return self.setup.lake.work("summaries", f"{key}.npy")
 
     def weights_url(self, blocks: Sequence[Block], square: str = REGION) -> str:
-        names = [self.summary_url(block).rpartition("/")[2] for block in blocks]
+        names = [name_of(self.summary_url(block)) for block in blocks]
         key = digest(names, self.setup.settings.start, square)
         return self.setup.lake.work("weights", f"{key}.json")
 
@@ -82,16 +82,13 @@ class Detector:
         if self.calibration_key:
             for block in filter(lambda block: not block.has_points, blocks):
                 top, left, bottom, right = block.window
-                for down in range(top // side, -(-bottom // side)):
-                    for across in range(left // side, -(-right // side)):
-                        found[square_name(side, down, across)].append(block)
+                for square in squares_over(range(top, bottom), range(left, right), side):
+                    found[square_name(side, *square)].append(block)
         return found if len(found) > 1 else {}
 
     def read_scores(self, block: Block) -> tuple[Pixels, Scores]:
         rows, cols, ids, *scores = self.setup.lake.read_arrays(self.scores_url(block))
-        return Pixels.of_arrays(rows, cols, ids), Scores(
-            *(np.require(a, requirements="W") for a in scores)
-        )
+        return Pixels.of_arrays(rows, cols, ids), Scores(*map(np.array, scores))
 
 
 def calibrate(setup: Setup, model_key: str | None, receipts: Sequence[Ingested]) -> Detector:
@@ -103,7 +100,7 @@ def calibrate(setup: Setup, model_key: str | None, receipts: Sequence[Ingested])
     places, sample = np.empty(0, np.int64), None
     for tile in dict.fromkeys(tile for tile, _ in samples):
         files = [samples.get((tile, year)) for year in setup.years]
-        read = join_years(lake, files, partial(read_sample, lake), setup.selection)
+        read = read_samples(lake, files, setup.selection)
         places = np.append(places, read.pixels.places)
         sample = read.series() if sample is None else np.concatenate([sample, read.series()])
         kept = sample_of(places)
@@ -132,7 +129,7 @@ def score(detector: Detector, block: Block) -> None:
         pixels, scores = detector.read_scores(block)
     else:
         if block.samples:
-            read = join_years(lake, block.samples, partial(read_sample, lake), selection)
+            read = read_samples(lake, block.samples, selection)
         else:
             read = read_years(lake, block.tile, block.files, selection)
         pixels, scores = read.pixels, Scores.join([*map(method.score, read.batches(BATCH))])

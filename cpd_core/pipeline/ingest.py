@@ -7,18 +7,17 @@ from functools import partial
 import numpy as np
 
 from cpd_core.errors import InputError
-from cpd_core.files.prefetch import ahead
+from cpd_core.files.prefetch import PARALLEL_REQUESTS, ahead
 from cpd_core.files.urls import protocol_of
 from cpd_core.lake.layout import Lake
-from cpd_core.lake.pixel_years import Block, Columns, write_year
+from cpd_core.lake.pixel_years import Block, Columns, PixelYears, join_years, write_year
 from cpd_core.model.places import SAMPLE_SIZE, hash_ranks, sample_of
 from cpd_core.modis.grid import Tile, Window
 from cpd_core.modis.pixels import Pixels
+from cpd_core.modis.selection import Selection
 from cpd_core.modis.sense import Profile, profiles, require_sense
 from cpd_core.sources.request import Request
 from cpd_core.sources.tile_year import Findings, Part, TileYear
-
-_PARALLEL_REQUESTS = 15
 
 
 @dataclass
@@ -84,7 +83,7 @@ def ingest(lake: Lake, unit: TileYear, threads: int = 1) -> Ingested:
 
 def finished(lake: Lake, units: Sequence[TileYear]) -> list[Ingested | None]:
     """The receipts of those that the lake holds whole."""
-    depth = _PARALLEL_REQUESTS * (protocol_of(lake.root) != "file")
+    depth = (PARALLEL_REQUESTS - 1) * (protocol_of(lake.root) != "file")
     return [fetch() for fetch in ahead(partial(_finished, lake), units, depth)]
 
 
@@ -106,9 +105,14 @@ def read_receipt(lake: Lake, of: Ingested) -> Ingested | None:
     return Ingested(**content | {"blocks": blocks})
 
 
-def read_sample(lake: Lake, url: str) -> Columns:
-    *pixels, cells = lake.read_arrays(url)
-    return Pixels.of_arrays(*pixels), cells.reshape(-1, cells.shape[-1])
+def read_samples(lake: Lake, files: Sequence[str | None], selection: Selection) -> PixelYears:
+    """One tile's, with a file for each year."""
+
+    def read(url: str) -> Columns:
+        *pixels, cells = lake.read_arrays(url)
+        return Pixels.of_arrays(*pixels), cells.reshape(-1, cells.shape[-1])
+
+    return join_years(lake, files, read, selection)
 
 
 def require_sensible(request: Request, receipts: Sequence[Ingested]) -> None:

@@ -8,15 +8,8 @@ from cpd_core.model.events import Events
 from cpd_core.model.method import Method, Scores
 from cpd_core.model.weights import Weights
 
-_SIZES = (
-    1,
-    0.75,
-    0.5,
-    0.4,
-    0.3,
-    0.2,
-    0.1,
-)  # less than that drowns in MODIS's blur, whatever the model says
+# Less than the last drowns in MODIS's blur, whatever the model says.
+_SIZES = (1, 0.75, 0.5, 0.4, 0.3, 0.2, 0.1)
 _BASELINE_YEARS = 5
 
 

@@ -20,16 +20,8 @@ from cpd_core.sources.read.hdf4_chunks import Elements, OtherStorageError
 from cpd_core.sources.read.raster import Layer, Raster
 
 HDF4_LOCK = threading.RLock()  # the C library is not thread-safe
-_TYPES = {
-    5: "f4",
-    6: "f8",
-    20: "i1",
-    21: "u1",
-    22: "i2",
-    23: "u2",
-    24: "i4",
-    25: "u4",
-}  # by its codes
+# By the library's codes.
+_TYPES = {5: "f4", 6: "f8", 20: "i1", 21: "u1", 22: "i2", 23: "u2", 24: "i4", 25: "u4"}
 
 
 def hdf4_library() -> Any:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,30 +15,36 @@ from cpd_core.sources.tables.rows import Rows
 from cpd_core.sources.tables.sites import Row, Sites, refuse_split
 
 _ROWS_AT_ONCE = 2**18
+_YEARS = 10_000
 
 
 @dataclass(frozen=True)
 class PointSeries:
     points: Pixels
-    point: np.ndarray  # (record,): index into `points`
-    year: np.ndarray  # (record,)
+    keys: np.ndarray  # (record,), in order: its point and year as one number
     values: np.ndarray  # (record, band, date) of int16
     labels: np.ndarray  # (record,)
     absent_quality: list[str]  # layers that some table lacks
     counts: tuple[int, int]  # of values, before the quality checks and after
 
-    @cached_property
-    def _keys(self) -> np.ndarray:
-        return _key(self.point, self.year)
+    @property
+    def point(self) -> np.ndarray:
+        """(record,): index into `points`."""
+        return self.keys // _YEARS
+
+    @property
+    def year(self) -> np.ndarray:
+        return self.keys % _YEARS
 
     def record_of(self, point: np.ndarray, year: int) -> np.ndarray:
         """−1 where there is none."""
-        found = self._keys.searchsorted(_key(point, year)).clip(0, len(self._keys) - 1)
-        return np.where(self._keys[found] == _key(point, year), found, -1)
+        wanted = _key(point, year)
+        found = self.keys.searchsorted(wanted).clip(0, len(self.keys) - 1)
+        return np.where(self.keys[found] == wanted, found, -1)
 
 
 def _key(point: np.ndarray, year: np.ndarray | int) -> np.ndarray:
-    return point * 10000 + year
+    return point * _YEARS + year
 
 
 def series_of(tables: Sequence[Rows], selection: Selection) -> PointSeries:
@@ -73,7 +79,6 @@ def series_of(tables: Sequence[Rows], selection: Selection) -> PointSeries:
         fails[record[row], band, part.slot[row]] = True
     before = np.count_nonzero(values != MISSING)
     counts = int(before), int(np.count_nonzero(blanked(values, fails, out=values) != MISSING))
-    point, year = np.divmod(keys, 10000)
     shared = [
         k
         for table in tables
@@ -86,9 +91,7 @@ def series_of(tables: Sequence[Rows], selection: Selection) -> PointSeries:
         if table.bands
         for layer in selection.absent_quality([*table.bands, *table.quality, *shared], table.name)
     }
-    return PointSeries(
-        sites.points, point, year, values, sites.labels[label], sorted(lacking), counts
-    )
+    return PointSeries(sites.points, keys, values, sites.labels[label], sorted(lacking), counts)
 
 
 class _Part(NamedTuple):
