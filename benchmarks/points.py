@@ -26,17 +26,23 @@ _WHOLE_YEAR = Season.between(1, 353, 16, 1)  # 23 dates, so 368 in all
 _ONE_TILE, _WORLD = [(-56, -14), (-53, -11)], [(-130, -45), (150, 65)]
 
 
-def write_points(path: Path, count: int, box: Any, season: Season) -> int:
-    """Seven bands, with a row for each point and date. Returns the number of tiles."""
+def write_points(path: Path, count: int, box: Any, season: Season, wide: bool = False) -> int:
+    """Seven bands, and a row for each point and date unless `wide`. Returns the number of tiles."""
     rng, dates = np.random.default_rng(0), [d for year in _YEARS for d in season.dates(year)]
     model = synthetic_classes(n_dates=len(season.days))
     x = hide(draw_land(model, draw_histories(count, len(_YEARS), 11, rng), rng), rng, 0.3)
     lon, lat = rng.uniform(box[0], box[1], (count, 2)).round(5).T
-    point, date = np.divmod(np.arange(count * len(dates)), len(dates))
     columns = {"point_id": [f"plot{n}" for n in range(count)], "longitude": lon, "latitude": lat}
-    table = pa.table(columns).take(point).append_column("date", pa.array(dates).take(date))
-    for band, values in zip(PRODUCTS["MCD43A4"].bands, np.moveaxis(x, 2, 0), strict=True):
-        table = table.append_column(band, pa.array(values.round().ravel(), from_pandas=True))
+    series = np.moveaxis(x, 2, 0).round().reshape(-1, count, len(dates))
+    bands = dict(zip(PRODUCTS["MCD43A4"].bands, series, strict=True))
+    if wide:
+        values = {f"{d}_{band}": bands[band][:, n] for n, d in enumerate(dates) for band in bands}
+    else:
+        point, date = np.divmod(np.arange(count * len(dates)), len(dates))
+        columns = {name: pa.array(column).take(point) for name, column in columns.items()}
+        columns["date"] = pa.array(dates).take(date)
+        values = {band: each.ravel() for band, each in bands.items()}
+    table = pa.table(columns | {k: pa.array(v, from_pandas=True) for k, v in values.items()})
     csv.write_csv(table, path)
     return len(np.unique(np.array(GRID.pixel_at(lon, lat)) // GRID.side, axis=1).T)
 

@@ -26,10 +26,11 @@ class Workers:
     in_flight: int  # a short queue keeps memory flat, and lets a failure stop the run at once
     count: int  # of threads that share this process
 
-    def cores_for(self, n_tasks: int) -> list[int]:
-        """One each, but the last tasks share the cores that would otherwise wait for them."""
-        last = n_tasks % self.count
-        return [1] * (n_tasks - last) + [self.count // max(last, 1)] * last
+    def with_threads(self, calls: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+        """One each, but the last calls share the cores that would otherwise wait for them."""
+        last = len(calls) % self.count
+        threads = [1] * (len(calls) - last) + [self.count // max(last, 1)] * last
+        return [call | {"threads": count} for call, count in zip(calls, threads, strict=True)]
 
     def each(
         self, stage: str, task: Task[..., Any], calls: Sequence[dict[str, Any]], most: int = 1

@@ -77,7 +77,7 @@ def _run_stages(plan: Plan, workers: Workers, until: Stage) -> Run | None:
 
     tiles = [list(part) for _, part in groupby(blocks, lambda block: block.tile)]
     shared = {"detector": detector, "trajectories": bool(weights.local), "scored": bool(plan.truth)}
-    calls = [shared | {"blocks": tile} for tile in tiles]
+    calls = workers.with_threads([shared | {"blocks": tile} for tile in tiles])
     maps = [] if plan.points else workers.each("map", tasks.map_tile, calls)
     counts, since, compared = _compare(plan, workers, tiles, receipts, by_tile)
     files = [url for urls in (*tables, *maps, compared) for url in urls]
@@ -88,8 +88,7 @@ def _run_stages(plan: Plan, workers: Workers, until: Stage) -> Run | None:
 def _ingest(plan: Plan, workers: Workers, most: int) -> list[Ingested]:
     lake, held = plan.setup.lake, finished(plan.setup.lake, plan.tile_years)
     due = [unit for unit, receipt in zip(plan.tile_years, held, strict=True) if not receipt]
-    cores = workers.cores_for(len(due))
-    calls = [{"lake": lake, "unit": unit, "threads": n} for unit, n in zip(due, cores, strict=True)]
+    calls = workers.with_threads([{"lake": lake, "unit": unit} for unit in due])
     fresh = iter(workers.each("ingest", tasks.ingest_tile_year, calls, most))
     return [receipt or next(fresh) for receipt in held]
 
@@ -111,6 +110,7 @@ def _compare(
     if (run := plan.rebuilds) and (files := news.intact_news(plan.setup.lake, run)):
         return [run.new_changes, run.revised_changes], run.compared_with, files
     calls = news.calls_for(plan.setup, plan.past, plan.settings_key, receipts, tiles)
+    calls = workers.with_threads(calls)
     counts, parts = zip(*workers.each("news", tasks.compare_tile, calls, most), strict=True)
     alike, files = calls[0]["past"].alike, [url for part in parts for url in part]
     return [*map(sum, zip(*counts, strict=True))], alike and alike.run_id, files

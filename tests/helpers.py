@@ -72,8 +72,8 @@ def run(job):
 class InTurn:
     """Workers that call each step at once, in this thread and with no Prefect server."""
 
-    def cores_for(self, n_tasks):
-        return [1] * n_tasks
+    def with_threads(self, calls):
+        return [call | {"threads": 1} for call in calls]
 
     def each(self, stage, task, calls, most=1):
         from flows.tasks import Calls

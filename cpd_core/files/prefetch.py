@@ -30,3 +30,7 @@ def ahead(
                 yield waiting.popleft().result
         while waiting:
             yield waiting.popleft().result
+
+
+def on_threads(work: Callable[[Item], Result], items: Iterable[Item], count: int) -> list[Result]:
+    return [result() for result in ahead(work, items, count - 1)]

@@ -15,11 +15,11 @@ from cpd_core.files.storage import UNKNOWN_SIZE, Entry, Storage
 from cpd_core.files.text import unzipped
 from cpd_core.files.urls import name_of
 from cpd_core.job.schema import Job, Source
+from cpd_core.modis.cells import MISSING
 from cpd_core.modis.grid import Tile, Window
 from cpd_core.modis.names import PRODUCT, product_in
 from cpd_core.modis.products import PRODUCTS, Product
 from cpd_core.modis.region import Region
-from cpd_core.modis.scaling import MISSING
 from cpd_core.modis.season import Season, day_of
 from cpd_core.modis.selection import Selection
 from cpd_core.modis.sense import Profile, profiles

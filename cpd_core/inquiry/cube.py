@@ -19,9 +19,10 @@ from cpd_core.model.classes import ClassModel
 from cpd_core.model.detection import detect
 from cpd_core.model.results import STATUSES, Detection
 from cpd_core.modis.calendars import of_the_twin, own_dates
+from cpd_core.modis.cells import MISSING
 from cpd_core.modis.grid import Grid
 from cpd_core.modis.products import PRODUCTS, Product
-from cpd_core.modis.scaling import MISSING, OddValueError
+from cpd_core.modis.scaling import OddValueError
 from cpd_core.modis.selection import Selection
 from cpd_core.modis.sense import profiles, require_sense
 from cpd_core.sources.read.cf import axis_of, stated_of, transform_of

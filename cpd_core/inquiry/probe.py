@@ -8,8 +8,8 @@ import numpy as np
 from cpd_core.assess.references import Truth
 from cpd_core.errors import InputError
 from cpd_core.job.schema import Job
+from cpd_core.modis.cells import MISSING
 from cpd_core.modis.pixels import Pixels
-from cpd_core.modis.scaling import MISSING
 from cpd_core.sources.catalogue import survey
 from cpd_core.sources.find.cmr import NASA
 from cpd_core.sources.find.stac_api import PLANETARY_COMPUTER

@@ -8,10 +8,10 @@ import numpy as np
 import shapely
 
 from cpd_core.modis import climate
+from cpd_core.modis.cells import MISSING
 from cpd_core.modis.climate import Proposal
 from cpd_core.modis.grid import Grid, Window
 from cpd_core.modis.region import Region
-from cpd_core.modis.scaling import MISSING
 from cpd_core.modis.season import Season
 from cpd_core.sources.imagery import Imagery
 from cpd_core.sources.points import Points

@@ -78,6 +78,7 @@ def name_column(index: np.ndarray, names: Sequence[str]) -> pa.Array:
 
 
 def _sparse_map(keys: pa.Array, probabilities: np.ndarray, has_data: np.ndarray) -> pa.Array:
-    kept = (probabilities >= _SMALLEST) & has_data[:, None]
-    offsets = np.append(0, np.cumsum(kept.sum(axis=1))).astype(np.int32)
-    return pa.MapArray.from_arrays(offsets, keys.take(kept.nonzero()[1]), probabilities[kept])
+    kept = np.flatnonzero((probabilities >= _SMALLEST) & has_data[:, None])
+    row, key = np.divmod(kept, len(keys))
+    offsets = np.append(0, np.bincount(row, minlength=len(has_data)).cumsum()).astype(np.int32)
+    return pa.MapArray.from_arrays(offsets, keys.take(key), probabilities.ravel()[kept])

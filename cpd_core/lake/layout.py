@@ -147,7 +147,7 @@ class Lake:
         data = stream.getbuffer()
         if packed:
             data = memoryview(
-                _PACKED + len(data).to_bytes(8) + pa.Codec("zstd", 1).compress(data, asbytes=True)
+                _PACKED + len(data).to_bytes(8) + pa.Codec("zstd", -1).compress(data, asbytes=True)
             )
         self.storage.write(url, data)
         return len(data)

@@ -13,9 +13,9 @@ from cpd_core.lake.layout import Lake
 from cpd_core.model.kernels.jit import kernel
 from cpd_core.model.kernels.packing import transpose
 from cpd_core.model.places import look_up
+from cpd_core.modis.cells import MISSING
 from cpd_core.modis.grid import Grid, Tile, Window
 from cpd_core.modis.pixels import Pixels
-from cpd_core.modis.scaling import MISSING
 from cpd_core.modis.selection import Selection
 
 Columns = tuple[Pixels, Iterable[np.ndarray]]  # one year's int16, for each band and date in turn
@@ -101,11 +101,12 @@ def write_year(
     every = pa.Array.from_buffers(pa.int16(), len(cells), [*map(pa.py_buffer, (valid, cells))])
     columns = {name: every.slice(n * count, count) for n, name in enumerate(cell_names(selection))}
     # Differences between neighbours pack as tightly as a dictionary, and are quicker to read.
+    deltas = dict.fromkeys(["row", "col", *columns], "DELTA_BINARY_PACKED")
     return lake.write_table(
         url,
         pa.table(places | columns),
-        use_dictionary=[*places],
-        column_encoding=dict.fromkeys(columns, "DELTA_BINARY_PACKED"),
+        use_dictionary=False,
+        column_encoding=deltas,
         compression=dict.fromkeys(places, "zstd") | dict.fromkeys(columns, "none"),
         write_statistics=[*places],
         write_batch_size=2**14,

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cpd_core.errors import InputError
+from cpd_core.modis import cells
 from cpd_core.modis.products import Band
 
 Mask = np.ndarray | np.bool_  # one False stands for all
 
 UNITS = "reflectance x 10000"
-MISSING = np.int16(-32768)  # in memory; the lake stores nulls
 
 # They say nothing of a layer's units, whether they were scaled with it or left as they were.
 _FILLS = np.array([-32768, -32767, -28672, -9999, -3000, -1000, 32767, 65535])
@@ -64,14 +64,13 @@ class Scaling:
         if (factor, offset) != (1, 0) or raw.dtype.kind == "f":
             blank = blank | ((raw == band.fill) & (factor < 1) & (raw.dtype.kind != "f"))
             values = np.rint(np.clip(raw.astype(np.float64), -1e15, 1e15) * factor + offset)
-        _refuse_high(raw, values, blank, band)
         # Every usual fill lies outside the valid range, whether it was scaled or left as it was.
-        bad = (values < band.valid[0]) | (values > band.valid[1])
+        decoded, some_high = cells.within(values, band.valid, band.fill)
+        if some_high:
+            _refuse_high(raw, values, blank, band)
         if blank is not np.ma.nomask:
-            bad |= blank
-        if values.dtype == np.int16:
-            return blanked(values, bad)
-        return np.where(bad | (values != values), MISSING, values).astype(np.int16)
+            cells.blank(decoded, blank)
+        return decoded
 
     def _factor(
         self, raw: np.ndarray, blank: Mask, key: str, stated: Stated
@@ -109,13 +108,6 @@ class Scaling:
         return 10000 if (told or self.units) == "0-1" else 1, 0
 
 
-def blanked(values: np.ndarray, where: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-    """int16 values, with MISSING in these places. `np.where` is far slower on speckle."""
-    ceiling = where.astype(np.int16)
-    ceiling += np.int16(32767)  # which wraps round to MISSING
-    return np.minimum(values, ceiling, out=ceiling if out is None else out)
-
-
 def _look_at(raw: np.ndarray, blank: Mask) -> tuple[np.ndarray, np.ndarray]:
     """The places and values of a spread of cells that are neither fill nor 0."""
     places = np.arange(0, raw.size, raw.size // _LOOKED_AT | 1)
@@ -139,8 +131,6 @@ def _units_of(size: np.ndarray) -> str | None:
 
 def _refuse_high(raw: np.ndarray, values: np.ndarray, blank: Mask, band: Band) -> None:
     """A few values above the valid range are faults of the sensor. Many are another scale."""
-    if not ((values > band.valid[1]) & (raw != band.fill)).any():
-        return
     places, stored = _look_at(raw, blank)
     high = values.flat[places] > band.valid[1]
     if high.sum() > len(high) / 4 and len(np.unique(stored[high])) > 3:

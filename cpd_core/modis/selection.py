@@ -74,11 +74,6 @@ class Selection:
 def _codes(raw: np.ndarray, largest: int, stated: Stated) -> tuple[np.ndarray, Mask]:
     """Whole numbers, and where there is none. A blank flag vouches for nothing."""
     blank, raw = np.ma.getmask(raw), np.ma.getdata(raw)
-    # NASA's own are bytes: a whole tile, or codes and fill alone. The checks fail what is unknown.
-    if raw.dtype == np.uint8 and (
-        raw.size > 10**6 or (not stated.nodata and ((raw <= largest) | (raw == 255)).all())
-    ):
-        return raw, blank
     # A tag of 0 is an export's default, and would hide the best data.
     for fill in set(stated.nodata) - {0}:
         blank = blank | (raw == np.float64(fill))
@@ -96,7 +91,8 @@ def _codes(raw: np.ndarray, largest: int, stated: Stated) -> tuple[np.ndarray, M
                 "32-bit floats have lost its lowest bits. Export it as integers, or leave it out"
             )
         raw = raw.astype(np.int64)
-    if largest < 255:  # a word of bits may be any number
+    # A word of bits may be any number. In bytes, adding 1 takes the usual fill round to 0.
+    if largest < 255 and (raw.dtype != np.uint8 or (raw + 1).max(initial=0) > largest + 1):
         unknown = (raw < 0) | (raw > largest)
         odd = np.flatnonzero(unknown & ~blank)
         odd = odd[~np.isin(raw.flat[odd], _FILLS)]
@@ -112,7 +108,7 @@ def _codes(raw: np.ndarray, largest: int, stated: Stated) -> tuple[np.ndarray, M
 
 def _fails(layer: np.ndarray, check: Check, accept: tuple[int, ...]) -> np.ndarray:
     value = (layer >> check.first_bit if check.first_bit else layer).astype(np.uint8, copy=False)
-    value = value & np.uint8(2**check.bits - 1)
+    value = value & np.uint8(2**check.bits - 1) if check.bits < 8 else value
     if accept == tuple(range(len(accept))):
         return value >= len(accept)
     fails = np.ones(value.shape, bool)

@@ -8,7 +8,8 @@ from typing import TypedDict
 import numpy as np
 
 from cpd_core.errors import InputError, listed
-from cpd_core.modis.scaling import MISSING, Scaling
+from cpd_core.modis.cells import MISSING
+from cpd_core.modis.scaling import Scaling
 
 _DARK = ("red", "blue", "green", "mir", "violet", "deep_blue")  # forest is, and may be a true 0
 # Some land is always brighter than this, and a scale of 1000 or, if dark, of 100 never is.

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from cpd_core.errors import InputError
-from cpd_core.files.prefetch import PARALLEL_REQUESTS, ahead
+from cpd_core.files.prefetch import PARALLEL_REQUESTS, ahead, on_threads
 from cpd_core.files.urls import protocol_of
 from cpd_core.lake.layout import Lake
 from cpd_core.lake.pixel_years import Block, Columns, PixelYears, join_years, write_year
@@ -83,8 +83,8 @@ def ingest(lake: Lake, unit: TileYear, threads: int = 1) -> Ingested:
 
 def finished(lake: Lake, units: Sequence[TileYear]) -> list[Ingested | None]:
     """The receipts of those that the lake holds whole."""
-    depth = (PARALLEL_REQUESTS - 1) * (protocol_of(lake.root) != "file")
-    return [fetch() for fetch in ahead(partial(_finished, lake), units, depth)]
+    threads = 1 if protocol_of(lake.root) == "file" else PARALLEL_REQUESTS
+    return on_threads(partial(_finished, lake), units, threads)
 
 
 def _finished(lake: Lake, unit: TileYear) -> Ingested | None:

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cpd_core.errors import InputError
+from cpd_core.files.prefetch import on_threads
 from cpd_core.files.retries import MissingError
 from cpd_core.lake.changes import write_result
 from cpd_core.lake.events import CHANGE, SPELL, every_change, key_of
@@ -152,7 +153,7 @@ def _readable(lake: Lake, runs: Sequence[Run]) -> Iterator[Earlier]:
 
 
 def write_news(
-    setup: Setup, blocks: Sequence[Block], past: Past, new_from: int, is_trial: bool
+    setup: Setup, blocks: Sequence[Block], past: Past, new_from: int, is_trial: bool, threads: int
 ) -> tuple[list[int], list[str]]:
     """One tile's new and revised changes. Returns how many there are of each, and the files.
 
@@ -168,8 +169,9 @@ def write_news(
     in_alike = in_latest if past.alike == past.latest else _keys(lake, past.alike, tile)
     folders = [lake.result(name, setup.run_id, tile) for name in TABLES]
     stale = {file.url for folder in folders for file in lake.storage.children(folder)}
-    counts, files = [0, 0], []
-    for block in blocks:
+
+    def compare(block: Block) -> list[tuple[str, str, int]]:
+        """The table, URL and length of each file that is written."""
         ours = (
             _changes_in(lake, setup.run_id, tile, block.name, True) if nothing is None else nothing
         )
@@ -181,13 +183,17 @@ def write_news(
             last = pc.max_element_wise(ours["change_year"], ours["recovery_year"])
             new = pc.and_(pc.or_(differs, not is_trial), pc.greater_equal(last, new_from))
         revised = pc.and_(pc.and_not(differs, new), past.latest is not None)
-        for index, chosen in enumerate([new, revised]):
-            rows, url = ours.filter(chosen), f"{folders[index]}/{block.name}.parquet"
+        written = []
+        for table, folder, chosen in zip(TABLES, folders, [new, revised], strict=True):
+            rows, url = ours.filter(chosen), f"{folder}/{block.name}.parquet"
             if len(rows) or block is blocks[0] or url in stale:  # no table is left without a file
-                write_result(lake, TABLES[index], setup.run_id, tile, block.name, rows)
-                counts[index] += len(rows)
-                files.append(url)
-    return counts, files
+                write_result(lake, table, setup.run_id, tile, block.name, rows)
+                written.append((table, url, len(rows)))
+        return written
+
+    files = [file for part in on_threads(compare, blocks, threads) for file in part]
+    counts = [sum(count for table, _, count in files if table == name) for name in TABLES]
+    return counts, [url for _, url, _ in files]
 
 
 def intact_news(lake: Lake, run: Run) -> list[str]:

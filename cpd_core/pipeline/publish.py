@@ -14,6 +14,7 @@ import pyarrow as pa
 from cpd_core.assess.areas import MEASURES
 from cpd_core.assess.scores import MEANINGS, Tally, scores_of
 from cpd_core.files.digest import digest
+from cpd_core.files.prefetch import on_threads
 from cpd_core.lake import manifest, runs
 from cpd_core.lake.layout import Vouched
 from cpd_core.lake.maps import write_map
@@ -50,24 +51,25 @@ class Outcome:
 
 
 def write_maps(
-    detector: Detector, blocks: Sequence[Block], trajectories: bool, scored: bool
+    detector: Detector, blocks: Sequence[Block], trajectories: bool, scored: bool, threads: int
 ) -> list[str]:
     """One tile's. Returns their files."""
     setup = detector.setup
-    make = partial(_write_maps, detector, blocks, trajectories, scored)
+    make = partial(_write_maps, detector, blocks, trajectories, scored, threads)
     key = digest(keys_of(setup, setup.run_id, blocks))
     return made_or_carried(setup, f"{blocks[0].tile}-maps", key, make)[1]
 
 
 def _write_maps(
-    detector: Detector, blocks: Sequence[Block], trajectories: bool, scored: bool
+    detector: Detector, blocks: Sequence[Block], trajectories: bool, scored: bool, threads: int
 ) -> Made:
     setup, lake, tile = detector.setup, detector.setup.lake, blocks[0].tile
     grid, extent = setup.selection.product.grid, reduce(or_, (block.window for block in blocks))
     classes = detector.method().classes
     legends = layers.legends(setup.years, classes, scored, bool(detector.model_key), trajectories)
     maps = {name: np.full(extent.shape, key.nodata, key.dtype) for name, key in legends.items()}
-    for block in blocks:
+
+    def paint(block: Block) -> None:
         for name in ["changes", "accuracy"] if scored else ["changes"]:
             url = f"{lake.result(name, setup.run_id, tile)}/{block.name}.parquet"
             table = lake.read_table(url, layers.COLUMNS if name == "changes" else None)
@@ -76,11 +78,13 @@ def _write_maps(
                 at = pixels.rows - extent.top, pixels.cols - extent.left
                 for layer, codes in layers.encode(table, legends, classes).items():
                     maps[layer][at] = codes
-    files: Vouched = {}
-    for name, values in maps.items():
+
+    def write(name: str) -> Vouched:
         url = lake.map(setup.run_id, tile, name)
-        files |= write_map(lake, url, values, legends[name], grid, extent)
-    return None, files
+        return write_map(lake, url, maps[name], legends[name], grid, extent)
+
+    on_threads(paint, blocks, threads)
+    return None, reduce(or_, on_threads(write, maps, threads))
 
 
 def publish_run(plan: Plan, outcome: Outcome) -> runs.Run:

@@ -12,10 +12,10 @@ from cpd_core.files.storage import Entry, Storage
 from cpd_core.files.table import Table
 from cpd_core.job.schema import Job, Training
 from cpd_core.modis.calendars import of_the_twin
+from cpd_core.modis.cells import MISSING
 from cpd_core.modis.grid import Tile, Window
 from cpd_core.modis.pixels import Pixels
 from cpd_core.modis.region import on_grid, window_of
-from cpd_core.modis.scaling import MISSING
 from cpd_core.modis.selection import Selection
 from cpd_core.modis.sense import profiles, require_sense
 from cpd_core.sources import land_cover, vectors

@@ -10,10 +10,10 @@ import numpy as np
 from cpd_core.errors import InputError
 from cpd_core.files.digest import digest
 from cpd_core.files.storage import Entry
+from cpd_core.modis.cells import MISSING
 from cpd_core.modis.grid import Tile
 from cpd_core.modis.pixels import Pixels
 from cpd_core.modis.region import Region
-from cpd_core.modis.scaling import MISSING
 from cpd_core.sources.catalogue import Catalogue
 from cpd_core.sources.request import Request
 from cpd_core.sources.tables import read_long_table

@@ -1,6 +1,5 @@
 """Imagery that is held in rasters."""
 
-import tempfile
 from collections import defaultdict
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -9,7 +8,6 @@ from dataclasses import dataclass, replace
 from datetime import date
 from functools import cache, reduce
 from operator import or_
-from typing import IO
 
 import numpy as np
 import pyproj
@@ -21,13 +19,13 @@ from cpd_core.files.urls import folder_of, name_of
 from cpd_core.modis import names
 from cpd_core.modis.grid import Tile, Window
 from cpd_core.modis.pixels import Pixels
-from cpd_core.modis.scaling import MISSING
 from cpd_core.sources.catalogue import UNNAMED, Catalogue, Plane, timeline_of
 from cpd_core.sources.naming import identify, read_name
 from cpd_core.sources.read import open_raster
 from cpd_core.sources.request import Request
-from cpd_core.sources.sampling import overlay, place
+from cpd_core.sources.sampling import place
 from cpd_core.sources.scenes import read_scenes
+from cpd_core.sources.spill import open_spill
 from cpd_core.sources.stash import Cutting
 from cpd_core.sources.tile_year import Findings, Part, TileYear
 from cpd_core.sources.timeline import read_timeline
@@ -170,21 +168,23 @@ class RasterYear(TileYear):
             self.request.block_size,
         )
         corner = region.grid.window(self.tile)
-        with tempfile.TemporaryFile() as spill:
-            layers = list(self._spill(found, spill, threads))
-            if not layers:
+        with open_spill() as spill:
+            for patch in read_scenes(
+                self.request, self.planes, region.window(self.tile), found, threads
+            ):
+                slot = (self.request.slot_of(patch.date) or (0, 0))[1]
+                band = selection.bands.index(patch.layer)
+                spill.add(band, slot, patch.window, patch.values, patch.url)
+                del patch  # or it would still be held while the next date is decoded
+            if not (footprints := spill.footprints):
                 return
-            footprints = {layer.window for layer in layers}
             extent = reduce(or_, footprints)
             shape = len(selection.bands), len(selection.season.days), min(size, extent.shape[0])
             room = np.empty((*shape, extent.shape[1]), np.int16)
             lefts = range(extent.left - (extent.left - corner.left) % size, extent.right, size)
             for top in range(extent.top - (extent.top - corner.top) % size, extent.bottom, size):
                 strip = Window(top, extent.left, top + size, extent.right) & extent
-                cells = room[:, :, : strip.shape[0]]
-                cells[...] = MISSING
-                for layer in layers:
-                    layer.paste(spill, strip, cells)
+                spill.read(strip, cells := room[:, :, : strip.shape[0]])
                 for left in lefts:
                     window = Window(top, left, top + size, left + size) & strip
                     rows, cols = window.pixels()
@@ -197,40 +197,3 @@ class RasterYear(TileYear):
                         name = f"r{top - corner.top:04}c{left - corner.left:04}"
                         block = block if kept.all() else block[..., kept]
                         yield name, Pixels(rows, cols)[kept], block
-
-    def _spill(self, found: Findings, spill: IO[bytes], threads: int) -> Iterator["_Spilled"]:
-        selection, seen = self.request.selection, set()
-        wanted = self.request.region.window(self.tile)
-        for patch in read_scenes(self.request, self.planes, wanted, found, threads):
-            band = selection.bands.index(patch.layer)
-            slot = (self.request.slot_of(patch.date) or (0, 0))[1]
-            again = (band, slot, patch.window) in seen
-            seen.add((band, slot, patch.window))
-            yield _Spilled(band, slot, patch.window, spill.tell(), patch.url, again)
-            spill.write(np.ascontiguousarray(patch.values).data)
-            del patch  # or it would still be held while the next date is decoded
-
-
-@dataclass(frozen=True)
-class _Spilled:
-    """A decoded layer that waits on disk, since a whole tile-year may not fit in memory."""
-
-    band: int
-    slot: int
-    window: Window
-    offset: int
-    url: str
-    is_copy: bool  # another file has the same window, so nothing would excuse a difference
-
-    def paste(self, spill: IO[bytes], strip: Window, cells: np.ndarray) -> None:
-        part = self.window & strip
-        if part:
-            values = np.empty(part.shape, np.int16)  # a strip spans every layer's whole width
-            spill.seek(self.offset + values.strides[0] * (part.top - self.window.top))
-            spill.readinto(values.data)  # type: ignore[attr-defined]
-            target = cells[self.band, self.slot][part.within(strip)]
-            if not overlay(target, values, MISSING, 0 if self.is_copy else 0.5):
-                raise InputError(
-                    f"{self.url} overlaps another file of the same band and date, and their "
-                    "values differ. Keep one version of the imagery in the source."
-                )

@@ -14,8 +14,9 @@ from cpd_core.files.prefetch import ahead
 from cpd_core.files.retries import MissingError
 from cpd_core.files.storage import UNKNOWN_SIZE
 from cpd_core.files.urls import protocol_of
+from cpd_core.modis.cells import blank, count_held
 from cpd_core.modis.grid import Window
-from cpd_core.modis.scaling import MISSING, OddValueError, Stated, blanked
+from cpd_core.modis.scaling import OddValueError, Stated
 from cpd_core.modis.season import day_of
 from cpd_core.sources.catalogue import Plane
 from cpd_core.sources.naming import Said, identify
@@ -199,13 +200,12 @@ def _cleaned(request: Request, patches: list[Patch], found: Findings) -> Iterato
     absent: set[str] = set()
     while patches:
         band = patches.pop()
-        found.values += int(np.count_nonzero(band.values != MISSING))
+        found.values += count_held(band.values)
         for quality in flags:
             if (part := quality.window & band.window) and band.layer in quality.values:
                 fails = quality.values[band.layer][part.within(quality.window)]
-                checked = band.values[part.within(band.window)]
-                blanked(checked, fails, out=checked)
-        found.passed += int(np.count_nonzero(band.values != MISSING))
+                blank(band.values[part.within(band.window)], fails)
+        found.passed += count_held(band.values)
         covering = [q.layer for q in flags if q.window.grown(1) & band.window == band.window]
         absent |= {*selection.absent_quality([band.layer, *covering], band.url)}
         yield band

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import deque
 from contextlib import ExitStack
 
 import httpx
@@ -16,6 +17,7 @@ import s3fs
 from cpd_core import InputError
 from cpd_core.files.storage import Storage
 from cpd_core.lake.runs import finished_runs, read_run
+from cpd_core.sources import spill
 from flows import pipeline
 from flows.cli import main
 from infra.servers import HOST, background, free_ports, tool
@@ -120,6 +122,7 @@ def test_a_full_store_or_scratch_disk_fails_cleanly_and_resumes(
     job, proxy, scene_lake, monkeypatch
 ):
     with monkeypatch.context() as patch, pytest.raises(InputError, match=r"No space .*TMPDIR"):
+        patch.setattr(spill, "_idle", deque())  # an earlier test's scratch files have room
         patch.setattr(tempfile, "TemporaryFile", lambda: open("/dev/full", "r+b", 0))  # noqa: SIM115
         run(job)
     proxy.choose_fault = lambda r: (

@@ -122,11 +122,9 @@ def test_imagery_that_no_label_falls_on_leaves_the_model(job_with, tmp_path):
 
 
 def test_spare_cores_share_a_tile_year_and_write_the_same_files(job_with):
-    assert [Workers(None, 8, 4).cores_for(n) for n in (1, 4, 6)] == [
-        [4],
-        [1] * 4,
-        [1] * 4 + [2] * 2,
-    ]
+    shares = (Workers(None, 8, 4).with_threads([{}] * n) for n in (1, 4, 6))
+    threads = [[call["threads"] for call in calls] for calls in shares]
+    assert threads == [[4], [1] * 4, [1] * 4 + [2] * 2]
     written = []
     for threads in 1, 3:
         plan = make_plan(job_with(f"lake{threads}", compute={"block_size": 7}))

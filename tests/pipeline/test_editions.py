@@ -54,7 +54,7 @@ def test_cpd_imports_itself_only_in_the_way_that_is_followed():
 @pytest.mark.slow
 def test_a_fix_to_a_reader_reaches_an_existing_lake(scene_folder, scene_lake, tmp_path):
     job = scene_job(scene_folder, tmp_path / "lake")
-    faulty = upgraded(tmp_path / "old", "modis/scaling.py", "(values, bad)", "(values // 2, bad)")
+    faulty = upgraded(tmp_path / "old", "modis/scaling.py", "within(values,", "within(values // 2,")
     command = [sys.executable, "-m", "flows", "run", save_job(job, tmp_path / "job.toml")]
     subprocess.check_output(command, **faulty)
     sql = "select sum(nir_121) from pixel_years"

@@ -10,10 +10,11 @@ import numpy as np
 from cpd_core.errors import InputError
 from cpd_core.files.table import Table, numbered
 from cpd_core.files.values import CellError, read_dates
+from cpd_core.modis.cells import MISSING
 from cpd_core.modis.grid import Grid, Tile
 from cpd_core.modis.names import PRODUCT, product_in
 from cpd_core.modis.products import Product
-from cpd_core.modis.scaling import MISSING, OddValueError, Stated
+from cpd_core.modis.scaling import OddValueError, Stated
 from cpd_core.modis.selection import Selection
 
 _APPEEARS_PREFIX = r"(?:(?:m[oyc]d|vnp|vj\d)\d\d[a-z]{1,2}\d\d{3})?"

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cpd_core.errors import InputError
+from cpd_core.modis.cells import MISSING, blank, count_held
 from cpd_core.modis.pixels import Pixels
-from cpd_core.modis.scaling import MISSING, blanked
 from cpd_core.modis.selection import Selection
 from cpd_core.sources.tables.rows import Rows
 from cpd_core.sources.tables.sites import Row, Sites, refuse_split
@@ -77,8 +77,9 @@ def series_of(tables: Sequence[Rows], selection: Selection) -> PointSeries:
             )
         row, band = np.nonzero(table.fails[part.rows])
         fails[record[row], band, part.slot[row]] = True
-    before = np.count_nonzero(values != MISSING)
-    counts = int(before), int(np.count_nonzero(blanked(values, fails, out=values) != MISSING))
+    before = count_held(values)
+    blank(values, fails)
+    counts = before, count_held(values)
     shared = [
         k
         for table in tables
