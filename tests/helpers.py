@@ -72,8 +72,10 @@ def run(job):
 class InTurn:
     """Workers that call each step at once, in this thread and with no Prefect server."""
 
+    threads = 1
+
     def with_threads(self, calls):
-        return [call | {"threads": 1} for call in calls]
+        return [call | {"threads": self.threads} for call in calls]
 
     def each(self, stage, task, calls, most=1):
         from flows.tasks import Calls

@@ -14,7 +14,8 @@ def within(values: np.ndarray, valid: tuple[int, int], fill: int) -> tuple[np.nd
     """Whole numbers as cells, MISSING outside the range; and whether any but fill lie above it."""
     flat = np.require(values, np.int16 if values.dtype == np.int16 else float, ["C", "W"]).ravel()
     cells = np.empty(values.shape, np.int16)
-    return cells, _within(flat, *np.array([*valid, fill], flat.dtype), cells.ravel())
+    low, high, filler = np.array([*valid, fill], flat.dtype)
+    return cells, _within(flat, low, high, filler, cells.ravel())
 
 
 def blank(cells: np.ndarray, where: np.ndarray) -> None:

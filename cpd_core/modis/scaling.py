@@ -63,12 +63,13 @@ class Scaling:
         values = raw
         if (factor, offset) != (1, 0) or raw.dtype.kind == "f":
             blank = blank | ((raw == band.fill) & (factor < 1) & (raw.dtype.kind != "f"))
-            values = np.rint(np.clip(raw.astype(np.float64), -1e15, 1e15) * factor + offset)
+            values = np.clip(raw, -1e15, 1e15, dtype=np.float64) * factor + offset
+            np.rint(values, out=values)
         # Every usual fill lies outside the valid range, whether it was scaled or left as it was.
         decoded, some_high = cells.within(values, band.valid, band.fill)
         if some_high:
             _refuse_high(raw, values, blank, band)
-        if blank is not np.ma.nomask:
+        if isinstance(blank, np.ndarray):
             cells.blank(decoded, blank)
         return decoded
 

@@ -14,11 +14,9 @@ from cpd_core.model.adaptive import method
 from cpd_core.modis.season import Season
 from cpd_core.pipeline import decide
 from cpd_core.pipeline import detect as steps
-from cpd_core.pipeline.ingest import ingest
-from cpd_core.pipeline.plan import make_plan
 from cpd_core.synthetic.scene import make_scene
 from flows.fan_out import Workers
-from tests.helpers import changes, ingested, lake_of, query, run_in_turn, scene_job
+from tests.helpers import InTurn, changes, ingested, lake_of, query, run_in_turn, scene_job
 
 pytestmark = pytest.mark.usefixtures("no_report")
 NEW = "MCD43A4.A2007145.h13v10.061.2021001000000.hdf"
@@ -121,15 +119,16 @@ def test_imagery_that_no_label_falls_on_leaves_the_model(job_with, tmp_path):
     assert models[0] == models[1] != []
 
 
-def test_spare_cores_share_a_tile_year_and_write_the_same_files(job_with):
+def test_spare_cores_share_a_task_and_write_the_same_files(job_with, monkeypatch):
     shares = (Workers(None, 8, 4).with_threads([{}] * n) for n in (1, 4, 6))
     threads = [[call["threads"] for call in calls] for calls in shares]
     assert threads == [[4], [1] * 4, [1] * 4 + [2] * 2]
-    written = []
+    written, folders = [], ("pixel_years", "work/samples", "maps", "new_changes")
     for threads in 1, 3:
-        plan = make_plan(job_with(f"lake{threads}", compute={"block_size": 7}))
-        ingest(plan.setup.lake, plan.tile_years[0], threads)
-        files = sorted(Path(plan.setup.lake.root).rglob("*.*"))
-        written.append([(path.name, path.read_bytes()) for path in files])
+        monkeypatch.setattr(InTurn, "threads", threads)
+        run_in_turn(job := job_with(f"lake{threads}", compute={"block_size": 10}))
+        files = [sorted(Path(job.lake, folder).rglob("*.*")) for folder in folders]
+        assert min(map(len, files)) > 3
+        news = read_run(lake_of(job)).new_changes
+        written.append([news, *((path.name, path.read_bytes()) for part in files for path in part)])
     assert written[0] == written[1]
-    assert len(written[0]) > 9

@@ -12,6 +12,7 @@ from cpd_core.files.storage import Storage
 from cpd_core.files.values import read_dates
 from cpd_core.modis.grid import Grid, Tile, Window
 from cpd_core.modis.region import Region
+from cpd_core.modis.scaling import Stated
 from cpd_core.pipeline.gaps import gap_warnings
 from cpd_core.sources import land_cover
 from tests.helpers import ingested, receipts_of, source_job, write_tiff
@@ -68,6 +69,14 @@ def test_a_column_of_states_is_no_quality_layer(tmp_path):
     equal(values_of(tmp_path, product="MOD09A1"), [np.nan, 300])
     with pytest.raises(InputError, match="'StateQA', a quality layer of MOD09A1"):
         values_of(tmp_path)
+
+
+@pytest.mark.parametrize("side", [30, 1200])
+def test_another_layer_is_not_taken_for_quality_whatever_its_size(tmp_path, rng, side):
+    selection, codes = job_on(tmp_path).selection, rng.choice(np.uint8([0, 1, 255]), (side, side))
+    equal(selection.failures(codes, "red_quality", Stated())["red"], codes == 255)
+    with pytest.raises(InputError, match="another layer than its name says"):
+        selection.failures(rng.integers(0, 200, codes.shape, np.uint8), "red_quality", Stated())
 
 
 def test_zeros_are_kept_but_pointed_out(tmp_path):
