@@ -1,4 +1,4 @@
-"""Tables of synthetic points: scattered over the world, and long."""
+"""Tables of synthetic points: scattered over the world, and large."""
 
 import os
 import shutil
@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from pyarrow import csv
+from pyarrow import csv, parquet
 
 from benchmarks.granules import GRID, SEASON, compile_kernels, job_in
 from benchmarks.tables import heading, row
@@ -43,7 +43,7 @@ def write_points(path: Path, count: int, box: Any, season: Season, wide: bool = 
         columns["date"] = pa.array(dates).take(date)
         values = {band: each.ravel() for band, each in bands.items()}
     table = pa.table(columns | {k: pa.array(v, from_pandas=True) for k, v in values.items()})
-    csv.write_csv(table, path)
+    (parquet.write_table if path.suffix == ".parquet" else csv.write_csv)(table, path)
     return len(np.unique(np.array(GRID.pixel_at(lon, lat)) // GRID.side, axis=1).T)
 
 
@@ -82,14 +82,19 @@ def scattered(folder: Path, trees: Sequence[Path]) -> None:
             row(name, what, f"{near:.1f} s", f"{far:.1f} s", f"{far / near:.2f}")
 
 
-def long_tables(folder: Path, trees: Sequence[Path]) -> None:
+def large_tables(folder: Path, trees: Sequence[Path]) -> None:
     (folder / "training.csv").write_text(training_table(_WHOLE_YEAR, n_classes=11))
-    heading("Points with 368 dates", ["Points", "MB of CSV", "Now", "The release"])
-    for count in 100, 2500, 5000, 10_000:  # the first also compiles what the others need
-        write_points(folder / "long.csv", count, _ONE_TILE, _WHOLE_YEAR)
-        season = {"first_day": 1, "last_day": 353, "step_days": 16}
-        costs = (run_on(tree, folder, "long.csv", **season) for tree in trees)
-        row(f"{count:,}", f"{(folder / 'long.csv').stat().st_size / 1e6:.0f}", *costs)
+    heading("Points with 368 dates", ["Points", "A row for each", "MB", "Now", "The release"])
+    season = {"first_day": 1, "last_day": 353, "step_days": 16}
+    # The first also compiles what the others need.
+    tables = [(count, "long.csv") for count in (100, 2500, 5000, 10_000)]
+    for count, name in [*tables, (10_000, "wide.csv"), (10_000, "long.parquet")]:
+        wide = name == "wide.csv"
+        write_points(folder / name, count, _ONE_TILE, _WHOLE_YEAR, wide)
+        shape = ("point" if wide else "point and date") + ", in Parquet" * ("parquet" in name)
+        # The release reads no wide tables.
+        costs = (run_on(tree, folder, name, **season) for tree in trees[: 1 if wide else None])
+        row(f"{count:,}", shape, f"{(folder / name).stat().st_size / 1e6:.0f}", *costs)
 
 
 def main() -> None:
@@ -98,7 +103,7 @@ def main() -> None:
         for tree in trees:
             compile_kernels(tree, folder / "tiny", "adaptive")
         scattered(folder, trees)
-        long_tables(folder, trees)
+        large_tables(folder, trees)
 
 
 if __name__ == "__main__":

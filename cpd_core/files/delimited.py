@@ -4,7 +4,7 @@ import csv
 import io
 from array import array
 from collections.abc import Callable, Iterable, Iterator
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 import pyarrow as pa
@@ -12,10 +12,12 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from cpd_core.errors import InputError
+from cpd_core.files.columns import narrowed
 
 Headings = Callable[[list[str]], list[str] | None]
 
 _CELLS_AT_ONCE = 2**19
+_COLUMNS_A_PIECE = 500
 _WORDS = pa.dictionary(pa.int32(), pa.string())
 
 
@@ -24,7 +26,7 @@ def parse_csv(
 ) -> tuple[pa.Table, np.ndarray]:
     """The cells, and each row's line. Of the early lines, the header has the highest `score`.
 
-    Each column is a dictionary, since a long table repeats its ids, places and dates.
+    Each column is a dictionary.
     """
     first = next(pieces, "")
     delimiter, skip, header = _find_header(first, score, headings)
@@ -32,15 +34,16 @@ def parse_csv(
         raise InputError(
             f"{name} has no header row with a known column, such as point_id, date or label."
         )
-    pieces = chain([first.split("\n", skip)[skip] if first.count("\n") >= skip else ""], pieces)
+    pieces = filter(None, chain(first.split("\n", skip)[skip:], pieces))
     chunks: list[list[pa.Array]] = [[] for _ in header]
     lines = array("i")
 
     def keep(columns: Iterable[pa.Array]) -> None:
         for chunk, column in zip(chunks, columns, strict=True):
-            chunk.append(_narrowed(column))
+            chunk.append(narrowed(column))
 
-    for piece in pieces:
+    # Each column of each piece has a cost of its own, so a wide table takes several at a time.
+    while piece := "".join(islice(pieces, len(header) // _COLUMNS_A_PIECE + 1)):
         if not (columns := _tidy_columns(piece, delimiter, header)):
             text = chain.from_iterable(map(io.StringIO, chain([piece], pieces)))
             rows = _rows(text, name, delimiter, skip, header)
@@ -55,14 +58,8 @@ def parse_csv(
         skip += len(columns[0])
     if not lines:
         return pa.table({}), np.array(lines)
-    joined = [_narrowed(pa.concat_arrays([p.cast(_WORDS) for p in chunks.pop(0)])) for _ in header]
-    pa.default_memory_pool().release_unused()
+    joined = [narrowed(pa.concat_arrays([p.cast(_WORDS) for p in chunks.pop(0)])) for _ in header]
     return pa.table(joined, header), np.array(lines)
-
-
-def _narrowed(column: pa.Array) -> pa.Array:
-    few = len(column.dictionary) < 2**15
-    return column.cast(pa.dictionary(pa.int16(), pa.string())) if few else column
 
 
 def _tidy_columns(text: str, delimiter: str, header: list[str]) -> list[pa.Array] | None:
@@ -81,7 +78,8 @@ def _tidy_columns(text: str, delimiter: str, header: list[str]) -> list[pa.Array
         return None
     columns = [column.combine_chunks() for column in table.columns]
     opening = {word.strip() for word in columns[0].dictionary.to_pylist()}
-    odd = any(pc.any(pc.match_substring_regex(c.dictionary, '["\n]')).as_py() for c in columns)
+    words = pa.chunked_array([column.dictionary for column in columns])
+    odd = '"' in text and pc.any(pc.match_substring_regex(words, '["\n]')).as_py()
     one_to_a_line = len(table) == text.count("\n") + (not text.endswith("\n"))
     return columns if one_to_a_line and not odd and opening.isdisjoint(["", header[0]]) else None
 

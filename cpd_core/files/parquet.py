@@ -6,6 +6,7 @@ import pyarrow.parquet as pq
 
 from cpd_core.errors import InputError
 from cpd_core.files import limits
+from cpd_core.files.columns import compact
 
 _WIDTHS = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4, "INT64": 8, "DOUBLE": 8, "INT96": 12}
 _OFFSET_BYTES = 4
@@ -16,7 +17,13 @@ def parse_parquet(data: bytes, name: str) -> pa.Table:
         file = pq.ParquetFile(pa.BufferReader(data))
         limits.refuse_long(name, file.metadata.num_rows)
         _refuse_large(data, file, name)
-        return file.read([field.name for field in file.schema_arrow if not field.type.num_fields])
+        names: list[str] = []
+        columns: list[pa.Array] = []
+        for flat in dict.fromkeys(f.name for f in file.schema_arrow if not f.type.num_fields):
+            part = file.read([flat], use_threads=False)
+            names += part.column_names
+            columns += map(compact, part.columns)
+        return pa.table(columns, names)
     except MemoryError:
         raise
     except (pa.ArrowException, OSError):

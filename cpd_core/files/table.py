@@ -14,6 +14,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from cpd_core.errors import InputError
 from cpd_core.files import limits, values
+from cpd_core.files.columns import coded, is_number, numbered, release_memory
 from cpd_core.files.delimited import Headings, parse_csv
 from cpd_core.files.parquet import parse_parquet
 from cpd_core.files.storage import Storage
@@ -100,6 +101,7 @@ class Table:
             )
         if not len(cells):
             raise InputError(f"{name} has no rows under its header.")
+        release_memory()
         return cls(name, cells, lines, options)
 
     def __len__(self) -> int:
@@ -131,9 +133,9 @@ class Table:
         own = {role: name for role, name in self.options.columns.items() if role not in roles}
         return replace(self, options=self.options.model_copy(update={"columns": own}))
 
-    def codes(self, column: int) -> np.ndarray:
-        """A number for each distinct cell."""
-        return _coded(self.cells[column])[1]
+    def records(self, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The first row of each that differs in these columns, and each row's among those."""
+        return numbered(np.zeros(len(self), np.int8), *(self.cells[i] for i in columns))
 
     def filled(self, role: str) -> int | None:
         """As `find`, but a column with nothing in it does not count."""
@@ -183,8 +185,11 @@ class Table:
     def numbers(self, column: int) -> np.ndarray:
         """Floats, NaN where blank."""
         kind = self.cells[column].type
-        if pa.types.is_floating(kind) or pa.types.is_integer(kind):
+        if is_number(kind):
             return self.cells[column].to_numpy().astype(np.float64)
+        if pa.types.is_dictionary(kind) and is_number(kind.value_type):
+            distinct, codes = coded(self.cells[column])
+            return distinct.to_numpy(zero_copy_only=False).astype(np.float64)[codes]
         return self._convert(
             column, lambda cells: values.read_numbers(cells, self._decimal(cells)), np.float64
         )
@@ -227,7 +232,7 @@ class Table:
         marks = values.decimal_marks(cells)
         if not marks and any("." in cell or "," in cell for cell in cells):
             for column in self.cells.slice(0, 2000).itercolumns():
-                if pa.types.is_string((distinct := _coded(column)[0]).type):
+                if pa.types.is_string((distinct := coded(column)[0]).type):
                     marks |= values.decimal_marks(distinct.drop_null().to_pylist())
             return marks.pop() if len(marks) == 1 else None
         return max(marks, default=None)
@@ -240,39 +245,18 @@ class Table:
         self, column: int, read: Callable[[list[str]], Any], dtype: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         try:
-            cells, codes = _coded(self.cells[column])
+            cells, codes = coded(self.cells[column])
             text = pc.utf8_trim_whitespace(cells.cast(pa.string()).fill_null(""))
         except pa.ArrowException:
             header, kind = self.cells.column_names[column], self.cells[column].type
             raise InputError(
                 f"{self.name}: column {header} holds {kind}. Save it as text."
             ) from None
-        coded = text.dictionary_encode()
-        distinct, codes = coded.dictionary.to_pylist(), coded.indices.to_numpy()[codes]
+        trimmed = text.dictionary_encode()
+        distinct, codes = trimmed.dictionary.to_pylist(), trimmed.indices.to_numpy()[codes]
         try:
             return np.array(read(distinct), dtype), codes
         except values.CellError as error:
             row = int((codes == distinct.index(error.cell)).argmax())
             header = self.cells.column_names[column]
             raise self.fault(row, f"'{error.cell[:200]}' in column {header} {error}") from None
-
-
-def numbered(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each distinct row of these columns its first place; and each row's number among those."""
-    number = np.zeros(len(columns[0]), np.int32)
-    for column in columns:
-        distinct, codes = _coded(pa.chunked_array([column]))
-        pairs = np.multiply(number, len(distinct), dtype=np.int64)
-        number = _coded(pa.chunked_array([np.add(pairs, codes, out=pairs)]))[1]
-    return np.flatnonzero(np.diff(np.maximum.accumulate(number), prepend=np.int32(-1))), number
-
-
-def _coded(column: pa.ChunkedArray) -> tuple[pa.Array, np.ndarray]:
-    """The distinct cells in the order in which they come, and each row's place among them."""
-    cells = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-    if pa.types.is_dictionary(cells.type):  # whose words may no longer all be in use
-        used, codes = _coded(pa.chunked_array([cells.indices]))
-        return cells.dictionary.take(used), codes
-    # numpy can reuse the system's memory, where Arrow's own pool would keep it.
-    coded = pc.dictionary_encode(cells, null_encoding="encode", memory_pool=pa.system_memory_pool())
-    return coded.dictionary, coded.indices.to_numpy()

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from datetime import UTC, date, datetime, timedelta
+from functools import lru_cache
 
 BLANKS = {"", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", "-", "--", "–", "—"}
 YEAR = re.compile(r"(?<!\d)(?:19|20)\d\d(?!\d)")  # within a name or a label
@@ -35,6 +36,7 @@ class CellError(ValueError):
         self.cell = cell
 
 
+@lru_cache(2**16)  # the columns of a wide table hold the same numbers
 def read_number(cell: str, decimal: str) -> float | None:
     """The value under this decimal mark: NaN for a blank, None if it cannot be one."""
     if cell.lower() in BLANKS:

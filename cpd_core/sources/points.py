@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cpd_core.errors import InputError
+from cpd_core.files.columns import release_memory
 from cpd_core.files.digest import digest
 from cpd_core.files.storage import Entry
 from cpd_core.modis.cells import MISSING
@@ -93,7 +94,9 @@ def _series(request: Request, files: Sequence[Entry], rows: Sequence[Rows] = ())
             rows = rows or list(
                 _parse(replace(request, any_bands=True), files, Catalogue()).values()
             )
+            release_memory()
             _parsed[key] = series_of(rows, request.selection)
+            release_memory()
         return _parsed[key]
 
 

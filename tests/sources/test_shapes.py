@@ -4,9 +4,12 @@ import csv
 import io
 
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
+from pyarrow import csv as arrow_csv
 
 from cpd_core import InputError
+from cpd_core.files import limits
 from cpd_core.job.schema import Training
 from cpd_core.modis.grid import Window
 from cpd_core.sources.labels import Labels
@@ -120,6 +123,46 @@ def test_in_any_order_of_rows_and_any_dialect(record, shape, seed):
         text = text.replace(",", ";").replace(".", ",")
     (record.folder / "series.csv").write_bytes(text.encode(["utf-8", "utf-8-sig", "utf-16"][seed]))
     record.reads_right()
+
+
+@pytest.mark.parametrize("shape", ["long", "wide", "by_band", "wide_by_band", "modistools"])
+@pytest.mark.parametrize("rows_in_a_group", [7, None])
+def test_as_parquet_with_the_types_that_its_cells_suggest(record, shape, rows_in_a_group):
+    typed = arrow_csv.read_csv(io.BytesIO(text_of(SHAPES[shape](record)).encode()))
+    pq.write_table(typed, record.folder / "series.parquet", rows_in_a_group)
+    record.reads_right()
+
+
+def test_a_wide_point_may_be_split_over_rows_that_do_not_disagree(record):
+    header, *rows = wide(record)
+    early, late = ([*r[:6], "", "", r[8]] for r in rows), ([*r[:2], "", *r[3:]] for r in rows)
+    save(record, [header, *early, *late])
+    record.reads_right()
+    point = next(n for n, row in enumerate(rows) if row[4])
+    save(record, [header, *rows, [*rows[point][:4], 0.1, *rows[point][5:]]])
+    with pytest.raises(InputError, match=f"line {point + 2}: another row has a different ndvi"):
+        record.read()
+
+
+def test_each_band_of_a_wide_table_keeps_its_own_dates(record):
+    header, *rows = wide(record)
+    names = [f"{when}_EVI" for when in record.dates[:0:-1]]
+    save(record, [[*names, *header], *([*row[7:2:-1], *row] for row in rows)])
+    x = ingested(record.job(bands=["evi", "ndvi"]))[2]
+    evi, ndvi = np.moveaxis(x, 2, 0).reshape(2, len(x), -1)
+    np.testing.assert_array_equal(ndvi, record.expected)
+    np.testing.assert_array_equal(evi[:, 1:], record.expected[:, 1:])
+    assert np.isnan(evi[:, 0]).all()
+
+
+def test_the_limit_on_a_wide_table_counts_points_and_dates(record, monkeypatch):
+    header, *rows = wide_by_band(record)
+    save(record, [header, *rows, *(["evi", *row[1:]] for row in rows[:48])])
+    monkeypatch.setattr(limits, "TABLE_ROWS", record.ndvi.size)
+    record.reads_right()
+    monkeypatch.setattr(limits, "TABLE_ROWS", record.ndvi.size - 1)
+    with pytest.raises(InputError, match="more than the limit"):
+        record.read(bands=["evi"])
 
 
 def test_a_table_for_each_band_and_quality_layer(record):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from cpd_core.files.columns import release_memory
 from cpd_core.files.storage import Storage
 from cpd_core.files.table import Table
 from cpd_core.job.schema import Values
@@ -21,4 +22,5 @@ def read_long_table(storage: Storage, url: str, options: Values, product: Produc
     table = Table.read(storage, url, options, ornl.headings)
     for reshape in SHAPES:
         table = reshape(table, product, options)
+    release_memory()
     return table

@@ -6,12 +6,12 @@ import numpy as np
 import pyarrow as pa
 
 from cpd_core.errors import InputError, listed
-from cpd_core.files.table import Table, numbered
+from cpd_core.files.table import Table
 from cpd_core.job.schema import Values
 from cpd_core.modis.grid import TILE_METRES
 from cpd_core.modis.names import layer_in
 from cpd_core.modis.products import Product
-from cpd_core.modis.scaling import Stated
+from cpd_core.modis.scaling import Mask, Stated
 from cpd_core.sources.periods import PERIOD_ROLES
 from cpd_core.sources.tables.rows import of_the_product
 
@@ -25,7 +25,27 @@ def pivot(table: Table, product: Product, options: Values) -> Table:
     has_bands = any(product.layer_called(h) in product.bands for h in table.cells.column_names)
     if has_bands or not (table.has("band") and table.has("value")):
         return table
-    table = of_the_product(table, product)
+    table, band, name = bands_of_rows(of_the_product(table, product), product, options)
+    table = _with_pixels(table, product)
+    values = _values(table, np.isin(band, [*product.bands])[name], product)
+
+    roles = sorted({column for role in _OF_A_ROW if (column := table.find(role)) is not None})
+    roles += [column for name in _ALSO_KEPT if (column := table.find(name, [name])) is not None]
+    roles += [column for role in PERIOD_ROLES if (column := table.find(role)) is not None]
+    roles += [i for i, h in enumerate(table.cells.column_names) if product.layer_called(h)]
+    first, record = table.records(roles)
+    kept = table.take(first)
+    columns = {kept.cells.column_names[column]: kept.cells[column] for column in roles}
+    for key in dict.fromkeys(filter(None, band.tolist())):
+        columns[key] = np.full(len(first), np.nan)
+        gather(table, key, values, (band == key)[name], record, columns[key])
+    return replace(kept, cells=pa.table(columns)).renamed(*product.bands, *product.quality_layers)
+
+
+def bands_of_rows(
+    table: Table, product: Product, options: Values
+) -> tuple[Table, np.ndarray, np.ndarray]:
+    """The rows of the product's layers; our key for each name in `band`; and each row's name."""
     names, name = table.distinct(table.require("band"))
     keys = [layer_in(each, product, options.columns, table.name) or "" for each in names.tolist()]
     if not any(keys):
@@ -37,30 +57,30 @@ def pivot(table: Table, product: Product, options: Values) -> Table:
     if (odd := ((band == "") & (counts < counts.max() / 2))[name]).any():
         row = int(odd.argmax())
         raise table.fault(row, f"{str(names[name[row]])!r} is no band, and is rare. Correct it")
-    if not all(keys):
-        known = np.flatnonzero((band != "")[name])
-        table, name = table.take(known), name[known]
-    table = _with_pixels(table, product)
-    values = _values(table, np.isin(band, [*product.bands])[name], product)
+    if all(keys):
+        return table, band, name
+    known = np.flatnonzero((band != "")[name])
+    return table.take(known), band, name[known]
 
-    roles = sorted({column for role in _OF_A_ROW if (column := table.find(role)) is not None})
-    roles += [column for name in _ALSO_KEPT if (column := table.find(name, [name])) is not None]
-    roles += [column for role in PERIOD_ROLES if (column := table.find(role)) is not None]
-    roles += [i for i, h in enumerate(table.cells.column_names) if product.layer_called(h)]
-    first, record = numbered(np.zeros(len(table), np.int8), *map(table.codes, roles))
-    kept = table.take(first)
-    columns = {kept.cells.column_names[column]: kept.cells[column] for column in roles}
-    for key in dict.fromkeys(filter(None, keys)):
-        rows = np.flatnonzero((band == key)[name] & ~np.isnan(values))
-        columns[key] = np.full(len(first), np.nan)
-        columns[key][record[rows]] = values[rows]
-        if len(torn := rows[columns[key][record[rows]] != values[rows]]):
-            raise table.fault(
-                torn[0],
-                f"another row has a different {key} for this place and date. Remove one, or give "
-                "each pixel its own place",
-            )
-    return replace(kept, cells=pa.table(columns)).renamed(*product.bands, *product.quality_layers)
+
+def gather(
+    table: Table,
+    key: str,
+    values: np.ndarray,
+    chosen: Mask,
+    record: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Puts the chosen rows' values at their records. A blank gives way, and a clash is refused."""
+    rows = np.flatnonzero(chosen & ~np.isnan(values))
+    blank = rows[np.isnan(out[record[rows]])]
+    out[record[blank]] = values[blank]
+    if len(torn := rows[out[record[rows]] != values[rows]]):
+        raise table.fault(
+            torn[0],
+            f"another row has a different {key} for this place and date, or two columns do. "
+            "Remove one, or give each pixel its own place",
+        )
 
 
 def _values(table: Table, is_band: np.ndarray, product: Product) -> np.ndarray:

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cpd_core.errors import InputError
-from cpd_core.files.table import Table, numbered
+from cpd_core.files.columns import numbered
+from cpd_core.files.table import Table
 from cpd_core.files.values import CellError, read_dates
 from cpd_core.modis.cells import MISSING
 from cpd_core.modis.grid import Grid, Tile
@@ -54,6 +55,7 @@ def read_rows(
     absent = [band for band in selection.bands if band not in bands]
     if absent and not (some_layers and columns):
         raise table.lacks(absent[0], absent[:1])
+    dates, site, first, ids, lon, lat, labels = _sites(table, product.grid, labelled)
     values = np.full((len(table), len(selection.bands)), MISSING)
     fails = np.zeros(values.shape, bool)
     for key, column in columns.items():
@@ -67,15 +69,23 @@ def read_rows(
                 fails[:, selection.bands.index(band)] |= failed
         except OddValueError as error:
             raise table.fault(error.index, f"{table.cells.column_names[column]}: {error}") from None
-    lon, lat = positions_of(table)
-    _require_in_tiles(table, product.grid, lon, lat)
-    dates = dates_of(table)
-    labels, label = _labels(table) if labelled else (np.array([""]), np.zeros(len(table), np.int8))
-    ids, point = _ids(table, lon, lat, dates)
-    first, site = numbered(point, lon, lat, label)
-    sites = first, ids[point[first]], lon[first], lat[first], labels[label[first]]
     quality = [key for key in columns if key not in bands]
-    return Rows(table.name, table.lines, site, *sites, dates, values, fails, bands, quality)
+    sites = site, first, ids, lon, lat, labels
+    return Rows(table.name, table.lines, *sites, dates, values, fails, bands, quality)
+
+
+def _sites(table: Table, grid: Grid, labelled: bool) -> tuple[np.ndarray, ...]:
+    """Each row's date and site; and each site's first row, id, longitude, latitude and label."""
+    lon, lat = positions_of(table)
+    _require_in_tiles(table, grid, lon, lat)
+    labels, label = _labels(table) if labelled else (np.array([""]), np.zeros(len(table), np.int8))
+    first, place = numbered(lon, lat)
+    lon, lat = lon[first], lat[first]
+    dates = dates_of(table)
+    ids, point = _ids(table, lon, lat, place, dates)
+    first, site = numbered(point, place, label)
+    at = place[first]
+    return dates, site, first, ids[point[first]], lon[at], lat[at], labels[label[first]]
 
 
 def holds_only_others(table: Table, selection: Selection) -> bool:
@@ -112,13 +122,17 @@ def products_of(table: Table) -> list[tuple[str, str | None]]:
 
 def of_the_product(table: Table, product: Product) -> Table:
     """Without the rows and columns of its twin from another satellite."""
-    named = {name for name, _ in products_of(table)}
-    if others := named - {product.name, *(product.twins if product.name in named else ())}:
-        raise product.mistaken_for(min(others), table.name)
+    table = rows_of_the_product(table, product)
     ours = [
         i for i, h in enumerate(table.cells.column_names) if product_in(h)[0] not in product.twins
     ]
-    table = replace(table, cells=table.cells.select(ours))
+    return replace(table, cells=table.cells.select(ours))
+
+
+def rows_of_the_product(table: Table, product: Product) -> Table:
+    named = {name for name, _ in products_of(table)}
+    if others := named - {product.name, *(product.twins if product.name in named else ())}:
+        raise product.mistaken_for(min(others), table.name)
     column = table.find("product")
     if column is None or len(named) < 2:
         return table
@@ -206,15 +220,15 @@ def dates_of(table: Table) -> np.ndarray:
 
 
 def _ids(
-    table: Table, lon: np.ndarray, lat: np.ndarray, dates: np.ndarray
+    table: Table, lon: np.ndarray, lat: np.ndarray, place: np.ndarray, dates: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The ids, and each row's."""
-    column, (first, place) = table.filled("id"), numbered(lon, lat)
+    """The ids, and each row's. `place` is each row's among `lon` and `lat`."""
+    column = table.filled("id")
     ids, index = (np.array([]), place) if column is None else table.distinct(column)
     # In getRegion's output, `id` names the image. MODISTools calls every site "sitename".
-    if not len(ids) or _IMAGE_ID.search(ids[index[0]]) or len(first) > len(ids) == 1:
-        return np.array([f"{lon[row] + 0:.6f},{lat[row] + 0:.6f}" for row in first]), place
-    if len(ids) == len(table) >= 2 * len(first) and np.ptp(dates):
+    if not len(ids) or _IMAGE_ID.search(ids[index[0]]) or len(lon) > len(ids) == 1:
+        return np.array([f"{x + 0:.6f},{y + 0:.6f}" for x, y in zip(lon, lat, strict=True)]), place
+    if len(ids) == len(table) >= 2 * len(lon) and np.ptp(dates):
         raise InputError(
             f"{table.name}: the column {table.cells.column_names[column]} numbers the rows, and "
             'not the points. Remove it, or set columns = {id = "the right one"} in the job.'

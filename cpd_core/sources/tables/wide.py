@@ -1,6 +1,7 @@
 """A row for each point, and a column for each date, or for each date and band."""
 
 import re
+from collections import defaultdict
 from dataclasses import replace
 from datetime import date
 
@@ -9,6 +10,7 @@ import pyarrow as pa
 
 from cpd_core.errors import InputError
 from cpd_core.files import limits
+from cpd_core.files.columns import compact
 from cpd_core.files.table import Table, plain
 from cpd_core.files.urls import name_of
 from cpd_core.files.values import CellError, read_dates
@@ -17,14 +19,16 @@ from cpd_core.modis.names import dates_in, layer_in, product_in
 from cpd_core.modis.products import Product
 from cpd_core.sources.naming import Said, read_name
 from cpd_core.sources.periods import PERIOD_ROLES
+from cpd_core.sources.tables.by_band import bands_of_rows, gather
+from cpd_core.sources.tables.rows import rows_of_the_product
 
-_KEPT = ("id", "lon", "lat", "x", "y", "geometry", "label", "product")
+_KEPT = ("id", "lon", "lat", "x", "y", "geometry", "label")
 # As a spreadsheet rewrites a date.
 _LOCAL_DATE = re.compile(r"(?<!\d)\d\d?([-/._ ])(?:\d\d?|[^\W\d_]{3,9})\1(?:20)?\d\d(?!\d)")
 
 
 def lengthen(table: Table, product: Product, options: Values) -> Table:
-    """To a row for each point, date and band."""
+    """To a row for each point and date."""
     headers = table.cells.column_names
     own = [*map(plain, options.columns.values())]
     if any(
@@ -47,25 +51,38 @@ def lengthen(table: Table, product: Product, options: Values) -> Table:
     dated = [i for i in dated if product_in(headers[i])[0] not in product.twins] or dated
     by_header = any(said[i].layer for i in dated)
     dated = [i for i in dated if said[i].layer or not by_header]
-    limits.refuse_long(table.name, len(table) * len(dated) // len({said[i].layer for i in dated}))
+    if (named := product_in(headers[dated[0]])[0]) in product.twins:
+        raise product.mistaken_for(str(named), table.name)
+    if table.has("product") and not named:
+        table = rows_of_the_product(table, product)
+    columns, layers = {i: said[i] for i in dated}, {}
+    if not by_header and _names_bands(table, product):
+        table, band, name = bands_of_rows(table, product, options)
+        layers = {key: (band == key)[name] for key in band.tolist() if key}
+    elif not by_header:
+        only = _only_band(table, [headers[i] for i in dated], product, options)
+        columns = {i: replace(each, layer=only) for i, each in columns.items()}
+    return _by_date(table, columns, layers).renamed("date", *product.bands, *product.quality_layers)
 
-    row, column = np.divmod(np.arange(len(table) * len(dated), dtype=np.int32), len(dated))
-    if by_header:
-        bands = pa.array([said[i].layer for i in dated]).dictionary_encode().take(column)
-    elif _names_bands(table, product):
-        bands = table.cells[table.require("band")].take(row)
-    else:
-        bands = pa.repeat(
-            _only_band(table, [headers[i] for i in dated], product, options), len(row)
-        )
-    found = {table.find(role) for role in (*_KEPT, *PERIOD_ROLES)} - {None}
-    columns = {headers[i]: table.cells[i].take(row) for i in range(len(headers)) if i in found}
-    columns["date"] = pa.array([str(said[i].date) for i in dated]).dictionary_encode().take(column)
-    columns["value"] = np.column_stack([table.numbers(i) for i in dated]).ravel()
-    if named := product_in(headers[dated[0]])[0]:
-        columns["product"] = pa.repeat(named, len(row))
-    cells = pa.table(columns | {"band": bands})
-    return replace(table, cells=cells, lines=table.lines[row]).renamed("band", "date", "value")
+
+def _by_date(table: Table, dated: dict[int, Said], layers: dict[str, np.ndarray]) -> Table:
+    """`layers` has the rows of each, for columns that do not name their own."""
+    kept = sorted({i for role in (*_KEPT, *PERIOD_ROLES) if (i := table.find(role)) is not None})
+    first, point = table.records(kept)
+    dates = [*dict.fromkeys(str(said.date) for said in dated.values())]
+    limits.refuse_long(table.name, len(first) * len(dates))
+    series: dict[str, np.ndarray] = defaultdict(lambda: np.full((len(first), len(dates)), np.nan))
+    for column, said in dated.items():
+        values, at = table.numbers(column), dates.index(str(said.date))
+        for key, rows in ({said.layer: np.True_} if said.layer else layers).items():
+            gather(table, key, values, rows, point, series[key][:, at])
+    row = np.repeat(first.astype(np.int32), len(dates))
+    cells = {table.cells.field(i).name: compact(table.cells[i].take(row)) for i in kept}
+    cells["date"] = pa.DictionaryArray.from_arrays(
+        np.arange(len(row), dtype=np.int32) % len(dates), dates
+    )
+    cells |= {key: compact(pa.array(series.pop(key).ravel())) for key in [*series]}
+    return replace(table, cells=pa.table(cells), lines=table.lines[row])
 
 
 def _read_headers(table: Table, product: Product, options: Values) -> list[Said]:
