@@ -15,7 +15,7 @@ from cpd_core.files.storage import Storage
 from cpd_core.modis.grid import Grid, Tile, Window
 from cpd_core.modis.season import Season
 from cpd_core.synthetic.granules import granule_name, nbar_layers, struct_metadata, write_hdf4
-from cpd_core.synthetic.scene import make_scene, training_table
+from cpd_core.synthetic.scene import clouds, make_scene, training_table
 from cpd_core.synthetic.series import draw_histories, draw_land, hide, synthetic_classes
 
 GRID, TILE, SEASON = Grid(2400), Tile(12, 10), Season.between(121, 265, 8, 121)
@@ -29,25 +29,30 @@ def first_rows(tile: Tile, rows: int) -> Window:
     return Window(top, left, top + rows, right)
 
 
-def write_source(folder: Path, rows: int, years: range, tiles: Sequence[Tile] = (TILE,)) -> None:
-    """All tiles hold the same values."""
+def write_source(
+    folder: Path, rows: int, years: range, tiles: Sequence[Tile] = (TILE,), banks: bool = False
+) -> None:
+    """All tiles hold the same values. Dates are missing at random, or in `banks` of cloud."""
     needed = rows * GRID.side * len(years) * len(tiles) * _DISK_BYTES
     if shutil.disk_usage(folder).free < needed:
         raise SystemExit(f"This needs {needed / 1e9:.0f} GB free in TMPDIR. Try fewer ROWS.")
     (folder / "granules").mkdir()
     (folder / "training.csv").write_text(training_table(SEASON, n_classes=11))
-    write = partial(_write_granules, folder / "granules", rows, years, tiles)
+    write = partial(_write_granules, folder / "granules", rows, years, tiles, banks)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         list(pool.map(write, [slice(0, None, 2), slice(1, None, 2)]))
 
 
 def _write_granules(
-    folder: Path, rows: int, years: range, tiles: Sequence[Tile], share: slice
+    folder: Path, rows: int, years: range, tiles: Sequence[Tile], banks: bool, share: slice
 ) -> None:
     rng = np.random.default_rng(0)
     history = draw_histories(_STRIP * GRID.side, len(years), 11, rng)
-    x = hide(draw_land(synthetic_classes(), history, rng), rng, 0.3)
+    x = hide(draw_land(synthetic_classes(), history, rng), rng, 0.3 * (not banks))
     x = x.reshape(_STRIP, GRID.side, *x.shape[1:])
+    if banks:
+        hidden = clouds((len(years), 1, len(SEASON.days)), (_STRIP, GRID.side), rng)
+        x = np.where(hidden, np.float32(np.nan), x)
     # Each repeat is shifted sideways, so that no block holds a pixel twice.
     repeat, down = np.divmod(np.arange(rows)[:, None], _STRIP)
     at = down, (np.arange(GRID.side) + 200 * repeat) % GRID.side

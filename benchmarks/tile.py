@@ -42,19 +42,27 @@ def measure(tree: Path, folder: Path, every_step: bool) -> dict[str, Cost | str]
     return found
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=440, help="2400 is a whole tile")
-    rows = parser.parse_args().rows
-    with workbench() as folder:
-        write_source(folder, rows, YEARS)
-        title = f"{rows * 2400:,} pixels in {gigabytes(folder / 'granules'):.1f} GB of granules"
-        ours, theirs = measure(HERE, folder, True), measure(release(), folder, False)
-    heading(f"{title}, on two workers", ["What", "Now", "The release", "Times as fast"])
+def show(title: str, ours: dict[str, Cost | str], theirs: dict[str, Cost | str]) -> None:
+    heading(title, ["What", "Now", "The release", "Times as fast"])
     for name, now in ours.items():
         then = theirs.get(name, "")
         timed = isinstance(now, Cost) and isinstance(then, Cost)
         row(name, now, then, f"{float(then[0]) / float(now[0]):.2f}" if timed else "")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=440, help="2400 is a whole tile")
+    parser.add_argument("--banks", action="store_true", help="cloud in banks, and not at random")
+    parser.add_argument("--rounds", type=int, default=1, help="taken in turn, with a table each")
+    asked = parser.parse_args()
+    with workbench() as folder:
+        write_source(folder, asked.rows, YEARS, banks=asked.banks)
+        size = gigabytes(folder / "granules")
+        title = f"{asked.rows * 2400:,} pixels in {size:.1f} GB of granules, on two workers"
+        for number in range(asked.rounds):
+            ours = measure(HERE, folder, number == 0 and not asked.banks)
+            show(title, ours, measure(release(), folder, False))
 
 
 if __name__ == "__main__":
