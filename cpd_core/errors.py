@@ -16,12 +16,12 @@ class BadFileError(InputError):
 
 
 def did_you_mean(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word, or else lists them all."""
+    """A sentence that offers the nearest known word, or else lists them."""
     by_fold = {name.casefold(): name for name in known}
     close = difflib.get_close_matches(word.casefold(), by_fold, n=1)
     if close:
         return f"Did you mean '{by_fold[close[0]]}'?"
-    return f"Choose from: {', '.join(by_fold.values())}."
+    return f"Choose from: {listed([*by_fold.values()], 30)}."
 
 
 def listed(items: Sequence[str], most: int = 8, comma: str = ", ") -> str:

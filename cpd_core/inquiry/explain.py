@@ -34,8 +34,7 @@ def locate(lake: Lake, run: Run, place: tuple[float, float] | str) -> Pixels:
     if found is None:
         query = "select point_id from changes where point_id is not null"
         ids = [name for (name,) in connect(lake, run, query).execute(query).fetchall()]
-        hint = did_you_mean(place, ids)
-        hint = hint if hint.endswith("?") else "See `point_id` in `changes`."
+        hint = did_you_mean(place, ids) if ids else "It has pixels: give a longitude and latitude."
         raise InputError(f"Run {run.run_id} has no point '{place}'. {hint}")
     return Pixels(*grid.pixel_at(*np.array(found)[:, None]), np.array([place]))
 

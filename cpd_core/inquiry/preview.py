@@ -138,10 +138,12 @@ def _absent(plan: Plan) -> list[str]:
         due = [when for when in season.dates(year) if when <= date.today()]
         if absent := [when for when in due if any(when not in dates for dates in held.values())]:
             lines.append((year, "all dates" if absent == due else listed([*map(str, absent)], 4)))
-    whole = [str(year) for year, what in lines if what == "all dates"]
+    last = plan.setup.years[-1]
+    whole = [str(year) for year, what in lines if what == "all dates" and year < last]
     some = [f"{year}: {what}" for year, what in lines if what != "all dates"]
+    after = [f"all after {last}, where the imagery ends"] * any(year > last for year, _ in lines)
     tiles = [str(tile) for tile in plan.region.tiles or [] if held and tile not in held]
-    return [f"all of {listed(each, 4)}" for each in (tiles, whole) if each] + some
+    return [f"all of {listed(each, 4)}" for each in (tiles, whole) if each] + some + after
 
 
 def _size(count: float) -> str:
