@@ -25,7 +25,7 @@ def cuts_of(rng):
 def test_any_cuts_by_any_strips_and_nothing_left_from_the_last_use(rng):
     for _ in range(100):
         land = rng.integers(0, 9000, (2, 2, *WHOLE.shape), np.int16)
-        expected, height = np.full_like(land, MISSING), rng.integers(1, 13)
+        expected, height = np.full_like(land, MISSING), int(rng.integers(1, 13))
         with open_spill() as held:
             for band, slot, window in cuts_of(rng):
                 at, clear = (band, slot, *window.within(WHOLE)), rng.random(window.shape) < 0.7
