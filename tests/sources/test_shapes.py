@@ -206,6 +206,36 @@ def test_aquas_columns_are_not_terras(record):
     record.reads_right()
 
 
+def test_nor_are_they_in_a_wide_table(record):
+    header, *rows = wide(record, "MOD13Q1_061_{:%Y_%m_%d}_NDVI")
+    header = ["MYD13Q1_061_2003_05_17_NDVI", "product", *header]
+    save(record, [header, *([0.5, "", *row] for row in rows)])
+    record.reads_right()
+    save(record, [header, *([0.5, "MYD13Q1", *row] for row in rows)])
+    with pytest.raises(InputError, match="is MYD13Q1, and not MOD13Q1"):
+        record.read()
+
+
+@pytest.mark.parametrize("shape", [long, wide, by_band, wide_by_band, "in the headers"])
+def test_collections_are_told_apart_in_any_shape(record, shape):
+    def export(collection):
+        if shape == "in the headers":
+            rows = wide(record, f"MOD13Q1_{collection}_{{:%Y_%m_%d}}_NDVI")
+        else:
+            header, *rows = shape(record)
+            rows = [[*header, "from"], *([*row, f"MOD13Q1.{collection}"] for row in rows)]
+        save(record, rows, f"{collection}.csv")
+
+    export("061")
+    source = {} if shape == "in the headers" else {"columns": {"product": "from"}}
+    record.ndvi, right = record.ndvi[::-1], record.ndvi
+    export("006")
+    record.ndvi = right
+    with pytest.raises(InputError, match="collection"):
+        record.read(source=source)
+    record.reads_right(source=source | {"collection": "061"})
+
+
 def test_a_wide_table_of_no_band(record):
     save(record, wide(record, "{}"))
     with pytest.raises(InputError, match="nothing says of which band"):

@@ -35,6 +35,7 @@ def pivot(table: Table, product: Product, options: Values) -> Table:
     roles += [i for i, h in enumerate(table.cells.column_names) if product.layer_called(h)]
     first, record = table.records(roles)
     kept = table.take(first)
+    roles += [column] if (column := table.find("product")) is not None else []  # and its collection
     columns = {kept.cells.column_names[column]: kept.cells[column] for column in roles}
     for key in dict.fromkeys(filter(None, band.tolist())):
         columns[key] = np.full(len(first), np.nan)

@@ -122,22 +122,20 @@ def products_of(table: Table) -> list[tuple[str, str | None]]:
 
 def of_the_product(table: Table, product: Product) -> Table:
     """Without the rows and columns of its twin from another satellite."""
-    table = rows_of_the_product(table, product)
-    ours = [
-        i for i, h in enumerate(table.cells.column_names) if product_in(h)[0] not in product.twins
-    ]
-    return replace(table, cells=table.cells.select(ours))
-
-
-def rows_of_the_product(table: Table, product: Product) -> Table:
     named = {name for name, _ in products_of(table)}
     if others := named - {product.name, *(product.twins if product.name in named else ())}:
         raise product.mistaken_for(min(others), table.name)
+    ours = [
+        i for i, h in enumerate(table.cells.column_names) if product_in(h)[0] not in product.twins
+    ]
+    table = replace(table, cells=table.cells.select(ours))
     column = table.find("product")
     if column is None or len(named) < 2:
         return table
     texts, index = table.distinct(column, required=False)
     kept = np.array([product_in(text)[0] not in product.twins for text in texts.tolist()])
+    if not kept.any():
+        raise product.mistaken_for(str(product_in(texts[0])[0]), table.name)
     return table.take(np.flatnonzero(kept[index]))
 
 

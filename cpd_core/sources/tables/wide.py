@@ -20,7 +20,7 @@ from cpd_core.modis.products import Product
 from cpd_core.sources.naming import Said, read_name
 from cpd_core.sources.periods import PERIOD_ROLES
 from cpd_core.sources.tables.by_band import bands_of_rows, gather
-from cpd_core.sources.tables.rows import rows_of_the_product
+from cpd_core.sources.tables.rows import of_the_product
 
 _KEPT = ("id", "lon", "lat", "x", "y", "geometry", "label")
 # As a spreadsheet rewrites a date.
@@ -53,16 +53,17 @@ def lengthen(table: Table, product: Product, options: Values) -> Table:
     dated = [i for i in dated if said[i].layer or not by_header]
     if (named := product_in(headers[dated[0]])[0]) in product.twins:
         raise product.mistaken_for(str(named), table.name)
-    if table.has("product") and not named:
-        table = rows_of_the_product(table, product)
-    columns, layers = {i: said[i] for i in dated}, {}
+    ours = [i for i, header in enumerate(headers) if product_in(header)[0] not in product.twins]
+    table = of_the_product(replace(table, cells=table.cells.select(ours)), product)
+    columns, layers = {ours.index(i): said[i] for i in dated}, {}
     if not by_header and _names_bands(table, product):
         table, band, name = bands_of_rows(table, product, options)
         layers = {key: (band == key)[name] for key in band.tolist() if key}
     elif not by_header:
         only = _only_band(table, [headers[i] for i in dated], product, options)
         columns = {i: replace(each, layer=only) for i, each in columns.items()}
-    return _by_date(table, columns, layers).renamed("date", *product.bands, *product.quality_layers)
+    roles = "date", "product", *product.bands, *product.quality_layers
+    return _by_date(table, columns, layers).renamed(*roles)
 
 
 def _by_date(table: Table, dated: dict[int, Said], layers: dict[str, np.ndarray]) -> Table:
@@ -78,9 +79,14 @@ def _by_date(table: Table, dated: dict[int, Said], layers: dict[str, np.ndarray]
             gather(table, key, values, rows, point, series[key][:, at])
     row = np.repeat(first.astype(np.int32), len(dates))
     cells = {table.cells.field(i).name: compact(table.cells[i].take(row)) for i in kept}
-    cells["date"] = pa.DictionaryArray.from_arrays(
-        np.arange(len(row), dtype=np.int32) % len(dates), dates
-    )
+    when = np.arange(len(row), dtype=np.int32) % len(dates)
+    cells["date"] = pa.DictionaryArray.from_arrays(when, dates)
+    # So that the collection is still known.
+    if (named := table.filled("product")) is not None:
+        cells["product"] = compact(table.cells[named].take(row))
+    else:
+        headers = {str(said.date): table.cells.field(i).name for i, said in dated.items()}
+        cells["product"] = pa.DictionaryArray.from_arrays(when, [headers[day] for day in dates])
     cells |= {key: compact(pa.array(series.pop(key).ravel())) for key in [*series]}
     return replace(table, cells=pa.table(cells), lines=table.lines[row])
 
