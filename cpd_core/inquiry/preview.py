@@ -139,7 +139,7 @@ def _absent(plan: Plan) -> list[str]:
         if absent := [when for when in due if any(when not in dates for dates in held.values())]:
             lines.append((year, "all dates" if absent == due else listed([*map(str, absent)], 4)))
     last = plan.setup.years[-1]
-    whole = [str(year) for year, what in lines if what == "all dates" and year < last]
+    whole = [str(year) for year, what in lines if what == "all dates" and year <= last]
     some = [f"{year}: {what}" for year, what in lines if what != "all dates"]
     after = [f"all after {last}, where the imagery ends"] * any(year > last for year, _ in lines)
     tiles = [str(tile) for tile in plan.region.tiles or [] if held and tile not in held]

@@ -8,12 +8,14 @@ import pytest
 
 from cpd_core import detect
 from cpd_core.files.storage import Storage
+from cpd_core.inquiry.preview import preview
 from cpd_core.lake.models import ModelFile
 from cpd_core.lake.runs import read_run
 from cpd_core.model.adaptive import method
 from cpd_core.modis.season import Season
 from cpd_core.pipeline import decide
 from cpd_core.pipeline import detect as steps
+from cpd_core.pipeline.plan import make_plan
 from cpd_core.synthetic.scene import make_scene
 from flows.fan_out import Workers
 from tests.helpers import InTurn, changes, ingested, lake_of, query, run_in_turn, scene_job
@@ -119,14 +121,22 @@ def test_imagery_that_no_label_falls_on_leaves_the_model(job_with, tmp_path):
     assert models[0] == models[1] != []
 
 
+def test_the_dry_run_names_a_last_season_that_one_tile_lacks(job_with):
+    job = job_with(last_year=2009)
+    for granule in Path(job.source.url).glob("*.A2007*.h13v10.*"):
+        granule.unlink()
+    said = preview(make_plan(job))
+    assert "Absent   all of 2007\nAbsent   all after 2007, where the imagery ends\n" in said
+
+
 def test_spare_cores_share_a_task_and_write_the_same_files(job_with, monkeypatch):
     shares = (Workers(None, 8, 4).with_threads([{}] * n) for n in (1, 4, 6))
     threads = [[call["threads"] for call in calls] for calls in shares]
     assert threads == [[4], [1] * 4, [1] * 4 + [2] * 2]
-    written, folders = [], ("pixel_years", "work/samples", "maps", "new_changes")
+    written, folders = [], ("pixel_years", "work/ingested", "work/samples", "maps", "new_changes")
     for threads in 1, 3:
         monkeypatch.setattr(InTurn, "threads", threads)
-        run_in_turn(job := job_with(f"lake{threads}", compute={"block_size": 10}))
+        run_in_turn(job := job_with(f"lake{threads}", compute={"block_size": 7}))
         files = [sorted(Path(job.lake, folder).rglob("*.*")) for folder in folders]
         assert min(map(len, files)) > 3
         news = read_run(lake_of(job)).new_changes
