@@ -35,13 +35,15 @@ class Spill:
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file
         self._layers: dict[tuple[int, int], list[_Layer]] = defaultdict(list)
-        self.footprints: set[Window] = set()
+
+    @property
+    def footprints(self) -> set[Window]:
+        return {layer.window for layers in self._layers.values() for layer in layers}
 
     def add(self, band: int, slot: int, window: Window, values: np.ndarray, url: str) -> None:
         layers = self._layers[band, slot]
         again = any(layer.window == window for layer in layers)
         layers.append(_Layer(window, self._file.tell(), url, again))
-        self.footprints.add(window)
         self._file.write(np.ascontiguousarray(values).data)
 
     def read(self, strip: Window, cells: np.ndarray) -> None:
