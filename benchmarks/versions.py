@@ -6,7 +6,7 @@ import select
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ from infra.servers import prefect_server
 
 HERE = Path(__file__).parent.parent
 RELEASE = "b2d2eee"  # cpd 0.1
+_LOOK_SECONDS = 0.2  # between two looks at a process's memory
 
 
 class Cost(NamedTuple):
@@ -37,23 +38,41 @@ def release() -> Path:
     return tree
 
 
+class Timer:
+    """A process that runs `timed` under one version."""
+
+    def __init__(self, process: "subprocess.Popen[str]") -> None:
+        self.process, self._peak = process, 0
+
+    def __call__(self, name: str, **arguments: Any) -> Cost:
+        self.start(name, **arguments)
+        while not (cost := self.wait(1)):
+            pass
+        return cost
+
+    def start(self, name: str, **arguments: Any) -> None:
+        """A function in `timed`."""
+        print(json.dumps([name, arguments]), file=self.process.stdin, flush=True)
+
+    def wait(self, seconds: float) -> Cost | None:
+        assert self.process.stdout
+        for _ in range(round(seconds / _LOOK_SECONDS)):
+            if select.select([self.process.stdout], [], [], _LOOK_SECONDS)[0]:
+                return Cost(float(self.process.stdout.readline()), self._peak / 1e9)
+            self._peak = max(self._peak, _memory(psutil.Process(self.process.pid)))
+        return None
+
+
 @contextmanager
-def process_of(tree: Path, **variables: str) -> Iterator[Callable[..., Cost]]:
-    """Yields a call that takes the name of a function in `timed`, and its arguments."""
+def process_of(tree: Path, **variables: str) -> Iterator[Timer]:
     command = [sys.executable, "-P", str(HERE / "benchmarks" / "timed.py")]
     environment = os.environ | {"PYTHONPATH": str(tree)} | variables
     pipes: Any = dict.fromkeys(["stdin", "stdout"], subprocess.PIPE)
-    with subprocess.Popen(command, cwd=tree, env=environment, text=True, **pipes) as child:
-
-        def ask(name: str, **arguments: Any) -> Cost:
-            assert child.stdin and child.stdout
-            print(json.dumps([name, arguments]), file=child.stdin, flush=True)
-            peak = 0
-            while not select.select([child.stdout], [], [], 0.2)[0]:
-                peak = max(peak, _memory(psutil.Process(child.pid)))
-            return Cost(float(child.stdout.readline()), peak / 1e9)
-
-        yield ask
+    with subprocess.Popen(command, cwd=tree, env=environment, text=True, **pipes) as process:
+        try:
+            yield Timer(process)
+        finally:
+            process.kill()  # it may be paused
 
 
 def _memory(process: psutil.Process) -> int:

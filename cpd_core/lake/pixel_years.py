@@ -118,10 +118,12 @@ def read_years(
 ) -> PixelYears:
     """The files of one block."""
     names, grid = cell_names(selection), selection.product.grid
+    # A date's bands share their nulls, and Arrow decodes a pattern faster straight after itself.
+    by_date = np.reshape(names, (len(selection.bands), -1)).T.ravel().tolist()
 
     def read(url: str) -> Columns:
-        table = lake.read_table(url, ["row", "col", "point_id", *names])
-        return pixels_of(table, tile, grid), map(_cells_of, table.columns[3:])
+        table = lake.read_table(url, ["row", "col", "point_id", *by_date])
+        return pixels_of(table, tile, grid), map(_cells_of, table.select(names).columns)
 
     return join_years(lake, files, read, selection)
 
