@@ -48,9 +48,3 @@ def coded(column: pa.ChunkedArray) -> tuple[pa.Array, np.ndarray]:
     # numpy can reuse the system's memory, where Arrow's own pool would keep it.
     found = pc.dictionary_encode(cells, null_encoding="encode", memory_pool=pa.system_memory_pool())
     return found.dictionary, found.indices.to_numpy()
-
-
-def release_memory() -> None:
-    """What parsing has freed goes back to the system. The workers' threads could not reuse it."""
-    for pool in pa.default_memory_pool(), pa.system_memory_pool():
-        pool.release_unused()

@@ -14,8 +14,9 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from cpd_core.errors import InputError
 from cpd_core.files import limits, values
-from cpd_core.files.columns import coded, is_number, numbered, release_memory
+from cpd_core.files.columns import coded, is_number, numbered
 from cpd_core.files.delimited import Headings, parse_csv
+from cpd_core.files.memory import release_memory
 from cpd_core.files.parquet import parse_parquet
 from cpd_core.files.storage import Storage
 from cpd_core.files.text import pieces_of, unzipped

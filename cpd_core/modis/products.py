@@ -1,10 +1,11 @@
 """Each product is a row of data: its grid, calendar, bands and quality rule."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property
 
-from cpd_core.errors import BadFileError
+from cpd_core.errors import BadFileError, InputError
 from cpd_core.files.table import plain
 from cpd_core.modis.grid import Grid
 
@@ -105,6 +106,13 @@ class Product:
                     f" of {other.name}, but the job's product is {self.name}. Change `product`, "
                     "or remove that layer."
                 )
+
+
+def mixed_collections(source: str, collections: Iterable[str]) -> InputError:
+    return InputError(
+        f"{source} mixes the collections {' and '.join(sorted(collections))}, whose calibrations "
+        "differ. Choose one with source.collection."
+    )
 
 
 _MODIS_BANDS = dict(enumerate(["red", "nir", "blue", "green", "swir12", "swir16", "mir"], start=1))

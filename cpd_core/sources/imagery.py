@@ -8,6 +8,7 @@ from datetime import date, timedelta
 from cpd_core.errors import InputError
 from cpd_core.files.storage import UNKNOWN_SIZE, Entry
 from cpd_core.modis.calendars import Dates, of_the_twin, own_dates, season_of
+from cpd_core.modis.products import mixed_collections
 from cpd_core.sources.catalogue import UNNAMED, Catalogue
 from cpd_core.sources.points import Points
 from cpd_core.sources.rasters import Rasters
@@ -30,14 +31,10 @@ class Imagery:
         """Those that have data."""
         request, selection = self.request, self.request.selection
         recipe = edition, selection.product_name, selection.bands, selection.season
+        if len(self.found.collections) > 1:
+            raise mixed_collections(request.source.url, self.found.collections)
         units = self.held.tile_years(request, (*recipe, request.block_size)) if self.held else []
         request.refuse_bad_files(self.found.bad)
-        if len(self.found.collections) > 1:
-            raise InputError(
-                f"{request.source.url} mixes the collections "
-                f"{' and '.join(sorted(self.found.collections))}, whose calibrations differ. "
-                "Choose one with source.collection."
-            )
         if not units:
             raise nothing_found(request, self.found, self.notes)
         return units

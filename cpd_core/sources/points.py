@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cpd_core.errors import InputError
-from cpd_core.files.columns import release_memory
 from cpd_core.files.digest import digest
+from cpd_core.files.memory import release_memory
 from cpd_core.files.storage import Entry
 from cpd_core.modis.cells import MISSING
 from cpd_core.modis.grid import Tile
@@ -18,7 +18,8 @@ from cpd_core.modis.region import Region
 from cpd_core.sources.catalogue import Catalogue
 from cpd_core.sources.request import Request
 from cpd_core.sources.tables import read_long_table
-from cpd_core.sources.tables.rows import Rows, holds_only_others, is_series, products_of, read_rows
+from cpd_core.sources.tables.origins import products_of
+from cpd_core.sources.tables.rows import Rows, holds_only_others, is_series, read_rows
 from cpd_core.sources.tables.series import PointSeries, series_of
 from cpd_core.sources.tile_year import Findings, Part, TileYear
 
@@ -122,7 +123,7 @@ def _parse(request: Request, files: Sequence[Entry], found: Catalogue) -> dict[E
                 if source.skip_bad_files and len(rows.bands) == len(selection.bands):
                     series_of([rows], selection)
                 parsed[file] = rows
-                found.collections |= collections
+                found.collections |= collections & {source.collection} or collections
         except InputError as error:
             if not source.skip_bad_files:
                 raise

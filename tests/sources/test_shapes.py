@@ -216,24 +216,37 @@ def test_nor_are_they_in_a_wide_table(record):
         record.read()
 
 
-@pytest.mark.parametrize("shape", [long, wide, by_band, wide_by_band, "in the headers"])
-def test_collections_are_told_apart_in_any_shape(record, shape):
-    def export(collection):
-        if shape == "in the headers":
-            rows = wide(record, f"MOD13Q1_{collection}_{{:%Y_%m_%d}}_NDVI")
-        else:
-            header, *rows = shape(record)
-            rows = [[*header, "from"], *([*row, f"MOD13Q1.{collection}"] for row in rows)]
-        save(record, rows, f"{collection}.csv")
+def of_collection(record, shape, collection):
+    if shape is ornl:
+        return [[row[0].replace(".061.", f".{collection}."), *row[1:]] for row in ornl(record)]
+    if isinstance(shape, str):
+        return wide(record, shape.format(collection, "{:%Y_%m_%d}"))
+    header, *rows = shape(record)
+    return [[*header, "from"], *([*row, f"MOD13Q1.{collection}"] for row in rows)]
 
-    export("061")
-    source = {} if shape == "in the headers" else {"columns": {"product": "from"}}
+
+@pytest.mark.parametrize("in_one_file", [False, True])
+@pytest.mark.parametrize(
+    "shape", [long, wide, by_band, wide_by_band, ornl, "MOD13Q1_{}_{}_NDVI", "MOD13Q1.{}_{}_NDVI"]
+)
+def test_collections_are_told_apart_in_any_shape(record, shape, in_one_file):
+    new = of_collection(record, shape, "061")
     record.ndvi, right = record.ndvi[::-1], record.ndvi
-    export("006")
+    old = of_collection(record, shape, "006")
     record.ndvi = right
-    with pytest.raises(InputError, match="collection"):
+    if not in_one_file:
+        save(record, new, "061.csv")
+        save(record, old, "006.csv")
+    elif isinstance(shape, str):
+        save(record, [[*a, *b[2:-1]] for a, b in zip(old, new, strict=True)])
+    else:
+        save(record, old + new[shape is not ornl :])
+    source = {"columns": {"product": "from"}} if "from" in new[0] else {}
+    with pytest.raises(InputError, match="mixes the collections 006 and 061"):
         record.read(source=source)
     record.reads_right(source=source | {"collection": "061"})
+    with pytest.raises(InputError):
+        record.read(source=source | {"collection": "005"})
 
 
 def test_a_wide_table_of_no_band(record):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from cpd_core.files.columns import release_memory
+from cpd_core.files.memory import release_memory
 from cpd_core.files.storage import Storage
 from cpd_core.files.table import Table
 from cpd_core.job.schema import Values

@@ -13,7 +13,7 @@ from cpd_core.modis.names import layer_in
 from cpd_core.modis.products import Product
 from cpd_core.modis.scaling import Mask, Stated
 from cpd_core.sources.periods import PERIOD_ROLES
-from cpd_core.sources.tables.rows import of_the_product
+from cpd_core.sources.tables.origins import of_the_product
 
 _SQUARE = ("xllcorner", "yllcorner", "cellsize", "nrows", "ncols", "pixel")
 _OF_A_ROW = ("id", "lon", "lat", "x", "y", "geometry", "label", "date", "image")

@@ -13,6 +13,7 @@ from cpd_core.modis.products import Product
 
 _COLUMNS = ["HDFname", "Product", "Date", "Site", "ProcessDate", "Band"]
 _ROW = re.compile(rf"{PRODUCT}\.A\d{{7}}\.\S* {PRODUCT} A\d{{7}} ")
+_GRANULE = re.compile(r"\.A\d{7}\.h\d\dv\d\d(\.\d{3})\.")
 _SITE = re.compile(r"Lat(-?\d+\.?\d*)Lon(-?\d+\.?\d*)Samp(\d+)Line(\d+)")
 
 
@@ -49,11 +50,19 @@ def lengthen(table: Table, product: Product, options: Values) -> Table:
         b for b in set(bands) if layer_in(b, product, {}, table.name) in product.quality_layers
     ]
     values = [_numbers(table, 6 + n, np.isin(bands, flags)) for n in range(count)]
-    rows = table.take(np.repeat(np.arange(len(table)), count))
+    rows = table.take(row := np.repeat(np.arange(len(table)), count))
     lons, lats = np.moveaxis(np.array(places)[site], 1, 0).reshape(2, -1)
     columns = {"point_id": np.array(ids)[site].ravel(), "longitude": lons, "latitude": lats}
-    columns |= {name: rows.cells[n] for name, n in [("product", 1), ("date", 2), ("band", 5)]}
+    columns |= {"product": pa.array(_origins(table)).take(row)}
+    columns |= {"date": rows.cells[2], "band": rows.cells[5]}
     return replace(rows, cells=pa.table(columns | {"value": np.column_stack(values).ravel()}))
+
+
+def _origins(table: Table) -> list[str]:
+    """Each row's product, with the collection in its granule's name."""
+    granules = map(_GRANULE.search, table.text(0, required=False).tolist())
+    products = table.text(1, required=False).tolist()
+    return [p + (found[1] if found else "") for p, found in zip(products, granules, strict=True)]
 
 
 def _numbers(table: Table, column: int, is_flag: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 import json
 import re
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,10 +13,10 @@ from cpd_core.files.table import Table
 from cpd_core.files.values import CellError, read_dates
 from cpd_core.modis.cells import MISSING
 from cpd_core.modis.grid import Grid, Tile
-from cpd_core.modis.names import PRODUCT, product_in
 from cpd_core.modis.products import Product
 from cpd_core.modis.scaling import OddValueError, Stated
 from cpd_core.modis.selection import Selection
+from cpd_core.sources.tables.origins import of_the_product
 
 _APPEEARS_PREFIX = r"(?:(?:m[oyc]d|vnp|vj\d)\d\d[a-z]{1,2}\d\d{3})?"
 _IMAGE_ID = re.compile(r"(?:^|_)(\d{4}_\d\d_\d\d)(?:_|$)")  # as in Earth Engine's system:index
@@ -109,34 +109,6 @@ def is_series(table: Table, selection: Selection) -> bool:
 
 def layer_column(table: Table, product: Product, key: str) -> int | None:
     return table.find(key, product.layer(key).names, _APPEEARS_PREFIX)
-
-
-def products_of(table: Table) -> list[tuple[str, str | None]]:
-    """The products and collections that a table names, in its headers or in a column."""
-    texts = [h for h in table.cells.column_names if re.match(rf"{PRODUCT}_\d{{3}}_", h.upper())]
-    if (column := table.find("product")) is not None:
-        texts += table.distinct(column, required=False)[0].tolist()
-    found = (product_in(text) for text in texts)
-    return sorted({(name, collection) for name, collection in found if name}, key=str)
-
-
-def of_the_product(table: Table, product: Product) -> Table:
-    """Without the rows and columns of its twin from another satellite."""
-    named = {name for name, _ in products_of(table)}
-    if others := named - {product.name, *(product.twins if product.name in named else ())}:
-        raise product.mistaken_for(min(others), table.name)
-    ours = [
-        i for i, h in enumerate(table.cells.column_names) if product_in(h)[0] not in product.twins
-    ]
-    table = replace(table, cells=table.cells.select(ours))
-    column = table.find("product")
-    if column is None or len(named) < 2:
-        return table
-    texts, index = table.distinct(column, required=False)
-    kept = np.array([product_in(text)[0] not in product.twins for text in texts.tolist()])
-    if not kept.any():
-        raise product.mistaken_for(str(product_in(texts[0])[0]), table.name)
-    return table.take(np.flatnonzero(kept[index]))
 
 
 def read_labels(table: Table) -> np.ndarray:

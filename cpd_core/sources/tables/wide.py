@@ -20,7 +20,7 @@ from cpd_core.modis.products import Product
 from cpd_core.sources.naming import Said, read_name
 from cpd_core.sources.periods import PERIOD_ROLES
 from cpd_core.sources.tables.by_band import bands_of_rows, gather
-from cpd_core.sources.tables.rows import of_the_product
+from cpd_core.sources.tables.origins import of_the_product
 
 _KEPT = ("id", "lon", "lat", "x", "y", "geometry", "label")
 # As a spreadsheet rewrites a date.
@@ -53,9 +53,9 @@ def lengthen(table: Table, product: Product, options: Values) -> Table:
     dated = [i for i in dated if said[i].layer or not by_header]
     if (named := product_in(headers[dated[0]])[0]) in product.twins:
         raise product.mistaken_for(str(named), table.name)
-    ours = [i for i, header in enumerate(headers) if product_in(header)[0] not in product.twins]
-    table = of_the_product(replace(table, cells=table.cells.select(ours)), product)
-    columns, layers = {ours.index(i): said[i] for i in dated}, {}
+    table, of_header = of_the_product(table, product), {headers[i]: said[i] for i in dated}
+    columns = {i: of_header[h] for i, h in enumerate(table.cells.column_names) if h in of_header}
+    layers = {}
     if not by_header and _names_bands(table, product):
         table, band, name = bands_of_rows(table, product, options)
         layers = {key: (band == key)[name] for key in band.tolist() if key}
