@@ -99,7 +99,7 @@ def load_site(name: str, **changes: object) -> Site:
             if plan.labels
             else None
         )
-        model, job = Detector(setup, key).method().model, plan.job
+        model, job = Detector(setup, key).method.model, plan.job
     x = np.concatenate([part.series() for part in parts])
     seen = np.flatnonzero(np.isfinite(x).any(axis=(1, 2, 3)))
     pixels = Pixels.join([part.pixels for part in parts])[seen]

@@ -37,7 +37,7 @@ def check(lake: Lake, run: Run, ids: Sequence[str], shapes: np.ndarray, after: i
     # Each parcel of a plot is judged alone, or a small one would pass for a sliver of the rest.
     placed, owner = shapely.get_parts(on_grid(grid, shapes), return_index=True)
     placed, within = shapely.get_parts(placed, return_index=True)
-    method = detector.method()
+    method = detector.method
     tree = shapely.STRtree(placed)
     parts: list[list[Evidence]] = [
         [Evidence(*np.empty((len(Evidence._fields), 0)))] for _ in placed

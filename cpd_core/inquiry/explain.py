@@ -96,7 +96,7 @@ def _by_year_and_class(
             joint[first : last + 1] = np.arange(len(run.classes)) == max(g, 1)
     else:
         # Deciding as if the new class were known gives the year's posterior within that class.
-        method, (pixels, scores) = detector.method(), detector.read_scores(block)
+        method, (pixels, scores) = detector.method, detector.read_scores(block)
         scores = scores.take(look_up(pixel.keys, pixels.keys))
         for g, sure in enumerate(np.eye(len(run.classes) - 1).clip(1e-300).tolist(), start=1):
             given = method.decide(scores, replace(run.weights, alpha=sure, history=[sure]))
@@ -107,7 +107,7 @@ def _by_year_and_class(
 
 def _profiles(detector: Detector, found: Detection, x: np.ndarray) -> tuple[np.ndarray, ...]:
     """x filled in, the spread of what was filled, and the fitted and background profiles."""
-    settings, method = detector.setup.settings, detector.method()
+    settings, method = detector.setup.settings, detector.method
     model, classes, changed = method.model, found.class_by_year[0], found.changed[0]
     background = model.means[0] if model else Gauge.of(method.learnt).mean
     if settings.method == "adaptive":

@@ -10,6 +10,7 @@ import zlib
 from dataclasses import dataclass
 from typing import Any
 
+import arro3.io
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -17,6 +18,7 @@ import pyarrow.parquet as pq
 from cpd_core.errors import InputError
 from cpd_core.files.retries import MissingError
 from cpd_core.files.storage import Storage
+from cpd_core.lake import checksum
 from cpd_core.modis.grid import Tile
 
 FORMAT = 4
@@ -114,11 +116,18 @@ class Lake:
         data = self.storage.read(url)
         try:
             file = pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
-            version = (file.metadata.metadata or {}).get(_FORMAT_KEY)
-            require_format(version and int(version), url)
-            return file.read(columns, use_threads=False)
-        except (pa.ArrowException, OSError):
+            metadata = file.metadata.metadata or {}
+            require_format((version := metadata.get(_FORMAT_KEY)) and int(version), url)
+            if checksum.KEY not in metadata:
+                return file.read(columns, use_threads=False)
+        except InputError:
+            raise
+        except (pa.ArrowException, OSError, ValueError):
             raise damaged(url) from None
+        if not checksum.matches(memoryview(data)):
+            raise damaged(url)
+        table = pa.table(arro3.io.read_parquet(data, batch_size=file.metadata.num_rows))
+        return table.select(columns or table.column_names)
 
     def write_table(self, url: str, table: pa.Table, **options: Any) -> int:
         """Returns the file's size."""
@@ -138,38 +147,40 @@ class Lake:
 
     def write_arrays(self, url: str, *arrays: np.ndarray, packed: bool = False) -> int:
         """Returns the file's size. `packed` suits arrays that are mostly one value."""
-        stream = io.BytesIO()
-        for array in arrays:
-            contiguous = np.ascontiguousarray(array)
-            header = np.lib.format.header_data_from_array_1_0(contiguous)
-            np.lib.format.write_array_header_1_0(stream, header)
-            stream.write(contiguous.reshape(-1).view(np.uint8).data)
-        data = stream.getbuffer()
-        if packed:
-            data = memoryview(
-                _PACKED + len(data).to_bytes(8) + pa.Codec("zstd", -1).compress(data, asbytes=True)
-            )
-        self.storage.write(url, data)
+        parts: list[bytes | memoryview] = []
+        for array in map(np.ascontiguousarray, arrays):
+            header = np.lib.format.header_data_from_array_1_0(array)
+            np.lib.format.write_array_header_1_0(stream := io.BytesIO(), header)
+            parts += stream.getvalue(), array.reshape(-1).view(np.uint8).data
+        if packed:  # zstd reads its frames as one, so the parts need not be joined first
+            size = sum(map(len, parts))
+            parts = [_PACKED, size.to_bytes(8), *map(pa.Codec("zstd", -1).compress, parts)]
+        self.storage.write(url, data := b"".join(parts))
         return len(data)
 
 
-def parquet_of(table: pa.Table, **options: Any) -> memoryview:
+def parquet_of(table: pa.Table, summed: bool = False, **options: Any) -> memoryview:
+    """If `summed`, it has one checksum and not one a page, and arrow-rs will read it."""
     sink = pa.BufferOutputStream()
-    options = {"compression": "zstd", "store_schema": False, "write_page_checksum": True, **options}
-    with pq.ParquetWriter(sink, table.schema, **options) as writer:
+    options = {"compression": "zstd", "store_schema": False, **options}
+    with pq.ParquetWriter(sink, table.schema, write_page_checksum=not summed, **options) as writer:
         writer.write_table(table)
         writer.add_key_value_metadata({_FORMAT_KEY: str(FORMAT)})
-    return memoryview(sink.getvalue())
+        if summed:
+            writer.add_key_value_metadata({checksum.KEY: checksum.BLANK})
+    data = memoryview(sink.getvalue()).cast("B")
+    if summed:
+        checksum.fill_in(data)
+    return data
 
 
-def unpack_arrays(data: bytes) -> list[np.ndarray]:
+def unpack_arrays(data: bytes | pa.Buffer) -> list[np.ndarray]:
     """Views of what `write_arrays` wrote, with no copy and no pickle."""
-    if data.startswith(_PACKED):
+    if data[: len(_PACKED)] == _PACKED:
         start = len(_PACKED) + 8
-        data = pa.decompress(
-            memoryview(data)[start:], int.from_bytes(data[start - 8 : start]), "zstd", asbytes=True
-        )
-    stream, arrays = io.BytesIO(data), []
+        size = int.from_bytes(data[start - 8 : start])
+        data = pa.decompress(memoryview(data)[start:], size, "zstd")
+    stream, arrays = pa.BufferReader(data), []
     while stream.tell() < len(data):
         np.lib.format.read_magic(stream)
         shape, _, dtype = np.lib.format.read_array_header_1_0(stream)

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from cpd_core.files.digest import digest
+from cpd_core.files.memory import pooled
 from cpd_core.files.prefetch import ahead
 from cpd_core.files.urls import protocol_of
 from cpd_core.lake.layout import Lake
@@ -105,9 +106,10 @@ def write_year(
     return lake.write_table(
         url,
         pa.table(places | columns),
+        summed=True,
         use_dictionary=False,
         column_encoding=deltas,
-        compression=dict.fromkeys(places, "zstd") | dict.fromkeys(columns, "none"),
+        compression=dict.fromkeys(places, "zstd") | dict.fromkeys(["lon", *columns], "none"),
         write_statistics=[*places],
         write_batch_size=2**14,
     )
@@ -118,12 +120,10 @@ def read_years(
 ) -> PixelYears:
     """The files of one block."""
     names, grid = cell_names(selection), selection.product.grid
-    # A date's bands share their nulls, and Arrow decodes a pattern faster straight after itself.
-    by_date = np.reshape(names, (len(selection.bands), -1)).T.ravel().tolist()
 
     def read(url: str) -> Columns:
-        table = lake.read_table(url, ["row", "col", "point_id", *by_date])
-        return pixels_of(table, tile, grid), map(_cells_of, table.select(names).columns)
+        table = lake.read_table(url, ["row", "col", "point_id", *names])
+        return pixels_of(table, tile, grid), map(_cells_of, table.columns[3:])
 
     return join_years(lake, files, read, selection)
 
@@ -138,7 +138,7 @@ def join_years(
     for year, fetch in zip(urls, fetches, strict=True):
         here, columns = fetch()
         if pixels is None:
-            pixels, cells = here, np.empty((*shape, len(here)), np.int16)
+            pixels, cells = here, pooled((*shape, len(here)), np.int16)
         at: slice | np.ndarray = slice(None)
         if not np.array_equal(here.keys, pixels.keys):
             both = Pixels.join([pixels, here])

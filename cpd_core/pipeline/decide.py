@@ -116,7 +116,7 @@ def _decide(
 ) -> Made:
     """`under_way` says that the last season is not yet whole."""
     setup, lake = detector.setup, detector.setup.lake
-    method = detector.method()
+    method = detector.method
     pixels, every, scores = _with_margin(detector, block, around)
 
     def verdict(scores: Scores) -> Detection:

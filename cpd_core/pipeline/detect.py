@@ -3,7 +3,9 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from copy import copy
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,6 +34,7 @@ class Detector:
     model_key: str | None
     calibration_key: str | None = None
 
+    @cached_property
     def method(self) -> Method:
         setup, lake = self.setup, self.setup.lake
         settings, model = setup.settings, None
@@ -88,7 +91,9 @@ class Detector:
 
     def read_scores(self, block: Block) -> tuple[Pixels, Scores]:
         rows, cols, ids, *scores = self.setup.lake.read_arrays(self.scores_url(block))
-        return Pixels.of_arrays(rows, cols, ids), Scores(*map(np.array, scores))
+        return Pixels.of_arrays(rows, cols, ids), Scores(
+            *(np.require(a, None, ["A", "W"]) for a in scores)
+        )
 
 
 def calibrate(setup: Setup, model_key: str | None, receipts: Sequence[Ingested]) -> Detector:
@@ -109,7 +114,7 @@ def calibrate(setup: Setup, model_key: str | None, receipts: Sequence[Ingested])
     by_year = Counter[int]()
     for receipt in receipts:
         by_year[receipt.year] += receipt.pixels
-    learnt = detector.method().learn(sample, max(by_year.values()))
+    learnt = detector.method.learn(sample, max(by_year.values()))
     # Named for its values, so that scores outlast new imagery that leaves them as they are.
     key = digest(setup.scoring_key, [array.tolist() for array in learnt])
     calibrated = Detector(setup, model_key, key)
@@ -124,7 +129,7 @@ def score(detector: Detector, block: Block) -> None:
     scored = lake.storage.exists(detector.scores_url(block))
     if scored and lake.storage.exists(detector.summary_url(block)):
         return
-    method = detector.method()
+    method = detector.method
     if scored:
         pixels, scores = detector.read_scores(block)
     else:
@@ -146,7 +151,7 @@ def fit_square(detector: Detector, blocks: Sequence[Block], square: str) -> dict
     lake, url = detector.setup.lake, detector.weights_url(blocks, square)
     if (fitted := lake.read_json(url)) is None:
         with _summaries(detector, blocks) as summaries:
-            lake.write_json(url, fitted := detector.method().fit_square(summaries, square))
+            lake.write_json(url, fitted := detector.method.fit_square(summaries, square))
     return fitted
 
 
@@ -155,7 +160,7 @@ def reduce(detector: Detector, blocks: Sequence[Block], fitted: Mapping[str, Any
     lake, url = detector.setup.lake, detector.weights_url(blocks)
     if done := lake.read_json(url):
         return Weights(**done)
-    method = detector.method()
+    method = copy(detector.method)
     method.fitted = fitted
     with _summaries(detector, blocks) as summaries:
         weights = method.reduce(summaries)

@@ -65,7 +65,7 @@ def _write_maps(
 ) -> Made:
     setup, lake, tile = detector.setup, detector.setup.lake, blocks[0].tile
     grid, extent = setup.selection.product.grid, reduce(or_, (block.window for block in blocks))
-    classes = detector.method().classes
+    classes = detector.method.classes
     legends = layers.legends(setup.years, classes, scored, bool(detector.model_key), trajectories)
     maps = {name: np.full(extent.shape, key.nodata, key.dtype) for name, key in legends.items()}
 
@@ -111,7 +111,7 @@ def publish_run(plan: Plan, outcome: Outcome) -> runs.Run:
 
 def _describe(plan: Plan, outcome: Outcome) -> runs.Run:
     setup, lake, detector, blocks = plan.setup, plan.setup.lake, outcome.detector, outcome.blocks
-    method, validation, receipts = detector.method(), {}, outcome.receipts
+    method, validation, receipts = detector.method, {}, outcome.receipts
     if detector.model_key:
         trained = ModelFile.read(lake.storage, lake.model(detector.model_key))
         validation = trained.validation | {"classes": list(trained.model.classes)}

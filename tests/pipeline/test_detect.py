@@ -18,7 +18,7 @@ def test_fifty_blocks_take_no_more_memory_than_five(scene_folder, scene_lake, tm
     lake.storage.write(lake.model(key), scene_lake.storage.read(scene_lake.model(key)))
     detector, peaks = Detector(setup, key), []
     blocks = [Block(Tile(12, 10), str(n), Window(0, 0, 1, 1), (str(n),)) for n in range(50)]
-    evidence = rng.dirichlet(np.full(len(detector.method().model.classes), 0.1), 10_000)
+    evidence = rng.dirichlet(np.full(len(detector.method.model.classes), 0.1), 10_000)
     for block in blocks:
         lake.write_arrays(detector.summary_url(block), evidence)
     for count in 5, 50:
