@@ -35,8 +35,21 @@ def numbered(*columns: np.ndarray | pa.ChunkedArray) -> tuple[np.ndarray, np.nda
             pa.chunked_array([column]) if isinstance(column, np.ndarray) else column
         )
         pairs = np.multiply(number, len(distinct), dtype=np.int64)
-        number = coded(pa.chunked_array([np.add(pairs, codes, out=pairs)]))[1]
+        number = _in_order(np.add(pairs, codes, out=pairs))
     return np.flatnonzero(np.diff(np.maximum.accumulate(number), prepend=np.int32(-1))), number
+
+
+def _in_order(keys: np.ndarray) -> np.ndarray:
+    """Each key's place among the distinct ones, in the order in which they come."""
+    size = keys.max(initial=0) + 1
+    if size > len(keys):
+        return coded(pa.chunked_array([keys]))[1]
+    # A slot for every possible key takes a tenth of the room of a hash table.
+    slots = np.full(size, len(keys), np.int32)
+    np.minimum.at(slots, keys, np.arange(len(keys), dtype=np.int32))
+    first = np.sort(slots[slots < len(keys)])
+    slots[keys[first]] = np.arange(len(first), dtype=np.int32)
+    return slots[keys]
 
 
 def coded(column: pa.ChunkedArray) -> tuple[pa.Array, np.ndarray]:
