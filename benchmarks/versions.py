@@ -99,4 +99,5 @@ def workbench() -> Iterator[Path]:
     """A scratch folder, and a Prefect server for the flows."""
     with tempfile.TemporaryDirectory(prefix="cpd-") as name, prefect_server(Path(name)) as url:
         os.environ |= {"PREFECT_API_URL": url, "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "ERROR"}
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"  # as `cpd run` has it; `timed` loads numpy first
         yield Path(name)
