@@ -11,6 +11,7 @@ import pytest
 import rasterio
 from pyproj import Transformer
 
+from cpd_core import InputError
 from cpd_core.inquiry.explain import explain, locate
 from cpd_core.lake.runs import read_run
 from cpd_core.model.results import STATUSES
@@ -56,6 +57,8 @@ def test_a_year_is_the_same_in_every_table(scene_lake):
 
 def test_explain_agrees_with_the_tables(scene, scene_lake, tmp_path, capsys):
     record = read_run(scene_lake)
+    with pytest.raises(InputError, match="It has pixels: give a longitude and latitude"):
+        locate(scene_lake, record, "plot 7")
     row = query(scene_lake, "from changes where status = 'recovered' limit 1").to_pylist()[0]
     story = explain(scene_lake, record, locate(scene_lake, record, (row["lon"], row["lat"])))
     at = story.pixel.rows[0] - scene.window.top, story.pixel.cols[0] - scene.window.left
@@ -113,6 +116,8 @@ def test_users_text_stays_text_in_a_point_run(scene, scene_folder, prefect, tmp_
     assert list(csv.reader(capsys.readouterr().out.splitlines()))[1] == ["'" + HOSTILE] * 2
     out = str(tmp_path / "point.png")
     assert main(["explain", "--lake", lake.root, f"--point={HOSTILE}", "--out", out]) == 0
+    with pytest.raises(InputError, match=r"has no point .* Did you mean '=<script>"):
+        locate(lake, read_run(lake), HOSTILE[:-1])
 
 
 @pytest.mark.parametrize(
