@@ -91,9 +91,8 @@ class Detector:
 
     def read_scores(self, block: Block) -> tuple[Pixels, Scores]:
         rows, cols, ids, *scores = self.setup.lake.read_arrays(self.scores_url(block))
-        return Pixels.of_arrays(rows, cols, ids), Scores(
-            *(np.require(a, None, ["A", "W"]) for a in scores)
-        )
+        writable = (np.require(array, None, ["A", "W"]) for array in scores)
+        return Pixels.of_arrays(rows, cols, ids), Scores(*writable)
 
 
 def calibrate(setup: Setup, model_key: str | None, receipts: Sequence[Ingested]) -> Detector:
