@@ -1,6 +1,5 @@
 """Numbering the distinct rows of some columns, beside a plain dictionary."""
 
-import numpy as np
 import pyarrow as pa
 import pytest
 
