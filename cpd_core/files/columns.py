@@ -44,7 +44,7 @@ def _in_order(keys: np.ndarray) -> np.ndarray:
     size = keys.max(initial=0) + 1
     if size > len(keys):
         return coded(pa.chunked_array([keys]))[1]
-    # A slot for every possible key takes a tenth of the room of a hash table.
+    # A slot for every possible key takes less room than a hash table.
     slots = np.full(size, len(keys), np.int32)
     np.minimum.at(slots, keys, np.arange(len(keys), dtype=np.int32))
     first = np.sort(slots[slots < len(keys)])

@@ -1,8 +1,8 @@
 """The products and collections that a table names, in its headers or in a column."""
 
 import re
-from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -14,42 +14,50 @@ from cpd_core.modis.products import Product, mixed_collections
 
 
 def products_of(table: Table) -> list[tuple[str, str | None]]:
-    texts = [h for h in table.cells.column_names if re.match(rf"{PRODUCT}_\d{{3}}_", h.upper())]
-    if (column := table.find("product")) is not None:
-        texts += table.distinct(column, required=False)[0].tolist()
-    found = (product_in(text) for text in texts)
-    return sorted({(name, collection) for name, collection in found if name}, key=str)
+    return _named(table, _by_row(table)[0])
 
 
 def of_the_product(table: Table, product: Product) -> Table:
     """Without its twin from another satellite, and without a collection that was not chosen."""
-    named = {name for name, _ in products_of(table)}
+    headers, (texts, index) = table.cells.column_names, _by_row(table)
+    origins = _named(table, texts)
+    named = {name for name, _ in origins}
     if others := named - {product.name, *(product.twins if product.name in named else ())}:
         raise product.mistaken_for(min(others), table.name)
-    table = _without(table, lambda text: product_in(text)[0] in product.twins)
-    if not len(table) and (twins := named - {product.name}):
-        raise product.mistaken_for(min(twins), table.name)
-    origins = *products_of(table), *map(product_in, table.cells.column_names)
-    held = {collection for name, collection in origins if collection and name == product.name}
-    if len(held) < 2 or not isinstance(table.options, Source):
+    origins += map(product_in, headers)
+    unwanted = _not_chosen(table, {of for name, of in origins if of and name == product.name})
+
+    def is_ours(text: str) -> bool:
+        name, collection = product_in(text)
+        return name not in product.twins and collection not in unwanted
+
+    columns = [n for n, header in enumerate(headers) if is_ours(header)]
+    table = replace(table, cells=table.cells.select(columns))
+    if all(ours := [*map(is_ours, texts)]):
         return table
-    if not (chosen := table.options.collection):
-        raise mixed_collections(table.name, held)
-    unwanted = held - {chosen} if chosen in held else set()  # else the whole file is left out
-    table = _without(table, lambda text: product_in(text)[1] in unwanted)
-    if not len(table):
-        raise InputError(
-            f"{table.name} has no row of collection {chosen}. Check source.collection."
-        )
-    return table
+    if any(ours):
+        return table.take(np.flatnonzero(np.array(ours)[index]))
+    if twins := {product_in(text)[0] for text in texts} & {*product.twins}:
+        raise product.mistaken_for(min(map(str, twins)), table.name)
+    raise InputError(f"{table.name} has no row of the chosen collection. Check source.collection.")
 
 
-def _without(table: Table, is_other: Callable[[str], bool]) -> Table:
-    """The columns by their headers, and the rows by their `product`."""
-    ours = [i for i, header in enumerate(table.cells.column_names) if not is_other(header)]
-    table = replace(table, cells=table.cells.select(ours))
+def _by_row(table: Table) -> tuple[list[str], np.ndarray]:
+    """The texts of the column `product`, and each row's place among them."""
     if (column := table.find("product")) is None:
-        return table
+        return [], np.empty(0, int)
     texts, index = table.distinct(column, required=False)
-    other = np.array([*map(is_other, texts.tolist())])
-    return table.take(np.flatnonzero(~other[index])) if other.any() else table
+    return texts.tolist(), index
+
+
+def _named(table: Table, texts: list[str]) -> list[Any]:
+    headers = (h for h in table.cells.column_names if re.match(rf"{PRODUCT}_\d{{3}}_", h.upper()))
+    return sorted({found for found in map(product_in, [*headers, *texts]) if found[0]}, key=str)
+
+
+def _not_chosen(table: Table, collections: set[str]) -> set[str]:
+    if len(collections) < 2 or not isinstance(table.options, Source):
+        return set()
+    if not (chosen := table.options.collection):
+        raise mixed_collections(table.name, collections)
+    return collections - {chosen} if chosen in collections else set()  # else the file is left out
