@@ -23,6 +23,7 @@ from cpd_core.synthetic.series import draw_histories, draw_land, hide, synthetic
 
 _YEARS = range(2001, 2017)
 _WHOLE_YEAR = Season.between(1, 353, 16, 1)  # 23 dates, so 368 in all
+_ROUNDS = 4
 _ONE_TILE, _WORLD = [(-56, -14), (-53, -11)], [(-130, -45), (150, 65)]
 
 
@@ -72,14 +73,15 @@ def scattered(folder: Path, trees: Sequence[Path]) -> None:
     (folder / "training.csv").write_text(training_table(SEASON, n_classes=11))
     write_points(folder / "near.csv", 110, _ONE_TILE, SEASON)
     tiles = write_points(folder / "far.csv", 110, _WORLD, SEASON)
-    heading("110 points, 16 years", ["Version", "What", "In one tile", f"In {tiles}", "Ratio"])
+    heading("110 points, 16 years", ["Version", "What", "In one tile", f"In {tiles}", "Ratios"])
     for name, tree in zip(("now", "the release"), trees, strict=True):
         for what, run in ("`cpd run`", command_on), ("the flow alone", flow_on):
-            times = [
-                [run(tree, folder, f"{place}.csv") for place in ("near", "far")] for _ in range(2)
-            ]
-            near, far = np.min(times, axis=0)
-            row(name, what, f"{near:.1f} s", f"{far:.1f} s", f"{far / near:.2f}")
+            # Each far run lies between two near ones, to cancel the machine's drift.
+            places = ["near", *["far", "near"] * (_ROUNDS if tree == HERE else 1)]
+            times = np.array([run(tree, folder, f"{place}.csv") for place in places])
+            near, far = (times[:-1:2] + times[2::2]) / 2, times[1::2]
+            ratios = ", ".join(f"{ratio:.2f}" for ratio in far / near)
+            row(name, what, f"{near.mean():.1f} s", f"{far.mean():.1f} s", ratios)
 
 
 def large_tables(folder: Path, trees: Sequence[Path]) -> None:

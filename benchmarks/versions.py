@@ -52,6 +52,7 @@ class Timer:
 
     def start(self, name: str, **arguments: Any) -> None:
         """A function in `timed`."""
+        self._peak = 0
         print(json.dumps([name, arguments]), file=self.process.stdin, flush=True)
 
     def wait(self, seconds: float) -> Cost | None:

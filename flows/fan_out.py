@@ -5,7 +5,7 @@ import os
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cloudpickle
@@ -25,6 +25,10 @@ class Workers:
     runner: Any
     in_flight: int  # a short queue keeps memory flat, and lets a failure stop the run at once
     count: int  # of threads that share this process
+
+    def for_small_calls(self) -> "Workers":
+        """Such calls are all Python, so threads would only take the interpreter from each other."""
+        return replace(self, in_flight=1, count=1) if self.count > 1 else self
 
     def with_threads(self, calls: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
         """One each, but the last calls share the cores that would otherwise wait for them."""

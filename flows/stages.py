@@ -1,9 +1,11 @@
 """The stages of a run, in order, each fanned out over its tile-years, blocks or tiles."""
 
+from dataclasses import replace
 from itertools import groupby
 
 from cpd_core.assess.scores import add_up
 from cpd_core.files.retries import MissingError
+from cpd_core.files.urls import protocol_of
 from cpd_core.lake.manifest import PrunedError
 from cpd_core.lake.notices import heartbeat
 from cpd_core.lake.pixel_years import Block
@@ -46,6 +48,8 @@ def _run_stages(plan: Plan, workers: Workers, until: Stage) -> Run | None:
     setup = plan.setup
     # A tile's rasters are work enough for a task. Its points may be one or two.
     by_tile, by_block = [_POINT_SETS_A_TASK] * 2 if plan.points else (1, _BLOCKS_A_TASK)
+    if plan.is_sparse and protocol_of(setup.lake.root) == "file":  # else threads hide the waits
+        workers = workers.for_small_calls()
     receipts = _ingest(plan, workers, by_tile)
     blocks = blocks_of(setup.lake, setup.years, receipts)
     require_sensible(plan.tile_years[0].request, receipts)
@@ -82,6 +86,7 @@ def _run_stages(plan: Plan, workers: Workers, until: Stage) -> Run | None:
     counts, since, compared = _compare(plan, workers, tiles, receipts, by_tile)
     files = [url for urls in (*tables, *maps, compared) for url in urls]
     outcome = Outcome(detector, receipts, blocks, weights, add_up([*tallies]), counts, since, files)
+    plan = replace(plan, tile_years=[])  # those of points hold their values, which Dask would send
     return workers.one("publish", tasks.publish_run, plan=plan, outcome=outcome)
 
 

@@ -74,6 +74,9 @@ class InTurn:
 
     threads = 1
 
+    def for_small_calls(self):
+        return self
+
     def with_threads(self, calls):
         return [call | {"threads": self.threads} for call in calls]
 

@@ -32,12 +32,15 @@ class Access(BaseModel):
     _no_secrets = field_validator("endpoint", mode="before")(refuse_secrets)
 
 
+_DISK = fsspec.filesystem("file")
 _lock = threading.Lock()
 _open: dict[tuple[Any, ...], tuple[fsspec.AbstractFileSystem, float]] = {}
 
 
 def filesystem(protocol: str, access: Access, renew: bool = False) -> fsspec.AbstractFileSystem:
     """The shared connection to a store. `renew` fetches its credentials afresh."""
+    if protocol == "file":
+        return _DISK
     if protocol != "s3":
         try:
             return fsspec.filesystem(protocol)

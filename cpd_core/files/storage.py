@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import islice
-from pathlib import Path
 from typing import IO, Any, TypeVar
 
 from cpd_core.errors import InputError
@@ -138,7 +137,7 @@ class Storage:
     def write(self, url: str, data: bytes | memoryview) -> None:
         """Readers see the old file or the new one, never a part."""
         if protocol_of(url) == "file":
-            self._attempt(url, lambda _: _replace(Path(url), data))
+            self._attempt(url, lambda _: _replace(url, data))
         else:
             self._attempt(url, lambda fs: fs.pipe_file(url, bytes(data)))
 
@@ -208,16 +207,19 @@ def _fetch(fs: Any, url: str, **part: int) -> bytes:
     return fs.cat_file(url, **part, **({"max_concurrency": 1} if protocol_of(url) == "s3" else {}))
 
 
-def _replace(path: Path, data: bytes | memoryview) -> None:
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    for tries_left in 2, 1, 0:
+def _replace(path: str, data: bytes | memoryview) -> None:
+    folder = os.path.dirname(path)
+    draft = os.path.join(folder, f".{uuid.uuid4().hex}.tmp")
+    for tries_left in 3, 2, 1, 0:
         try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            draft.write_bytes(data)
-            draft.replace(path)
+            with open(draft, "wb") as file:
+                file.write(data)
+            os.replace(draft, path)
             return
-        except FileNotFoundError:  # a prune has just taken the empty folder
-            if not tries_left:
+        except BaseException as error:
+            with suppress(OSError):
+                os.unlink(draft)
+            if not (tries_left and isinstance(error, FileNotFoundError)):
                 raise
-        finally:
-            draft.unlink(missing_ok=True)
+        with suppress(FileNotFoundError):  # a prune may take the empty folder at any time
+            os.makedirs(folder, exist_ok=True)

@@ -6,13 +6,13 @@ and panics on bad bytes. So it is given only files that pass this check.
 
 import deflate
 
-KEY, BLANK = b"cpd_crc32", b"00000000"  # the metadata that keep its place
+KEY, BLANK = "cpd_crc32", "00000000"  # the metadata that keep its place
 _SKIPPED = 2  # bytes between a key and its value: a field's header, and the value's length
 
 
 def fill_in(data: memoryview) -> None:
     place = _place(data)
-    assert data[place] == BLANK
+    assert data[place] == BLANK.encode()
     data[place] = _checksum(data, place)
 
 
@@ -22,7 +22,7 @@ def matches(data: memoryview) -> bool:
 
 def _place(data: memoryview) -> slice:
     footer = data[-8 - int.from_bytes(data[-8:-4], "little") :].tobytes()
-    start = len(data) - len(footer.rpartition(KEY)[2]) + _SKIPPED
+    start = len(data) - len(footer.rpartition(KEY.encode())[2]) + _SKIPPED
     return slice(start, start + len(BLANK))
 
 

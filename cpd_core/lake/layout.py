@@ -19,11 +19,12 @@ from cpd_core.errors import InputError
 from cpd_core.files.retries import MissingError
 from cpd_core.files.storage import Storage
 from cpd_core.lake import checksum
+from cpd_core.lake.arrays import arrays_in, bytes_of
 from cpd_core.modis.grid import Tile
 
 FORMAT = 4
-_PACKED = b"cpd zstd"  # opens a file of arrays that is packed; its unpacked length follows
-_FORMAT_KEY = b"cpd_format"
+FEW_ROWS = 64  # cost less than the file that holds them
+_FORMAT_KEY = "cpd_format"
 
 Vouched = dict[str, list[int]]  # a file's path: its size and its checksum
 
@@ -117,8 +118,8 @@ class Lake:
         try:
             file = pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
             metadata = file.metadata.metadata or {}
-            require_format((version := metadata.get(_FORMAT_KEY)) and int(version), url)
-            if checksum.KEY not in metadata:
+            require_format((version := metadata.get(_FORMAT_KEY.encode())) and int(version), url)
+            if checksum.KEY.encode() not in metadata:
                 return file.read(columns, use_threads=False)
         except InputError:
             raise
@@ -141,50 +142,30 @@ class Lake:
     def read_arrays(self, url: str) -> list[np.ndarray]:
         data = self.storage.read(url)
         try:
-            return unpack_arrays(data)
+            return arrays_in(data)
         except (ValueError, OverflowError, OSError, pa.ArrowException):
             raise damaged(url) from None
 
     def write_arrays(self, url: str, *arrays: np.ndarray, packed: bool = False) -> int:
         """Returns the file's size. `packed` suits arrays that are mostly one value."""
-        parts: list[bytes | memoryview] = []
-        for array in map(np.ascontiguousarray, arrays):
-            header = np.lib.format.header_data_from_array_1_0(array)
-            np.lib.format.write_array_header_1_0(stream := io.BytesIO(), header)
-            parts += stream.getvalue(), array.reshape(-1).view(np.uint8).data
-        if packed:  # zstd reads its frames as one, so the parts need not be joined first
-            size = sum(map(len, parts))
-            parts = [_PACKED, size.to_bytes(8), *map(pa.Codec("zstd", -1).compress, parts)]
-        self.storage.write(url, data := b"".join(parts))
+        self.storage.write(url, data := bytes_of(arrays, packed))
         return len(data)
 
 
 def parquet_of(table: pa.Table, summed: bool = False, **options: Any) -> memoryview:
     """If `summed`, it has one checksum and not one a page, and arrow-rs will read it."""
-    sink = pa.BufferOutputStream()
-    options = {"compression": "zstd", "store_schema": False, **options}
-    with pq.ParquetWriter(sink, table.schema, write_page_checksum=not summed, **options) as writer:
-        writer.write_table(table)
-        writer.add_key_value_metadata({_FORMAT_KEY: str(FORMAT)})
-        if summed:
-            writer.add_key_value_metadata({checksum.KEY: checksum.BLANK})
-    data = memoryview(sink.getvalue()).cast("B")
+    metadata = {_FORMAT_KEY: str(FORMAT)} | ({checksum.KEY: checksum.BLANK} if summed else {})
+    if summed and len(table) <= FEW_ROWS:  # in a third of pyarrow's time, with no need to pack
+        plain: Any = {"dictionary_enabled": False, "skip_arrow_metadata": True}
+        arro3.io.write_parquet(table, stream := io.BytesIO(), key_value_metadata=metadata, **plain)
+        data = stream.getbuffer()
+    else:
+        sink = pa.BufferOutputStream()
+        options = {"compression": "zstd", "write_page_checksum": not summed, **options}
+        with pq.ParquetWriter(sink, table.schema, store_schema=False, **options) as writer:
+            writer.write_table(table)
+            writer.add_key_value_metadata(metadata)
+        data = memoryview(sink.getvalue()).cast("B")
     if summed:
         checksum.fill_in(data)
     return data
-
-
-def unpack_arrays(data: bytes | pa.Buffer) -> list[np.ndarray]:
-    """Views of what `write_arrays` wrote, with no copy and no pickle."""
-    if data[: len(_PACKED)] == _PACKED:
-        start = len(_PACKED) + 8
-        size = int.from_bytes(data[start - 8 : start])
-        data = pa.decompress(memoryview(data)[start:], size, "zstd")
-    stream, arrays = pa.BufferReader(data), []
-    while stream.tell() < len(data):
-        np.lib.format.read_magic(stream)
-        shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
-        array = np.frombuffer(data, dtype, int(np.prod(shape)), stream.tell())
-        arrays.append(array.reshape(shape))
-        stream.seek(array.nbytes, io.SEEK_CUR)
-    return arrays

@@ -1,7 +1,7 @@
 """Run records. A run exists for readers from the moment that its row in `runs` does."""
 
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
@@ -73,7 +73,7 @@ class Run:
         )
 
     def as_record(self) -> dict[str, Any]:
-        return asdict(self) | {"job": self.job.model_dump(mode="json")}
+        return vars(self) | {"job": self.job.model_dump(mode="json"), "weights": vars(self.weights)}
 
 
 def next_run_id(previous: Run | None, fingerprint: str) -> str:

@@ -15,7 +15,7 @@ _DARK = ("red", "blue", "green", "mir", "violet", "deep_blue")  # forest is, and
 # Some land is always brighter than this, and a scale of 1000 or, if dark, of 100 never is.
 _FLOOR, _DARK_FLOOR = 1050, 105
 _SUSPECTS = (0, -1, -99, -999, -1000, 255, 9999)  # marks of fill that lie in a valid range
-_NEAR_SUSPECTS = np.add.outer(_SUSPECTS, np.arange(-100, 102)).astype(np.int32)
+_NEAR_SUSPECTS = np.add.outer(_SUSPECTS, np.arange(-100, 102)).astype(np.int16)
 _ENOUGH = 20  # values to judge by
 
 
@@ -32,27 +32,32 @@ def profiles(
     cells: np.ndarray, bands: Sequence[str], dates: Sequence[object]
 ) -> dict[str, Profile]:
     """`cells` is (band, date, pixel) of the lake's values."""
-    found, seen = {}, cells != MISSING
-    empty = ((cells == 0) | ~seen).all(axis=0)
+    seen = cells != MISSING
     # Snow and cloud are as low as per cent, but they stray below 0 or above 100.
     low, top = np.where(seen, cells, 32767).min(axis=2, initial=32767), cells.max(axis=2, initial=0)
     faint = (seen.sum(axis=2) >= _ENOUGH) & (low > 0) & (low < top - 3) & (top <= 100)
-    for band, layer, known, is_faint in zip(bands, cells, seen, faint.tolist(), strict=True):
-        values = np.sort(layer[known]).astype(np.int32)
-        near = np.diff(values.searchsorted(_NEAR_SUSPECTS))
-        times, near[:, 100] = near[:, 100].copy(), 0
-        if band in _DARK:
-            times[_SUSPECTS.index(0)] = np.count_nonzero(empty & (layer == 0))
-        pairs = np.array([times, near.max(axis=1)]).T.tolist()
-        found[band] = Profile(
-            count=len(values),
-            high=float(np.interp(0.99 * (len(values) - 1), np.arange(len(values)), values))
-            if len(values)
-            else 0.0,
-            suspects=dict(zip(map(str, _SUSPECTS), pairs, strict=True)),
-            in_per_cent=[str(when) for when in compress(dates, is_faint)],
+    ordered = np.sort(cells.reshape(len(bands), -1))  # MISSING first
+    near = np.diff([layer.searchsorted(_NEAR_SUSPECTS) for layer in ordered])
+    times, near[..., 100] = near[..., 100].copy(), 0
+    dark, empty = [band in _DARK for band in bands], ((cells == 0) | ~seen).all(axis=0)
+    times[dark, _SUSPECTS.index(0)] = (empty & (cells[dark] == 0)).sum(axis=(1, 2))
+    pairs, counts = np.dstack([times, near.max(axis=2)]).tolist(), seen.sum(axis=(1, 2)).tolist()
+    return {
+        band: Profile(
+            count=counts[n],
+            high=_high(ordered[n, ordered.shape[1] - counts[n] :]),
+            suspects=dict(zip(map(str, _SUSPECTS), pairs[n], strict=True)),
+            in_per_cent=[str(when) for when in compress(dates, faint[n].tolist())],
         )
-    return found
+        for n, band in enumerate(bands)
+    }
+
+
+def _high(ordered: np.ndarray) -> float:
+    """As `np.percentile`, which would take longer than all the rest for a point or two."""
+    below, share = divmod(0.99 * (len(ordered) - 1), 1)
+    pair = ordered[int(below) :][:2].tolist() or [0]
+    return pair[0] + share * (pair[-1] - pair[0])
 
 
 def require_sense(
@@ -77,7 +82,7 @@ def require_sense(
                 f"{section}.scale, to 0.0001 for NASA's own values."
             )
         for value in _SUSPECTS if scaling.nodata is None else ():
-            times, usual = np.sum([part["suspects"][str(value)] for part in parts], axis=0)
+            times, usual = map(sum, zip(*(p["suspects"][str(value)] for p in parts), strict=True))
             if times >= max(10, count / 1000) and times > 10 * usual:
                 raise InputError(
                     f"{name}: {times / count:.1%} of {band} is exactly {value} in units of 0.0001, "

@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from copy import copy
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from cpd_core.files.digest import digest
 from cpd_core.files.urls import name_of
-from cpd_core.lake.layout import unpack_arrays
+from cpd_core.lake.arrays import arrays_in
 from cpd_core.lake.models import ModelFile
 from cpd_core.lake.pixel_years import Block, read_years
 from cpd_core.model.detection import BATCH, METHODS
@@ -163,7 +163,7 @@ def reduce(detector: Detector, blocks: Sequence[Block], fitted: Mapping[str, Any
     method.fitted = fitted
     with _summaries(detector, blocks) as summaries:
         weights = method.reduce(summaries)
-    lake.write_json(url, asdict(weights))
+    lake.write_json(url, vars(weights))
     return weights
 
 
@@ -173,4 +173,4 @@ def _summaries(detector: Detector, blocks: Sequence[Block]) -> Iterator[Sequence
     storage = detector.setup.lake.storage
     with ExitStack() as stack:
         paths = [stack.enter_context(storage.local_copy(detector.summary_url(b))) for b in blocks]
-        yield Lazily(lambda path: unpack_arrays(storage.read(path)), paths)
+        yield Lazily(lambda path: arrays_in(storage.read(path)), paths)

@@ -156,5 +156,7 @@ def _keep_lowest_ranks(
             )
             pixels, cells = pixels[hopeful], cells[..., hopeful]
         pixels, cells = Pixels.join([sample[0], pixels]), np.concatenate([sample[1], cells], -1)
+    if len(pixels) <= SAMPLE_SIZE:
+        return pixels, cells
     kept = np.sort(sample_of(pixels.places))
     return pixels[kept], cells[..., kept]

@@ -12,7 +12,7 @@ from cpd_core.files.storage import Entry, Storage
 from cpd_core.files.urls import protocol_of
 from cpd_core.job.schema import Job
 from cpd_core.lake import notices
-from cpd_core.lake.layout import Lake
+from cpd_core.lake.layout import FEW_ROWS, Lake
 from cpd_core.lake.manifest import absent, manifest_of
 from cpd_core.lake.runs import Run, finished_runs, next_run_id, read_record
 from cpd_core.modis.region import Region
@@ -23,6 +23,7 @@ from cpd_core.places.zones import Zoning
 from cpd_core.sources.catalogue import survey
 from cpd_core.sources.imagery import open_imagery
 from cpd_core.sources.labels import Labels
+from cpd_core.sources.points import PointYear
 from cpd_core.sources.request import Request
 from cpd_core.sources.tile_year import TileYear
 
@@ -51,6 +52,11 @@ class Plan:
     skipped: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def is_sparse(self) -> bool:
+        """No tile has more than a few points."""
+        return all(isinstance(u, PointYear) and len(u.points) <= FEW_ROWS for u in self.tile_years)
 
 
 def lake_of(job: Job) -> Lake:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 
 from cpd_core.errors import InputError
-from cpd_core.files.storage import UNKNOWN_SIZE, Entry
+from cpd_core.files.storage import UNKNOWN_SIZE
 from cpd_core.modis.calendars import Dates, of_the_twin, own_dates, season_of
 from cpd_core.modis.products import mixed_collections
 from cpd_core.sources.catalogue import UNNAMED, Catalogue
@@ -42,13 +42,9 @@ class Imagery:
 
 def open_imagery(request: Request, found: Catalogue, edition: str = "") -> Imagery:
     """Reads tables, and the headers of rasters whose names do not say all."""
-
-    def afresh(files: list[Entry]) -> list[Entry]:
-        # What this process has kept of a file must not outlive a request to ingest again.
-        return [replace(file, stamp=file.stamp + edition) for file in files]
-
     request.refuse_bad_files(found.bad)
-    found.unopened, found.tables = afresh(found.unopened), afresh(found.tables)
+    # What this process has kept of a file must not outlive a request to ingest again.
+    found.unopened = [replace(file, stamp=file.stamp + edition) for file in found.unopened]
     held: Rasters | Points = Rasters(request, found)
     if held and found.tables and len({when.year for when in held.dates}) == 1:  # a stray raster
         with suppress(InputError):

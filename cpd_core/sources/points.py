@@ -1,9 +1,9 @@
 """Imagery that is held in tables, as series at points."""
 
 import hashlib
-import threading
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,11 +20,8 @@ from cpd_core.sources.request import Request
 from cpd_core.sources.tables import read_long_table
 from cpd_core.sources.tables.origins import products_of
 from cpd_core.sources.tables.rows import Rows, holds_only_others, is_series, read_rows
-from cpd_core.sources.tables.series import PointSeries, series_of
+from cpd_core.sources.tables.series import series_of
 from cpd_core.sources.tile_year import Findings, Part, TileYear
-
-_parsing = threading.Lock()
-_parsed: dict[str, PointSeries] = {}  # the last that this process used
 
 
 class Points:
@@ -34,7 +31,7 @@ class Points:
 
     def __init__(self, request: Request, found: Catalogue) -> None:
         self.found = found
-        self.rows = _parse(request, found.tables, found)
+        self.rows = _parse(request, found)
         self.dates = {
             when: file.url
             for file, rows in self.rows.items()
@@ -48,61 +45,55 @@ class Points:
         files = tuple(file for file in self.rows if file.url not in self.found.bad)
         if not files:
             return []
-        series = _series(request, files, [self.rows[file] for file in files])
-        region, rows, cols = request.region, series.points.rows, series.points.cols
-        places = (np.column_stack([cols, rows]) // region.grid.side)[series.point]
-        wanted = region.holds(rows, cols)[series.point] & np.isin(series.year, request.years)
+        release_memory()
+        series = series_of([self.rows[file] for file in files], request.selection)
+        release_memory()
+        tables = _Tables([file.url for file in files], series.absent_quality, series.counts)
         units: list[TileYear] = []
-        for h, v, year in np.unique(
-            np.column_stack([places, series.year])[wanted], axis=0
-        ).tolist():
-            points, cells = _points_in(series, region, Tile(h, v), year)
-            content = hashlib.sha256(cells.tobytes() + points.places.tobytes()).hexdigest()
-            version = digest(recipe, content, points.keys.tolist(), series.absent_quality)
-            units.append(PointYear(request, Tile(h, v), year, version, files))
+        for tile, chosen in _by_tile(series.points, request.region):
+            points = series.points[chosen]
+            for year in request.years:
+                if (cells := series.cells_of(chosen, year)) is not None:
+                    content = hashlib.sha256(cells.tobytes() + points.places.tobytes()).hexdigest()
+                    version = digest(recipe, content, points.keys.tolist(), series.absent_quality)
+                    units.append(PointYear(request, tile, year, version, points, cells, tables))
         return units
+
+
+class _Tables(NamedTuple):
+    """What holds for all tiles and years."""
+
+    urls: list[str]
+    absent_quality: list[str]
+    counts: tuple[int, int]
 
 
 @dataclass(frozen=True)
 class PointYear(TileYear):
     """Its version is its values, so a table that grows leaves the earlier years as they were."""
 
-    tables: tuple[Entry, ...]
+    points: Pixels = field(compare=False, repr=False)
+    cells: np.ndarray = field(compare=False, repr=False)  # (band, date, point)
+    tables: _Tables
 
     def files_now(self, then: list[str]) -> list[str]:
-        return [file.url for file in self.tables]
+        return self.tables.urls
 
     def blocks(self, found: Findings, threads: int = 1) -> Iterator[Part]:
         """Points are dealt out in order, since squares of the map would hold one or two each."""
-        series = _series(self.request, self.tables)
-        points, cells = _points_in(series, self.request.region, self.tile, self.year)
-        seen = (cells != MISSING).any(axis=(0, 2))
-        found.dates_are_shared = True
-        found.files = self.files_now([])
+        seen = (self.cells != MISSING).any(axis=(0, 2))
         found.days = np.array(self.request.selection.season.days)[seen].tolist()
-        found.absent_quality = dict.fromkeys(series.absent_quality, found.days)
-        found.values, found.passed = series.counts
+        found.files, found.dates_are_shared = self.tables.urls, True
+        found.absent_quality = dict.fromkeys(self.tables.absent_quality, found.days)
+        found.values, found.passed = self.tables.counts
         size = self.request.block_size**2
-        for number, start in enumerate(range(0, len(points), size)):
-            yield f"p{number:04}", points[start : start + size], cells[..., start : start + size]
+        for number, start in enumerate(range(0, len(self.points), size)):
+            part = slice(start, start + size)
+            yield f"p{number:04}", self.points[part], self.cells[..., part]
 
 
-def _series(request: Request, files: Sequence[Entry], rows: Sequence[Rows] = ()) -> PointSeries:
-    key = digest(request.source.model_dump(), request.selection, [f.identity for f in files])
-    with _parsing:
-        if key not in _parsed:
-            _parsed.clear()
-            rows = rows or list(
-                _parse(replace(request, any_bands=True), files, Catalogue()).values()
-            )
-            release_memory()
-            _parsed[key] = series_of(rows, request.selection)
-            release_memory()
-        return _parsed[key]
-
-
-def _parse(request: Request, files: Sequence[Entry], found: Catalogue) -> dict[Entry, Rows]:
-    source, selection, parsed = request.source, request.selection, {}
+def _parse(request: Request, found: Catalogue) -> dict[Entry, Rows]:
+    source, selection, files, parsed = request.source, request.selection, found.tables, {}
     for file in files:
         try:
             table = read_long_table(request.storage, file.url, source, selection.product)
@@ -131,15 +122,10 @@ def _parse(request: Request, files: Sequence[Entry], found: Catalogue) -> dict[E
     return parsed
 
 
-def _points_in(
-    series: PointSeries, region: Region, tile: Tile, year: int
-) -> tuple[Pixels, np.ndarray]:
-    """All of a tile's points, in reading order, and their cells (band, date, point) in a year."""
-    rows, cols = series.points.rows, series.points.cols
-    chosen = np.flatnonzero(region.grid.window(tile).holds(rows, cols))
-    chosen = chosen[region.holds(rows[chosen], cols[chosen])] if len(chosen) else chosen
-    chosen = chosen[np.argsort(series.points.places[chosen], kind="stable")]
-    record = series.record_of(chosen, year)
-    cells = np.full((*series.values.shape[1:], len(chosen)), MISSING)
-    cells[..., record >= 0] = np.moveaxis(series.values[record[record >= 0]], 0, -1)
-    return series.points[chosen], cells
+def _by_tile(points: Pixels, region: Region) -> Iterator[tuple[Tile, np.ndarray]]:
+    """Indices of the region's points, in reading order."""
+    chosen = np.flatnonzero(region.holds(points.rows, points.cols))
+    chosen = chosen[np.argsort(points.places[chosen], kind="stable")]
+    tiles = np.column_stack([points.cols, points.rows])[chosen] // region.grid.side
+    for tile in np.unique(tiles, axis=0):
+        yield Tile(*tile.tolist()), chosen[(tiles == tile).all(axis=1)]

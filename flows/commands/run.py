@@ -1,3 +1,4 @@
+import gc
 import sys
 from argparse import Namespace
 
@@ -34,9 +35,11 @@ def run_job(job: Job, redo: Stage | None = None) -> None:
         require_server()
         show_bars()
         token = pipeline.ready_plan.set(plan)
+        gc.freeze()  # or each full collection would spend half a second on the libraries' objects
         try:
             run_id = pipeline.run(job, redo)
         finally:
+            gc.unfreeze()
             pipeline.ready_plan.reset(token)
     else:
         print(f"Nothing is new since run {run_id}.")

@@ -1,12 +1,13 @@
 """A block's file, through the quick reader and beside pyarrow's."""
 
+import duckdb
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
 from cpd_core import InputError
 from cpd_core.files.storage import Storage
-from cpd_core.lake.layout import Lake
+from cpd_core.lake.layout import FEW_ROWS, Lake
 from cpd_core.lake.pixel_years import read_years, write_year
 from cpd_core.modis.cells import MISSING
 from cpd_core.modis.grid import Tile
@@ -43,8 +44,21 @@ def test_it_reads_as_it_was_written_and_as_pyarrow_reads_it(tmp_path, rng, count
     np.testing.assert_array_equal(found.pixels.keys, pixels.keys)
 
 
-def test_no_damaged_byte_changes_what_is_read(tmp_path, rng):
-    pixels, cells = write(path := tmp_path / "block.parquet", 20, rng)
+@pytest.mark.parametrize("named", [False, True])
+def test_few_rows_and_many_make_one_table(tmp_path, rng, named):
+    """Another library writes the few."""
+    paths = {count: tmp_path / f"{count}.parquet" for count in (FEW_ROWS, FEW_ROWS + 1)}
+    cells = np.dstack([write(path, count, rng, named)[1] for count, path in paths.items()])
+    few, many = (pq.read_metadata(path) for path in paths.values())
+    assert few.created_by != many.created_by
+    assert few.schema.to_arrow_schema() == many.schema.to_arrow_schema()
+    [(total,)] = duckdb.sql(f"select sum(nir_129) from '{tmp_path}/*.parquet'").fetchall()
+    assert total == cells[1, 1][cells[1, 1] != MISSING].sum()
+
+
+@pytest.mark.parametrize("count", [20, FEW_ROWS + 1])
+def test_no_damaged_byte_changes_what_is_read(tmp_path, rng, count):
+    pixels, cells = write(path := tmp_path / "block.parquet", count, rng)
     whole, refused = path.read_bytes(), 0
     for at, byte in enumerate(whole):
         path.write_bytes(whole[:at] + bytes([byte ^ 1 << rng.integers(8)]) + whole[at + 1 :])

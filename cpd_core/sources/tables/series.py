@@ -32,15 +32,15 @@ class PointSeries:
         """(record,): index into `points`."""
         return self.keys // _YEARS
 
-    @property
-    def year(self) -> np.ndarray:
-        return self.keys % _YEARS
-
-    def record_of(self, point: np.ndarray, year: int) -> np.ndarray:
-        """−1 where there is none."""
+    def cells_of(self, point: np.ndarray, year: int) -> np.ndarray | None:
+        """(band, date, point); None if none of these points has a record of the year."""
         wanted = _key(point, year)
-        found = self.keys.searchsorted(wanted).clip(0, len(self.keys) - 1)
-        return np.where(self.keys[found] == wanted, found, -1)
+        record = np.minimum(self.keys.searchsorted(wanted), len(self.keys) - 1)
+        if not (held := self.keys[record] == wanted).any():
+            return None
+        cells = np.full((*self.values.shape[1:], len(point)), MISSING)
+        cells[..., held] = self.values[record[held]].transpose(1, 2, 0)
+        return cells
 
 
 def _key(point: np.ndarray, year: np.ndarray | int) -> np.ndarray:

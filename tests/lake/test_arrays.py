@@ -1,0 +1,39 @@
+"""Files of arrays, beside numpy's own reader and writer."""
+
+import io
+
+import numpy as np
+import pytest
+
+from cpd_core import InputError
+from cpd_core.files.storage import Storage
+from cpd_core.lake.arrays import arrays_in, bytes_of
+from cpd_core.lake.layout import Lake
+
+
+@pytest.fixture
+def arrays(rng):
+    floats = rng.normal(size=(3, 4, 5))
+    return [floats, floats.T, floats.astype(">f4"), floats[:0], floats > 0, np.array(["é", "ab"])]
+
+
+def test_they_are_npy_files_end_to_end(arrays):
+    stream = io.BytesIO()
+    for array in arrays:
+        np.save(stream, np.ascontiguousarray(array))
+    assert bytes_of(arrays, packed=False) == stream.getvalue()
+
+
+@pytest.mark.parametrize("packed", [False, True])
+def test_they_come_back_as_they_were(arrays, packed):
+    for found, array in zip(arrays_in(bytes_of(arrays, packed)), arrays, strict=True):
+        np.testing.assert_array_equal(found, array, strict=True)
+
+
+@pytest.mark.parametrize("packed", [False, True])
+def test_a_file_that_is_cut_short_is_refused(tmp_path, packed):
+    whole, path = bytes_of([np.arange(5)], packed), tmp_path / "cut.npy"
+    for length in range(1, len(whole)):
+        path.write_bytes(whole[:length])
+        with pytest.raises(InputError, match=r"cut\.npy is damaged"):
+            Lake(str(tmp_path), Storage()).read_arrays(str(path))
