@@ -6,10 +6,17 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import TypeVar
 
+from cpd_core.files.urls import protocol_of
+
 PARALLEL_REQUESTS = 16  # for listings and other small answers
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+
+def requests_at_once(url: str) -> int:
+    """Small ones. A local disk has no wait to hide."""
+    return 1 if protocol_of(url) == "file" else PARALLEL_REQUESTS
 
 
 def ahead(

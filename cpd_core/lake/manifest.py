@@ -1,12 +1,12 @@
 """The files that a finished run consists of, and whether they are all there."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from itertools import chain
 
 from rasterio.errors import RasterioError
 
 from cpd_core.errors import InputError
-from cpd_core.files.prefetch import PARALLEL_REQUESTS
+from cpd_core.files.prefetch import on_threads, requests_at_once
 from cpd_core.lake import notices
 from cpd_core.lake.layout import Lake
 from cpd_core.lake.maps import read_map
@@ -67,9 +67,12 @@ def sizes_of(lake: Lake, paths: Iterable[str]) -> dict[str, int]:
     """Of those that exist. It takes one listing for each folder."""
     wanted = set(paths)
     folders = sorted({lake.url(path.rpartition("/")[0]) for path in wanted})
-    with ThreadPoolExecutor(PARALLEL_REQUESTS) as pool:
-        found = (file for page in pool.map(lake.storage.children, folders) for file in page)
-        return {path: file.size for file in found if (path := lake.path(file.url)) in wanted}
+
+    def sizes_in(folder: str) -> list[tuple[str, int]]:
+        found = lake.storage.children(folder)
+        return [(path, file.size) for file in found if (path := lake.path(file.url)) in wanted]
+
+    return dict(chain(*on_threads(sizes_in, folders, requests_at_once(lake.root))))
 
 
 def absent(lake: Lake, manifest: Manifest) -> list[str]:
@@ -113,6 +116,5 @@ def faults(lake: Lake, run: Run, sound: set[str]) -> dict[str, str]:
     paths = manifest_of(lake, run).keys() - sound
     found = dict.fromkeys(absent(lake, dict.fromkeys(sorted(paths))), "missing")
     present = sorted(paths - found.keys())
-    with ThreadPoolExecutor(2) as pool:
-        read = zip(present, pool.map(fault, present), strict=True)
-        return found | {path: why for path, why in read if why}
+    read = zip(present, on_threads(fault, present, 2), strict=True)
+    return found | {path: why for path, why in read if why}

@@ -7,8 +7,7 @@ from functools import partial
 import numpy as np
 
 from cpd_core.errors import InputError
-from cpd_core.files.prefetch import PARALLEL_REQUESTS, ahead, on_threads
-from cpd_core.files.urls import protocol_of
+from cpd_core.files.prefetch import ahead, on_threads, requests_at_once
 from cpd_core.lake.layout import Lake
 from cpd_core.lake.pixel_years import Block, Columns, PixelYears, join_years, write_year
 from cpd_core.model.places import SAMPLE_SIZE, hash_ranks, sample_of
@@ -83,8 +82,7 @@ def ingest(lake: Lake, unit: TileYear, threads: int = 1) -> Ingested:
 
 def finished(lake: Lake, units: Sequence[TileYear]) -> list[Ingested | None]:
     """The receipts of those that the lake holds whole."""
-    threads = 1 if protocol_of(lake.root) == "file" else PARALLEL_REQUESTS
-    return on_threads(partial(_finished, lake), units, threads)
+    return on_threads(partial(_finished, lake), units, requests_at_once(lake.root))
 
 
 def _finished(lake: Lake, unit: TileYear) -> Ingested | None:

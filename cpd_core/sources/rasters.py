@@ -2,11 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from operator import or_
 
 import numpy as np
@@ -14,6 +13,7 @@ import pyproj
 
 from cpd_core.errors import BadFileError, InputError
 from cpd_core.files.digest import digest
+from cpd_core.files.prefetch import on_threads
 from cpd_core.files.storage import Entry
 from cpd_core.files.urls import folder_of, name_of
 from cpd_core.modis import names
@@ -41,9 +41,8 @@ class Rasters:
         self.timeline = cache(
             lambda url: read_timeline(request.own, url, request.source.date_order)
         )
-        with ThreadPoolExecutor(8) as pool:
-            opened = pool.map(lambda file: self._planes_in(request, file), self._originals(request))
-            self.planes = [*found.planes, *(plane for planes in opened for plane in planes)]
+        opened = on_threads(partial(self._planes_in, request), self._originals(request), 8)
+        self.planes = [*found.planes, *(plane for planes in opened for plane in planes)]
         self.dates = {plane.date: plane.file.url for plane in self.planes if plane.footprint}
 
     def __bool__(self) -> bool:
@@ -144,8 +143,7 @@ class Rasters:
                 return None
 
         files = {_cut_of(p): p for p in reversed(planes) if not (p.tile or p.footprint)}
-        with ThreadPoolExecutor(8) as pool:
-            return dict(zip(files, pool.map(footprint, files.values()), strict=True))
+        return dict(zip(files, on_threads(footprint, files.values(), 8), strict=True))
 
 
 def _cut_of(plane: Plane) -> object:

@@ -1,11 +1,12 @@
 """One address that stands for a public map's many files, by `{year}` and `{tile}`."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from itertools import compress
 
 import numpy as np
 
 from cpd_core.errors import InputError
+from cpd_core.files.prefetch import on_threads
 from cpd_core.files.storage import Storage
 from cpd_core.modis.region import Region
 
@@ -21,10 +22,7 @@ def expand(url: str, storage: Storage, region: Region, years: Sequence[int]) -> 
         urls = [each.replace("{tile}", tile) for each in urls for tile in hansen_tiles(region)]
     if urls == [url]:
         return urls
-    with ThreadPoolExecutor(8) as pool:
-        found = [
-            each for each, held in zip(urls, pool.map(storage.offers, urls), strict=True) if held
-        ]
+    found = list(compress(urls, on_threads(storage.offers, urls, 8)))
     if not found:
         raise InputError(f"{url} names no file that exists, such as {urls[0]}. Check the address.")
     return found
