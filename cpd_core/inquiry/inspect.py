@@ -7,6 +7,7 @@ from cpd_core.errors import InputError
 from cpd_core.files.storage import Storage
 from cpd_core.inquiry.contents import Contents, named_product, product_called, read_files, read_job
 from cpd_core.job.schema import Job
+from cpd_core.modis.products import mixed_collections
 from cpd_core.modis.season import Season, day_of
 from cpd_core.modis.sense import require_sense
 from cpd_core.sources.find import find_files
@@ -55,6 +56,10 @@ def _lines(
         yield f"{year}  {len(present[year]):>5}  {_spans(absent, season) or '-'}"
     lines = [f"Bad: {message}" for message in list(found.bad.values())[:20]]
     lines += [f"Bad: {len(found.bad) - 20} more files."] * (len(found.bad) > 20)
+    if len(found.collections) > 1:
+        mixed = mixed_collections(imagery.request.source.url, found.collections)
+        newest = " Of a table with both, only the newer is shown." * imagery.held.are_points
+        lines.append(f"Warning: {mixed}{newest}")
     try:
         require_sense(contents.samples, selection.scaling, imagery.request.source.url, "source")
     except InputError as error:

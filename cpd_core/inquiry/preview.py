@@ -93,9 +93,10 @@ def _costs(plan: Plan, units: Sequence[RasterYear]) -> Iterator[str]:
     values = len(request.selection.bands) * len(request.selection.season.days)
     stored = sum(pixels) * (values * _PER_VALUE + _PER_PIXEL_YEAR) + copied * _PER_VALUE
     scratch = 2 * values * max(pixels) + 3 * largest
+    unopened = plan.region.outline is None and not all(p.footprint for u in units for p in u.planes)
     yield (
         f"Disk     {_size(stored + _PER_RUN)} more in the lake, and {_size(scratch)} of scratch "
-        "space for each worker"
+        f"space for each worker{', if the files hold whole tiles' * unopened}"
     )
 
 

@@ -33,8 +33,8 @@ def season_for(
     season, count = Counter(seasons).most_common(1)[0]
     if count < len(seasons):
         others = (
-            f"Of {len(seasons):,} places, {len(seasons) - count:,} lie in another climate, and "
-            "are better in a job of their own."
+            f"That suits {count:,} of the {len(seasons):,} places. The rest lie in another "
+            "climate, and each climate is best given a job of its own."
         )
         return season._replace(why=f"{season.why} {others}")
     green = (

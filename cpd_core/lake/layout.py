@@ -158,7 +158,7 @@ def parquet_of(table: pa.Table, summed: bool = False, **options: Any) -> memoryv
     if summed and len(table) <= FEW_ROWS:  # in a third of pyarrow's time, with no need to pack
         plain: Any = {"dictionary_enabled": False, "skip_arrow_metadata": True}
         arro3.io.write_parquet(table, stream := io.BytesIO(), key_value_metadata=metadata, **plain)
-        data = stream.getbuffer()
+        data = memoryview(_with_keys_in_order(stream.getvalue(), metadata))
     else:
         sink = pa.BufferOutputStream()
         options = {"compression": "zstd", "write_page_checksum": not summed, **options}
@@ -169,3 +169,9 @@ def parquet_of(table: pa.Table, summed: bool = False, **options: Any) -> memoryv
     if summed:
         checksum.fill_in(data)
     return data
+
+
+def _with_keys_in_order(data: bytes, metadata: dict[str, str]) -> bytearray:
+    """arrow-rs writes the footer's two keys in either order, but a rerun must match to the byte."""
+    first, second = (f"\x18{len(k):c}{k}\x18{len(v):c}{v}\0".encode() for k, v in metadata.items())
+    return bytearray(data).replace(second + first, first + second)

@@ -88,11 +88,15 @@ def absent(lake: Lake, manifest: Manifest) -> list[str]:
 def require_whole(lake: Lake, run: Run, tables: Iterable[str]) -> None:
     """A query over part of a table would give a wrong answer without a word."""
     folders = tuple(f"{table}/" for table in tables)
-    paths = (path for path in manifest_of(lake, run) if path.startswith(folders))
-    if gone := absent(lake, dict.fromkeys(paths)):
+    sizes = {
+        path: None if path.startswith("pixel_years/") else size  # a later run may rewrite those
+        for path, size in manifest_of(lake, run).items()
+        if path.startswith(folders)
+    }
+    if gone := absent(lake, sizes):
         raise InputError(
-            f"Run {run.run_id} lacks {len(gone):,} of its files, such as {lake.url(gone[0])}. "
-            "Run its job again; `cpd verify` lists them all."
+            f"Run {run.run_id} lacks {len(gone):,} of its files, or part of them, such as "
+            f"{lake.url(gone[0])}. Run its job again; `cpd verify` checks every file."
         )
 
 

@@ -17,6 +17,7 @@ from cpd_core.model.results import STATUSES
 from cpd_core.model.weights import Weights
 
 _LARGE_WEATHER = 0.2  # of a clearing
+_FEW_PLACES = 30  # as in "Small regions" of docs/accuracy.md
 _OF_CLASSES = {
     "has only": "have few samples or places: {}. Add some, or merge similar classes.",
     "is confused": "are often confused with the background, so changes to them are unsure: {}.",
@@ -45,6 +46,12 @@ def of_the_method(
             f"The classes are too close for “cleared” to mean much: the others lie {apart:.1f} "
             f"standard deviations from {classes[0]}, and {APART:.0f} are needed."
             f"{follows * isinstance(method, Adaptive)} Try more bands or another season."
+        )
+    count = sum(tally["status", None, status] for status in STATUSES)
+    if isinstance(method, Adaptive) and count <= _FEW_PLACES:
+        yield (
+            f"Noise and weather were learnt from only {count:.0f} place(s), so a small loss may be "
+            "false. Give the job the land around them too."
         )
     yield from _shared_browning(years, weights)
     if not weights.converged:

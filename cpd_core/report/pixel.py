@@ -38,7 +38,8 @@ class PixelStory:
             named = found.settled_class[0] if found.settled_class[0] > 0 else found.to_class[0]
             text += f", {short(found.classes[named])}"
         if found.change_year[0] >= 0:
-            text += f" from {years[found.change_year[0]]}"
+            unnamed_and_back = found.recovery_year[0] >= 0 and found.to_class[0] <= 0
+            text += f"{', lost in' if unnamed_and_back else ' from'} {years[found.change_year[0]]}"
         if found.recovery_year[0] >= 0:
             text += f", back in {years[found.recovery_year[0]]}"
         if np.isfinite(found.fraction_sd[0]):

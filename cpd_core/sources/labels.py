@@ -73,7 +73,7 @@ class Labels:
 
     def series(self) -> Samples:
         selection, product = self.selection, self.selection.product
-        table = read_long_table(self.storage, self.training.url, self.training, product)
+        table, _ = read_long_table(self.storage, self.training.url, self.training, product)
         rows = read_rows(self._while_labelled(table), selection, labelled=True)
         dates = {*np.unique(rows.dates).tolist()}
         for when in sorted(dates - of_the_twin(product, dates)) if not self.own_dates else ():

@@ -18,7 +18,6 @@ from cpd_core.modis.region import Region
 from cpd_core.sources.catalogue import Catalogue
 from cpd_core.sources.request import Request
 from cpd_core.sources.tables import read_long_table
-from cpd_core.sources.tables.origins import products_of
 from cpd_core.sources.tables.rows import Rows, holds_only_others, is_series, read_rows
 from cpd_core.sources.tables.series import series_of
 from cpd_core.sources.tile_year import Findings, Part, TileYear
@@ -96,10 +95,8 @@ def _parse(request: Request, found: Catalogue) -> dict[Entry, Rows]:
     source, selection, files, parsed = request.source, request.selection, found.tables, {}
     for file in files:
         try:
-            table = read_long_table(request.storage, file.url, source, selection.product)
-            named = products_of(table)
-            products, collections = (
-                {*filter(None, each)} for each in zip((None, None), *named, strict=True)
+            table, (products, collections) = read_long_table(
+                request.storage, file.url, source, selection.product
             )
             if source.collection and collections and source.collection not in collections:
                 found.ignored[file.url] = "another collection"

@@ -13,12 +13,13 @@ from .options import lake_from
 
 def main(options: Namespace) -> None:
     lake = lake_from(options)
-    connection = connect(lake, read_run(lake, options.run), options.query)
     try:
+        connection = connect(lake, read_run(lake, options.run), options.query)
         result = ask(connection, options.query)
         if result is not None and options.csv:
             write_csv(sys.stdout, result.columns, rows_of(result))
         elif result is not None:
             result.show(max_rows=100, max_width=None if sys.stdout.isatty() else 10_000)
     except duckdb.Error as error:
-        raise InputError(str(error)) from None
+        hint = "\n`cpd verify` finds damaged files." * (lake.root in str(error))
+        raise InputError(f"{error}{hint}") from None

@@ -21,7 +21,7 @@ def main(options: Namespace) -> None:
             found = faults(lake, read_record(lake, run_id), sound)
         except InputError:
             found = {lake.path(run_marker(lake, run_id)): "damaged"}
-        print(f"{run_id}  {f'{len(found):,} bad files' if found else 'whole'}")
+        print(f"{run_id}  {f'{len(found):,} bad file(s)' if found else 'whole'}")
         for path, fault in list(found.items())[:_SHOWN]:
             print(f"  {fault}: {path}")
         broken += [run_id] * bool(found)

@@ -56,6 +56,14 @@ def test_few_rows_and_many_make_one_table(tmp_path, rng, named):
     assert total == cells[1, 1][cells[1, 1] != MISSING].sum()
 
 
+@pytest.mark.parametrize("count", [3, FEW_ROWS + 1])
+def test_the_same_values_give_the_same_bytes(tmp_path, count):
+    paths = [tmp_path / f"{n}.parquet" for n in range(30)]
+    for path in paths:
+        write(path, count, np.random.default_rng(0))
+    assert len({path.read_bytes() for path in paths}) == 1
+
+
 @pytest.mark.parametrize("count", [20, FEW_ROWS + 1])
 def test_no_damaged_byte_changes_what_is_read(tmp_path, rng, count):
     pixels, cells = write(path := tmp_path / "block.parquet", count, rng)

@@ -10,6 +10,7 @@ from pyarrow import csv as arrow_csv
 
 from cpd_core import InputError
 from cpd_core.files import limits
+from cpd_core.inquiry.inspect import inspect_job
 from cpd_core.job.schema import Training
 from cpd_core.modis.grid import Window
 from cpd_core.sources.labels import Labels
@@ -245,8 +246,29 @@ def test_collections_are_told_apart_in_any_shape(record, shape, in_one_file):
     with pytest.raises(InputError, match="mixes the collections 006 and 061"):
         record.read(source=source)
     record.reads_right(source=source | {"collection": "061"})
-    with pytest.raises(InputError):
+    with pytest.raises(InputError, match="another collection"):
         record.read(source=source | {"collection": "005"})
+    shown = inspect_job(record.job(source=source))
+    assert "collection 006, 061" in shown and "mixes the collections" in shown
+
+
+@pytest.mark.parametrize(
+    "shape", [long, wide, by_band, wide_by_band, ornl, "MOD13Q1_{}_{}_NDVI", "MOD13Q1.{}_{}_NDVI"]
+)
+def test_aquas_collection_is_not_terras(record, shape):
+    terra = of_collection(record, shape, "006")
+    aqua = [
+        [str(cell).replace("MOD13Q1", "MYD13Q1") for cell in row]
+        for row in of_collection(record, shape, "061")
+    ]
+    if isinstance(shape, str):
+        save(record, [[*a, *b[2:-1]] for a, b in zip(terra, aqua, strict=True)])
+    else:
+        save(record, terra + aqua[shape is not ornl :])
+    source = {"columns": {"product": "from"}} if "from" in terra[0] else {}
+    record.reads_right(source=source)
+    with pytest.raises(InputError, match="another collection"):
+        record.read(source=source | {"collection": "061"})
 
 
 def test_a_wide_table_of_no_band(record):

@@ -8,6 +8,7 @@ from cpd_core.files.table import Table
 from cpd_core.job.schema import Values
 from cpd_core.modis.products import Product
 from cpd_core.sources.tables import by_band, ornl, wide
+from cpd_core.sources.tables.origins import Origins
 
 # In turn, each brings a table of its shape nearer to a row for each point and date, and a column
 # for each band. It returns any other table as it is.
@@ -18,9 +19,15 @@ SHAPES: list[Callable[[Table, Product, Values], Table]] = [
 ]
 
 
-def read_long_table(storage: Storage, url: str, options: Values, product: Product) -> Table:
+def read_long_table(
+    storage: Storage, url: str, options: Values, product: Product
+) -> tuple[Table, Origins]:
+    """With all that it named on the way, since reshaping keeps one product and collection."""
     table = Table.read(storage, url, options, ornl.headings)
+    origins = Origins().adding(table, product)
     for reshape in SHAPES:
-        table = reshape(table, product, options)
+        if (reshaped := reshape(table, product, options)) is not table:
+            table = reshaped
+            origins = origins.adding(table, product)
     release_memory()
-    return table
+    return table, origins

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,22 +10,25 @@ from cpd_core.errors import InputError
 from cpd_core.files.table import Table
 from cpd_core.job.schema import Source
 from cpd_core.modis.names import PRODUCT, product_in
-from cpd_core.modis.products import Product, mixed_collections
+from cpd_core.modis.products import Product
 
 
-def products_of(table: Table) -> list[tuple[str, str | None]]:
-    return _named(table, _by_row(table)[0])
+class Origins(NamedTuple):
+    products: frozenset[str] = frozenset()
+    collections: frozenset[str] = frozenset()  # of the job's product alone
+
+    def adding(self, table: Table, product: Product) -> "Origins":
+        products, collections = _origins(table, _by_row(table)[0], product)
+        return Origins(self.products | products, self.collections | collections)
 
 
 def of_the_product(table: Table, product: Product) -> Table:
     """Without its twin from another satellite, and without a collection that was not chosen."""
     headers, (texts, index) = table.cells.column_names, _by_row(table)
-    origins = _named(table, texts)
-    named = {name for name, _ in origins}
+    named, collections = _origins(table, texts, product)
     if others := named - {product.name, *(product.twins if product.name in named else ())}:
         raise product.mistaken_for(min(others), table.name)
-    origins += map(product_in, headers)
-    unwanted = _not_chosen(table, {of for name, of in origins if of and name == product.name})
+    unwanted = _not_chosen(table, collections)
 
     def is_ours(text: str) -> bool:
         name, collection = product_in(text)
@@ -50,14 +53,18 @@ def _by_row(table: Table) -> tuple[list[str], np.ndarray]:
     return texts.tolist(), index
 
 
-def _named(table: Table, texts: list[str]) -> list[Any]:
-    headers = (h for h in table.cells.column_names if re.match(rf"{PRODUCT}_\d{{3}}_", h.upper()))
-    return sorted({found for found in map(product_in, [*headers, *texts]) if found[0]}, key=str)
+def _origins(table: Table, texts: list[str], product: Product) -> Origins:
+    headers = table.cells.column_names
+    formal = [header for header in headers if re.match(rf"{PRODUCT}_\d{{3}}_", header.upper())]
+    said = map(product_in, [*headers, *texts])
+    return Origins(
+        frozenset(name for name, _ in map(product_in, [*formal, *texts]) if name),
+        frozenset(of for name, of in said if of and name == product.name),
+    )
 
 
-def _not_chosen(table: Table, collections: set[str]) -> set[str]:
+def _not_chosen(table: Table, collections: frozenset[str]) -> frozenset[str]:
+    """One always stays, so that `cpd inspect` can read a table that a run would refuse."""
     if len(collections) < 2 or not isinstance(table.options, Source):
-        return set()
-    if not (chosen := table.options.collection):
-        raise mixed_collections(table.name, collections)
-    return collections - {chosen} if chosen in collections else set()  # else the file is left out
+        return frozenset()
+    return collections - {max(collections & {table.options.collection} or collections)}
