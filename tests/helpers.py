@@ -23,6 +23,18 @@ ROOT = Path(__file__).parent.parent
 READER_SECRET = "reader-secret-5f1c9a"
 
 
+def answer_to(api, path, **body):
+    """Prefect's server says 503 while its database is locked, and its own client tries again."""
+    from prefect.client.base import PrefectHttpxSyncClient  # slow to import
+
+    with PrefectHttpxSyncClient(trust_env=False, timeout=60) as client:
+        return client.post(f"{api}/{path}", json=body)
+
+
+def post(api, path, **body):
+    return answer_to(api, path, **body).json()
+
+
 def merged(base, changes):
     result = dict(base)
     for key, value in changes.items():

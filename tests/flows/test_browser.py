@@ -5,7 +5,6 @@ import subprocess
 import sys
 import time
 
-import httpx
 import pytest
 from playwright.sync_api import expect
 
@@ -13,7 +12,7 @@ from cpd_core.files.storage import Storage
 from cpd_core.lake.layout import Lake
 from cpd_core.lake.runs import read_run
 from infra.servers import HOST, answers, background, free_ports
-from tests.helpers import changes, save_job, scene_job
+from tests.helpers import changes, post, save_job, scene_job
 
 pytestmark = pytest.mark.slow
 
@@ -23,10 +22,6 @@ def field(page, label):
     return header.locator("xpath=ancestor::div[contains(@class, 'p-label ')][1]").locator(
         "input, textarea"
     )
-
-
-def post(api, path, **body):
-    return httpx.post(f"{api}/{path}", json=body, trust_env=False).raise_for_status().json()
 
 
 def test_the_report_is_whole_offline_and_fits_a_phone(page, scene_lake):

@@ -10,7 +10,6 @@ import time
 from collections import deque
 from contextlib import ExitStack
 
-import httpx
 import pytest
 import s3fs
 
@@ -23,6 +22,7 @@ from flows.cli import main
 from infra.servers import HOST, background, free_ports, tool
 from tests.helpers import (
     READER_SECRET,
+    answer_to,
     assert_same_changes,
     changes,
     lake_of,
@@ -211,11 +211,7 @@ def test_no_secret_reaches_prefect_or_the_lake(job, prefect, tmp_path):
             "artifacts": "CREATED_DESC",
         }
         body = {"sort": order.get(kind, "EXPECTED_START_TIME_DESC")}
-        seen.append(
-            httpx.post(f"{prefect}/{kind}/filter", json=body, trust_env=False)
-            .raise_for_status()
-            .content
-        )
+        seen.append(answer_to(prefect, f"{kind}/filter", **body).content)
     assert job.lake.encode() in seen[1]
     assert re.search(rb"score h12v10 r0450c\d{4} and \d more", seen[2])
     storage = Storage()

@@ -5,17 +5,12 @@ import subprocess
 import types
 import uuid
 
-import httpx
 import pytest
 
 from cpd_core import InputError
 from flows import pipeline, workplace
 from infra.servers import tool
-from tests.helpers import changes, lake_of, save_job, scene_job
-
-
-def post(api, path, **body):
-    return httpx.post(f"{api}/{path}", json=body, trust_env=False).raise_for_status().json()
+from tests.helpers import changes, lake_of, post, save_job, scene_job
 
 
 def test_a_flow_takes_a_job_files_path(scene_folder, scene_lake, tmp_path):
