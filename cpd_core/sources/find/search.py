@@ -10,6 +10,7 @@ from typing import Any
 from cpd_core.errors import InputError
 from cpd_core.files import limits
 from cpd_core.files.logins import earthdata
+from cpd_core.files.prefetch import PARALLEL_REQUESTS
 from cpd_core.files.retries import MissingError
 from cpd_core.files.storage import UNKNOWN_SIZE, Entry, Storage
 from cpd_core.files.urls import SignedUrl, name_of
@@ -18,7 +19,6 @@ from cpd_core.modis.names import parse_name
 from cpd_core.modis.region import Region
 from cpd_core.sources.read import reader_of
 
-PARALLEL_REQUESTS = 16
 _EVERYWHERE = Region(Grid(1200))
 
 
