@@ -1,5 +1,7 @@
 import shutil
 import tracemalloc
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 
 import numpy as np
 
@@ -12,21 +14,30 @@ from cpd_core.report.summary import cautions, notes
 from tests.helpers import run, scene_job
 
 
+def peak_of_reducing(detector, blocks):
+    tracemalloc.start()
+    assert reduce(detector, blocks, {}).converged
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
 def test_fifty_blocks_take_no_more_memory_than_five(scene_folder, scene_lake, tmp_path, rng):
     setup = make_plan(scene_job(scene_folder, tmp_path, detect={"method": "exact"})).setup
     lake, key = setup.lake, read_run(scene_lake).model
     lake.storage.write(lake.model(key), scene_lake.storage.read(scene_lake.model(key)))
-    detector, peaks = Detector(setup, key), []
+    detector = Detector(setup, key)
     blocks = [Block(Tile(12, 10), str(n), Window(0, 0, 1, 1), (str(n),)) for n in range(50)]
     evidence = rng.dirichlet(np.full(len(detector.method.model.classes), 0.1), 10_000)
     for block in blocks:
         lake.write_arrays(detector.summary_url(block), evidence)
-    for count in 5, 50:
-        tracemalloc.start()
-        assert reduce(detector, blocks[:count], {}).converged
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    assert peaks[1] < 1.2 * peaks[0]
+    # In a process of its own: tracemalloc counts every thread, and here Prefect's are at work.
+    # The first call also imports and fills caches, which would flatter the five.
+    with ProcessPoolExecutor(1, get_context("spawn")) as apart:
+        _, five, fifty = apart.map(
+            peak_of_reducing, [detector] * 3, [blocks[:1], blocks[:5], blocks]
+        )
+    assert fifty < 1.2 * five
 
 
 def test_years_to_come_and_a_wrong_background_are_pointed_out(scene_folder, tmp_path, prefect):
