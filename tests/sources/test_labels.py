@@ -140,7 +140,7 @@ def test_class_maps_with_fill_that_is_not_declared(tmp_path):
         write_tiff(path, np.float32([codes * 2] * 4), FINE)
         close(read(path, "class_maps", background=[1])[0][:, 0], [share] * 2)
     write_tiff(path, np.float32([[1, 1.5] * 4] * 4), FINE)
-    with pytest.raises(InputError, match="not whole numbers"):
+    with pytest.raises(InputError, match=f"^{path} has codes that are not whole numbers"):
         read(path, "class_maps", background=[1])
 
 

@@ -87,20 +87,21 @@ def raster_painter(
             transform = _snapped(dataset) if crs == CRS else dataset.transform
             places.append((crs, transform, bounding_window(crs, transform, dataset.shape, grid)))
 
-    def read(dataset: Any, layer: int, crs: str, transform: Affine, window: Window) -> np.ndarray:
+    def read(file: Entry, layer: int, crs: str, transform: Affine, window: Window) -> np.ndarray:
         height, width = np.multiply(window.shape, CELLS)
-        nodata = None if zero_counts and dataset.nodata == 0 else dataset.nodata
-        floats = dataset.dtypes[0].startswith("float")
         options = {"src_crs": crs, "src_transform": transform, "crs": CRS, "nodata": _OUTSIDE}
         options |= {"transform": fine_transform(grid, window), "height": height, "width": width}
-        # Nodata is warped as a code like any other, to tell it from what lies outside.
-        kind = "float64" if floats else "int32"
-        with WarpedVRT(dataset, src_nodata=None, dtype=kind, **options) as warped:
-            codes = warped.read(layer)
+        with open_dataset(storage, file) as dataset:
+            nodata = None if zero_counts and dataset.nodata == 0 else dataset.nodata
+            floats = dataset.dtypes[0].startswith("float")
+            # Nodata is warped as a code like any other, to tell it from what lies outside.
+            kind = "float64" if floats else "int32"
+            with WarpedVRT(dataset, src_nodata=None, dtype=kind, **options) as warped:
+                codes = warped.read(layer)
         blank = (codes == nodata) | ((codes != _OUTSIDE) & ~((codes >= 0) & (codes < 65535)))
         if floats and (codes != np.round(codes))[~blank].any():
             raise InputError(
-                f"{dataset.name} has codes that are not whole numbers. Resample a map of classes "
+                f"{file.url} has codes that are not whole numbers. Resample a map of classes "
                 "by nearest neighbour."
             )
         return np.where(blank, masked, np.maximum(codes, UNKNOWN)).astype(np.int32)
@@ -109,8 +110,7 @@ def raster_painter(
         codes = np.full(np.multiply(window.shape, CELLS), UNKNOWN, np.int32)
         for (file, layer), (crs, transform, extent) in zip(layers, places, strict=True):
             if extent & window:
-                with open_dataset(storage, file) as dataset:
-                    part = read(dataset, layer, crs, transform, window)
+                part = read(file, layer, crs, transform, window)
                 if not overlay(codes, part, UNKNOWN):
                     raise InputError(
                         f"{file.url} overlaps another raster of the reference, and their codes "

@@ -15,6 +15,7 @@ from cpd_core.files.kinds import misnamed
 from cpd_core.files.ranges import readable
 from cpd_core.files.storage import Entry, Storage
 from cpd_core.modis.scaling import Stated
+from cpd_core.sources.read.gdal_mount import mounted
 from cpd_core.sources.read.raster import Layer, Raster, may_be_stack
 
 SUFFIXES = (".tif", ".tiff")
@@ -27,15 +28,9 @@ def open_dataset(storage: Storage, file: Entry) -> Iterator[Any]:
     """As rasterio opens it. Of a large remote file, only the ranges that are read are fetched."""
     with ExitStack() as stack:
         path, reopen = stack.enter_context(readable(storage, file, may_be_stack(file)))
-
-        def opener(name: str, mode: str = "rb") -> Any:
-            if name != file.name:
-                raise FileNotFoundError(name)
-            return reopen()
-
+        path = path or stack.enter_context(mounted(reopen))
         try:
-            options = {} if path else {"opener": opener}
-            with rasterio.open(path or file.name, driver="GTiff", **options) as dataset:
+            with rasterio.open(path, driver="GTiff") as dataset:
                 if dataset.crs is None or dataset.transform.is_identity:
                     raise BadFileError(f"{file.url} has no CRS or no place. Export it with both.")
                 yield dataset
