@@ -45,6 +45,7 @@ def files_fetched(archive):
     return Counter(request.path.partition("?")[0] for request in first)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Planetary, Nasa])
 def test_sinop_gives_the_rows_of_the_local_job(kind, data, open_archive, tmp_path):
     timeline = map(date.fromisoformat, (data / "sinop/timeline.txt").read_text().split())

@@ -78,6 +78,7 @@ def zip_of_a_huge_file(path):
         archive.infolist()[0].file_size = 5 * 2**30  # as its directory would say
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="caps memory as Linux does")
 @pytest.mark.parametrize(
     ("name", "write", "role", "message"),

@@ -61,6 +61,7 @@ def test_one_message_and_nothing_written(scene_folder, tmp_path, capsys, change,
     assert os.listdir(tmp_path) == ["job.toml"]
 
 
+@pytest.mark.slow
 def test_demo_on_s3_gives_the_rows_that_it_gives_on_disk(
     prefect, s3, tmp_path, monkeypatch, capsys
 ):

@@ -99,6 +99,7 @@ def test_old_pasture_that_regrows_is_no_clearing(hard_lake):
     ] * len(found)
 
 
+@pytest.mark.usefixtures("no_report")
 def test_only_the_later_clearing_is_new(hard, hard_lake, tmp_path):
     run(scene_job(hard[1], tmp_path, last_year=2008))
     job = scene_job(hard[1], tmp_path)
@@ -110,6 +111,7 @@ def test_only_the_later_clearing_is_new(hard, hard_lake, tmp_path):
     assert new.count((2009,)) == len(rows(hard_lake, TWICE)) > 0.9 * len(new)
 
 
+@pytest.mark.usefixtures("no_report")
 def test_events_do_not_depend_on_the_block_size(hard, hard_lake, tmp_path):
     job = scene_job(hard[1], tmp_path, compute={"block_size": 13})
     run(job)

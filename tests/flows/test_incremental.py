@@ -19,7 +19,7 @@ from flows import pipeline
 from flows.cli import main
 from tests.helpers import assert_same_changes, changes, lake_of, query, run, scene_job, upload
 
-pytestmark = pytest.mark.usefixtures("prefect")
+pytestmark = pytest.mark.usefixtures("prefect", "no_report")
 
 
 def written(proxy):

@@ -71,6 +71,7 @@ def test_the_record_names_what_the_run_used(scene_lake):
     assert record.scores["concordance"] > 0.99
 
 
+@pytest.mark.usefixtures("no_report")
 @pytest.mark.parametrize(
     "choice", [*({"method": name} for name in METHODS), {"spatial": 0.5}], ids=str
 )
@@ -119,6 +120,7 @@ def test_an_absent_season_is_reported_and_shifts_nothing(scene, scene_folder, tm
     assert set(np.array(rows["change_year"])[late]) == {2005}
 
 
+@pytest.mark.usefixtures("no_report")
 def test_a_stored_model_is_used_or_refused_by_name(scene_folder, scene_lake, tmp_path):
     training = {"series": None, "model": scene_lake.model(read_run(scene_lake).model)}
     job = scene_job(scene_folder, tmp_path / "lake", training=training)

@@ -48,6 +48,7 @@ def test_years_to_come_and_a_wrong_background_are_pointed_out(scene_folder, tmp_
     assert "Check reference.background" in cautions(finished)[-1]
 
 
+@pytest.mark.usefixtures("no_report")
 def test_a_change_of_settings_between_runs_is_pointed_out(scene_folder, scene_lake, tmp_path):
     lake = shutil.copytree(scene_lake.root, tmp_path / "lake")
 

@@ -125,6 +125,7 @@ def test_earthdata_keys_are_renewed_on_time_and_on_expiry(s3, proxy, earthdata_l
         storage.write(f"{s3}/other", b"these keys only read")
 
 
+@pytest.mark.slow
 def test_the_xingu_job_on_a_stand_in(prefect, s3, earthdata_login, tmp_path, monkeypatch):
     made = make_scene((30, 40), range(2001, 2011))
     row, col = (int(at[0]) for at in GRID.pixel_at(np.array([-53.0]), np.array([-12.0])))

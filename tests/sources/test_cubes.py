@@ -154,6 +154,7 @@ def test_what_cannot_be_read_is_named(record, spoil, message):
         record.read()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_report")
 def test_sinop_gives_the_same_rows_from_every_container(data, record, tmp_path):
     dates, bands = (data / "sinop/timeline.txt").read_text().split(), {}
