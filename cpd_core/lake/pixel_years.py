@@ -11,7 +11,7 @@ from cpd_core.files.memory import pooled
 from cpd_core.files.prefetch import ahead
 from cpd_core.files.urls import protocol_of
 from cpd_core.lake.layout import Lake
-from cpd_core.model.kernels.jit import kernel
+from cpd_core.model.kernels.jit import kernel, prefetch
 from cpd_core.model.kernels.packing import transpose
 from cpd_core.model.places import look_up
 from cpd_core.modis.cells import MISSING
@@ -22,6 +22,7 @@ from cpd_core.modis.selection import Selection
 Columns = tuple[Pixels, Iterable[np.ndarray]]  # one year's int16, for each band and date in turn
 
 _STRIP = 64  # pixels
+_AHEAD = 24  # cells; their rows lie too far apart for the processor to fetch them unasked
 
 
 @dataclass(frozen=True)
@@ -182,6 +183,8 @@ def _transpose(cells: np.ndarray, start: int, x: np.ndarray) -> None:
         strip = room[: rows.size].reshape(len(cells), len(rows))
         for cell in range(len(cells)):
             source, target = cells[cell, start + first :], strip[cell]
+            for line in range(0, _STRIP * cells.itemsize + 1, 64):
+                prefetch(source, _AHEAD * cells.strides[0] + line)
             for pixel in range(len(rows)):
                 target[pixel] = np.float32(np.nan if source[pixel] == MISSING else source[pixel])
         transpose(strip, rows)
