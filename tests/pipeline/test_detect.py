@@ -4,6 +4,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 import numpy as np
+import pytest
 
 from cpd_core.lake.pixel_years import Block
 from cpd_core.lake.runs import read_run
