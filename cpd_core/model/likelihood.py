@@ -56,12 +56,14 @@ class Gaussians:
         unit = blocks / scale[..., None, None]
         identity = np.eye(blocks.shape[-1])
         late, early = np.tril_indices(len(identity))
+        owned = _by_group(np.tile(np.eye(len(axes)), (len(means), 1, 1)), 0)
+        ranges = [np.flatnonzero(group.any(axis=1))[[0, -1]] + [0, 1] for group in owned]
         tables = Tables(
             axes=np.ascontiguousarray(axes, dtype),
             pairs=(axes[:, None] * axes).astype(dtype, "C"),
-            rotation=aligned(
-                _by_group(np.broadcast_to(axes.T, (len(means), *axes.shape)), 0), dtype
-            ),
+            rotation=aligned(_in_lanes(axes.T, 0), dtype),
+            owned=aligned(owned, dtype),
+            components=np.array(ranges, np.uint32),
             stand_in=(axes @ means[0]).astype(dtype),
             means=aligned(_by_group(means, 0), dtype),
             covariance=aligned(_by_group(unit, identity), dtype),

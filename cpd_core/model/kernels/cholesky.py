@@ -17,7 +17,15 @@ import numpy as np
 from cpd_core.model.kernels.elementary import log
 from cpd_core.model.kernels.jit import inlined, keep_loops_rolled
 from cpd_core.model.kernels.lanes import TOGETHER, inverse_sqrt, load, load_together, splat, store
-from cpd_core.model.kernels.rows import HOLED, PRESENT, Rows, Slots, Tables, direct_is_cheaper
+from cpd_core.model.kernels.rows import (
+    HOLED,
+    PRESENT,
+    Rows,
+    Slots,
+    Tables,
+    direct_is_cheaper,
+    four_from,
+)
 
 
 class Scratch(NamedTuple):
@@ -45,7 +53,7 @@ def factor_blocks(
     last = n + rows.counts[batch[0], HOLED]
     for k in range(TOGETHER):
         present, pivots = slots.present[first + k], slots.pivots[first + k]
-        _rotate(rows.x[batch[k]], tables, group, present, n_present, residual)
+        _residual(slots.rotated[first + k], tables, group, present, n_present, residual)
         if direct:
             _border_covariance(scratch, k, tables.covariance[group], pivots, n, last)
         else:
@@ -63,22 +71,27 @@ def factor_blocks(
 
 
 @inlined
-def _rotate(
-    cells: np.ndarray, tables: Tables, group: int, present: np.ndarray, count: int, out: np.ndarray
+def _residual(
+    z: np.ndarray, tables: Tables, group: int, present: np.ndarray, count: int, out: np.ndarray
 ) -> None:
-    """The residual at the present dates, four at a time."""
+    """At the present dates, then zeros. Each lane picks its own component of z."""
     keep_loops_rolled()
+    means, owned = tables.means[group], tables.owned[group]
+    first, stop = tables.components[group, 0], tables.components[group, 1]
     for i in range(0, count, 4):
-        dates = present[i], present[i + 1], present[i + 2], present[i + 3]
-        a = b = c = d = splat(0, cells)
-        for band in range(len(cells)):
-            axis, values = load(tables.rotation, (group, band)), cells[band]
-            a, b = a + axis * values[dates[0]], b + axis * values[dates[1]]
-            c, d = c + axis * values[dates[2]], d + axis * values[dates[3]]
-        store(out, i, a - load(tables.means, (group, dates[0])))
-        store(out, i + 1, b - load(tables.means, (group, dates[1])))
-        store(out, i + 2, c - load(tables.means, (group, dates[2])))
-        store(out, i + 3, d - load(tables.means, (group, dates[3])))
+        s, t, u, v = four_from(present, i)
+        a, b, c, d = 0 - load(means, s), 0 - load(means, t), 0 - load(means, u), 0 - load(means, v)
+        one, two, three, four = four_from(z, i)
+        for component in range(first, stop):
+            own, at = load(owned, component), np.uint64(component)
+            a, b = a + own * one[at], b + own * two[at]
+            c, d = c + own * three[at], d + own * four[at]
+        store(out, i, a)
+        store(out, i + 1, b)
+        store(out, i + 2, c)
+        store(out, i + 3, d)
+    for i in range(3):
+        store(out, count + i, splat(0, out))
 
 
 @inlined
@@ -98,33 +111,43 @@ def _border_precision(
         source, target = precision[pivots[i]], matrix[i]
         for j in range(i + 1):
             store(target, (j, k), load(source, pivots[j]))
-    # Rows of Ω taken together share each load of r.
     for j in range(0, last, 4):
-        one, two = precision[pivots[j]], precision[pivots[j + 1]]
-        three, four = precision[pivots[j + 2]], precision[pivots[j + 3]]
-        a = b = c = d = splat(0, matrix)
-        for i in range(n_present):
-            r, t = load(residual, i), present[i]
-            a, b = a + load(one, t) * r, b + load(two, t) * r
-            c, d = c + load(three, t) * r, d + load(four, t) * r
+        s, t, u, v = four_from(pivots, j)
+        rows = precision[s], precision[t], precision[u], precision[v]
+        a, b, c, d = _times_residual(rows, present, n_present, residual)
         store(matrix, (last, j, k), a)
         store(matrix, (last, j + 1, k), b)
         store(matrix, (last, j + 2, k), c)
         store(matrix, (last, j + 3, k), d)
-    # Half of rᵀ Ω r, in squares of two dates by two. A zero makes their number even.
-    half = splat(0, matrix)
-    store(residual, n_present, half)
-    for i in range(0, n_present, 2):
-        s, t, r_s, r_t = present[i], present[i + 1], load(residual, i), load(residual, i + 1)
-        one, two = precision[s], precision[t]
-        a, b = load(one, s) * r_s * 0.5, splat(0, matrix)
-        c, d = load(two, s) * r_s, load(two, t) * r_t * 0.5
-        for j in range(0, i, 2):
-            s, t, u, v = present[j], present[j + 1], load(residual, j), load(residual, j + 1)
-            a, b = a + load(one, s) * u, b + load(one, t) * v
-            c, d = c + load(two, s) * u, d + load(two, t) * v
-        half += (a + b) * r_s + (c + d) * r_t
-    store(matrix, (last, last, k), half + half)
+    below = diagonal = splat(0, matrix)  # the terms of rᵀ Ω r
+    for i in range(0, n_present, 4):
+        s, t, u, v = four_from(present, i)
+        rows = one, two, three, four = precision[s], precision[t], precision[u], precision[v]
+        a, b, c, d = _times_residual(rows, present, i, residual)
+        w, x = load(residual, i), load(residual, i + 1)
+        y, z = load(residual, i + 2), load(residual, i + 3)
+        b += load(two, s) * w
+        c += load(three, s) * w + load(three, t) * x
+        d += load(four, s) * w + load(four, t) * x + load(four, u) * y
+        below += (a * w + b * x) + (c * y + d * z)
+        diagonal += load(one, s) * w * w + load(two, t) * x * x
+        diagonal += load(three, u) * y * y + load(four, v) * z * z
+    store(matrix, (last, last, k), below + below + diagonal)
+
+
+@inlined
+def _times_residual(rows: Any, present: np.ndarray, count: int, residual: np.ndarray) -> Any:
+    """Four rows of Ω times r, over the first `count` present dates. They share each load of r."""
+    keep_loops_rolled()
+    one, two, three, four = rows
+    a = b = c = d = splat(0, residual)
+    for i in range(0, count, 2):
+        s, t, _, _ = four_from(present, i)
+        x, y = load(residual, i), load(residual, i + 1)
+        a, b = a + load(one, s) * x + load(one, t) * y, b + load(two, s) * x + load(two, t) * y
+        c = c + load(three, s) * x + load(three, t) * y
+        d = d + load(four, s) * x + load(four, t) * y
+    return a, b, c, d
 
 
 @inlined

@@ -27,6 +27,7 @@ from cpd_core.model.kernels.rows import (
     is_sparse,
     order_by_gaps,
     pair_of,
+    rotate_bands,
 )
 
 _ROWS = 1536  # that are sorted together, and stay in the second cache
@@ -45,7 +46,7 @@ def measure_rows(x: np.ndarray, tables: Tables) -> tuple[np.ndarray, np.ndarray,
         np.empty((n_rows, 4), np.int32),
         np.empty((2, n_rows, tables.n_gaussians), dtype),
     )
-    slots, needs = empty_slots(_BATCHES * TOGETHER, n_bands, n_dates), (-1, -1)
+    slots, needs = empty_slots(_BATCHES * TOGETHER, n_bands, n_dates, dtype), (-1, -1)
     for start in range(0, n_rows, _ROWS):
         part, size = slice(start, start + _ROWS), min(_ROWS, n_rows - start)
         copy[:size] = x[part]
@@ -85,6 +86,7 @@ def _measure(
             fill_slot(rows, row, slots, slot)
         for slot, row in enumerate(some.flat):  # only now, since a row may come twice
             fill_holes(rows, row, slots, slot, tables.stand_in)
+            rotate_bands(rows, row, slots, slot, tables.rotation)
         for group in range(len(tables.means)):
             for n in range(len(some)):
                 if not is_sparse(rows.counts[some[n, 0]]):

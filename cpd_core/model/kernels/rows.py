@@ -4,7 +4,7 @@ A date is *absent* if all its bands are missing, and *holed* if only some are. A
 its present dates have more holes than values.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,13 +14,16 @@ from cpd_core.model.kernels.lanes import (
     WIDTH,
     if_number,
     if_positive,
+    load,
     load_shifted,
     splat,
     store,
     total,
 )
+from cpd_core.model.kernels.packing import zero_lanes
 
 PRESENT, HOLED, LISTED, OBSERVED = range(4)  # a row's counts: of dates, dates, cells and cells
+_1, _2, _3 = np.arange(1, 4, dtype=np.uint64)
 
 
 class Tables(NamedTuple):
@@ -32,7 +35,9 @@ class Tables(NamedTuple):
 
     axes: np.ndarray  # (band, component): P
     pairs: np.ndarray  # (band, band, component): products of P's rows
-    rotation: np.ndarray  # (group, band, lane): P again
+    rotation: np.ndarray  # (·, band, lane): P again, with a component in each lane
+    owned: np.ndarray  # (group, component, lane): 1 in that component's lanes, else 0
+    components: np.ndarray  # (group, 2): the range of those that have lanes in it
     stand_in: np.ndarray  # (band, date), for holes: any value is exact, but a near one rounds less
     means: np.ndarray  # (group, date, lane)
     covariance: np.ndarray  # (group, date, date, lane)
@@ -56,12 +61,16 @@ class Slots(NamedTuple):
     present: np.ndarray  # (slot, ·): dates
     pivots: np.ndarray  # (slot, ·): the factored dates, then the holed ones
     cells: np.ndarray  # (slot, ·, 3) of the holes: place among the holed dates, band and date
+    rotated: np.ndarray  # (slot, present date, component): Pᵀx, padded
+    rotated_lanes: np.ndarray  # the same, with the components in lanes
 
 
-def empty_slots(count: int, n_bands: int, n_dates: int) -> Slots:
+def empty_slots(count: int, n_bands: int, n_dates: int, dtype: np.dtype) -> Slots:
     room = n_dates + 4  # loops take up to four dates at a time, and may run over
     shapes = [(count, room), (count, 2 * room), (count, n_bands * n_dates + 1, 3)]
-    return Slots(*(np.zeros(shape, np.uint32) for shape in shapes))
+    present, pivots, cells = (np.zeros(shape, np.uint32) for shape in shapes)
+    lanes = zero_lanes((count, room, -(-n_bands // WIDTH)), dtype)
+    return Slots(present, pivots, cells, lanes.reshape(count, room, -1), lanes)
 
 
 @inlined
@@ -80,6 +89,12 @@ def direct_is_cheaper(present: int, absent: int) -> bool:
 def pair_of(late: int, early: int) -> int:
     """The place of an entry in a lower triangle."""
     return late * (late + 1) // 2 + early
+
+
+@inlined
+def four_from(values: np.ndarray, start: int) -> tuple[Any, Any, Any, Any]:
+    at = np.uint64(start)  # numba checks a signed index for counting from the end
+    return values[at], values[at + _1], values[at + _2], values[at + _3]
 
 
 @kernel
@@ -159,3 +174,19 @@ def fill_holes(rows: Rows, row: int, slots: Slots, slot: int, stand_in: np.ndarr
     for i in range(0 if is_sparse(rows.counts[row]) else rows.counts[row, LISTED]):
         band, t = slots.cells[slot, i, 1], slots.cells[slot, i, 2]
         rows.x[row, band, t] = stand_in[band, t]
+
+
+@inlined
+def rotate_bands(rows: Rows, row: int, slots: Slots, slot: int, rotation: np.ndarray) -> None:
+    """Once for all Gaussians, and four dates at a time."""
+    keep_loops_rolled()
+    cells, present, out = rows.x[row], slots.present[slot], slots.rotated_lanes[slot]
+    for part in range(len(rotation)):
+        for i in range(0, rows.counts[row, PRESENT], 4):
+            s, t, u, v = four_from(present, i)
+            a = b = c = d = splat(0, cells)
+            for band in range(len(cells)):
+                axis, x = load(rotation, (part, band)), cells[band]
+                a, b, c, d = a + axis * x[s], b + axis * x[t], c + axis * x[u], d + axis * x[v]
+            for n, z in enumerate((a, b, c, d)):
+                store(out, (i + n, part), z)
