@@ -5,17 +5,20 @@ Ingest passes over every cell of a tile, and numpy would pass several times for 
 
 import numpy as np
 
+from cpd_core.model.kernels import stored
 from cpd_core.model.kernels.jit import kernel
 
-MISSING = np.int16(-32768)  # the lake stores nulls
+MISSING = stored.MISSING  # the lake stores nulls
 
 
 def within(values: np.ndarray, valid: tuple[int, int], fill: int) -> tuple[np.ndarray, bool]:
     """Whole numbers as cells, MISSING outside the range; and whether any but fill lie above it."""
+    if swapped := values.dtype.name == "int16" and not values.dtype.isnative:
+        values = values.view(np.int16)  # HDF4's are, and are turned on the way
     flat = np.require(values, np.int16 if values.dtype == np.int16 else float, ["C", "W"]).ravel()
     cells = np.empty(values.shape, np.int16)
     low, high, filler = np.array([*valid, fill], flat.dtype)
-    return cells, _within(flat, low, high, filler, cells.ravel())
+    return cells, _within(flat, swapped, low, high, filler, cells.ravel())
 
 
 def blank(cells: np.ndarray, where: np.ndarray) -> None:
@@ -30,10 +33,14 @@ def count_held(cells: np.ndarray) -> int:
 
 
 @kernel
-def _within(values: np.ndarray, low: int, high: int, fill: int, cells: np.ndarray) -> bool:
+def _within(
+    values: np.ndarray, swapped: bool, low: int, high: int, fill: int, cells: np.ndarray
+) -> bool:
     above = False
     for at in range(len(values)):
         value = values[at]
+        if swapped:
+            value = np.int16(np.uint16(value) << 8 | np.uint16(value) >> 8)
         cells[at] = np.int16(value) if (value >= low) & (value <= high) else MISSING
         above |= (value > high) & (value != fill)
     return above

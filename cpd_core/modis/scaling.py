@@ -53,8 +53,9 @@ class Scaling:
     def decode(self, raw: np.ndarray, key: str, band: Band, stated: Stated) -> np.ndarray:
         """With MISSING for fill, and for whatever is masked or outside the valid range."""
         blank, raw = np.ma.getmask(raw), np.ma.getdata(raw)
+        as_made = raw.dtype.name == "int16" and key not in self.scale and not stated.rescales
         for fill in {*stated.nodata, *(self.nodata or ())}:
-            if fill != band.fill or raw.dtype != np.int16 or key in self.scale or stated.rescales:
+            if fill != band.fill or not as_made:
                 with np.errstate(over="ignore"):
                     blank = blank | (
                         raw == (raw.dtype.type(fill) if raw.dtype.kind == "f" else fill)

@@ -20,6 +20,7 @@ TOGETHER = 4  # sets of lanes that `load_together` takes as one, so that none wa
 load: Callable[..., Any]
 load_shifted: Callable[..., Any]
 load_together: Callable[..., Any]
+load_integers: Callable[..., Any]
 store: Callable[..., None]
 splat: Callable[..., Any]
 if_positive: Callable[..., Any]
@@ -85,6 +86,21 @@ def load_together(_: Any, array: Any, index: Any) -> Any:
     """`array[index]` of a C-contiguous array (..., TOGETHER, lane)."""
     lanes = Lanes(array.dtype, TOGETHER * WIDTH)
     return (lanes(array, index), _load) if array.layout == "C" else None
+
+
+@intrinsic  # type: ignore[no-redef]
+def load_integers(_: Any, array: Any, start: Any) -> Any:
+    """`array.flat[start : start + WIDTH]` of C-contiguous int16, as float32."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        vector = ir.VectorType(ir.IntType(16), WIDTH)
+        first = builder.gep(data, arguments[1:], source_etype=vector.element)
+        integers = builder.load(builder.bitcast(first, vector.as_pointer()), align=2, typ=vector)
+        return builder.sitofp(integers, context.get_value_type(signature.return_type))
+
+    fits = array.layout == "C" and array.dtype == types.int16
+    return (Lanes(types.float32)(array, types.intp), generate) if fits else None
 
 
 @intrinsic  # type: ignore[no-redef]

@@ -40,8 +40,8 @@ def deal_group(rows: np.ndarray, group: int, lanes: np.ndarray) -> None:
 
 @inlined
 def transpose(source: np.ndarray, target: np.ndarray) -> None:
-    """target[j, i] = source[i, j], in squares. The last square overlaps the one before it."""
-    height, width = source.shape
+    """target[j, i] = source[i, j], as far as both reach. The last squares may overlap others."""
+    height, width = min(source.shape[0], target.shape[1]), min(source.shape[1], target.shape[0])
     if min(height, width) < WIDTH:
         for i in range(height):
             for j in range(width):

@@ -41,7 +41,8 @@ class Elements:
     def layer(
         self, ref: int, dtype: np.dtype, shape: tuple[int, ...], rows: slice, cols: slice
     ) -> np.ndarray:
-        """A window of the dataset with this reference number."""
+        """A window of the dataset with this reference number, big-endian as it is stored."""
+        dtype = dtype.newbyteorder(">")
         try:
             (height, width), chunks = self._chunks(ref, shape)
             values = np.empty((rows.stop - rows.start, cols.stop - cols.start), dtype)
@@ -49,7 +50,9 @@ class Elements:
                 _cuts(rows, height), _cuts(cols, width)
             ):
                 data = self._inflate(*chunks[down, across], height * width * dtype.itemsize)
-                chunk = np.frombuffer(data, dtype.newbyteorder(">")).reshape(height, width)
+                chunk = np.frombuffer(data, dtype).reshape(height, width)
+                if values[own_rows, own_cols].shape == values.shape == chunk.shape:
+                    return chunk
                 values[own_rows, own_cols] = chunk[source_rows, source_cols]
         except (KeyError, struct.error):
             raise OtherStorageError from None
