@@ -1,7 +1,8 @@
 """The pixel-year table: a row for each pixel and year, and a column for each band and date."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -11,18 +12,15 @@ from cpd_core.files.memory import pooled
 from cpd_core.files.prefetch import ahead
 from cpd_core.files.urls import protocol_of
 from cpd_core.lake.layout import Lake
-from cpd_core.model.kernels.jit import kernel, prefetch
-from cpd_core.model.kernels.packing import transpose
+from cpd_core.model.kernels.jit import kernel
+from cpd_core.model.kernels.stored import Stored
 from cpd_core.model.places import look_up
 from cpd_core.modis.cells import MISSING
 from cpd_core.modis.grid import Grid, Tile, Window
 from cpd_core.modis.pixels import Pixels
 from cpd_core.modis.selection import Selection
 
-Columns = tuple[Pixels, Iterable[np.ndarray]]  # one year's int16, for each band and date in turn
-
-_STRIP = 64  # pixels
-_AHEAD = 24  # cells; their rows lie too far apart for the processor to fetch them unasked
+Columns = tuple[Pixels, Callable[[np.ndarray], None]]  # the call fills in one year (column, pixel)
 
 
 @dataclass(frozen=True)
@@ -54,14 +52,11 @@ class PixelYears:
 
     def series(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         """x (pixel, year, band, date) for a run of pixels, with NaN for missing."""
-        *shape, count = self.cells.shape
-        stop = count if stop is None else min(stop, count)
-        x = np.empty((stop - start, *shape), np.float32)
-        _transpose(self.cells.reshape(-1, count), start, x.reshape(stop - start, -1))
-        return x
+        return Stored(self.cells, *slice(start, stop).indices(len(self.pixels))[:2]).series()
 
-    def batches(self, size: int) -> Iterator[np.ndarray]:
-        return (self.series(start, start + size) for start in range(0, len(self.pixels), size))
+    def batches(self, size: int) -> Iterator[Stored]:
+        count = len(self.pixels)
+        return (Stored(self.cells, at, min(at + size, count)) for at in range(0, count, size))
 
     def take(self, chosen: np.ndarray) -> "PixelYears":
         return PixelYears(self.pixels[chosen], np.ascontiguousarray(self.cells[..., chosen]))
@@ -124,7 +119,7 @@ def read_years(
 
     def read(url: str) -> Columns:
         table = lake.read_table(url, ["row", "col", "point_id", *names])
-        return pixels_of(table, tile, grid), map(_cells_of, table.columns[3:])
+        return pixels_of(table, tile, grid), partial(_fill, table.columns[3:])
 
     return join_years(lake, files, read, selection)
 
@@ -137,33 +132,39 @@ def join_years(
     shape = len(files), len(selection.bands) * len(selection.season.days)
     fetches = ahead(read, [*urls.values()], int(protocol_of(lake.root) != "file"))
     for year, fetch in zip(urls, fetches, strict=True):
-        here, columns = fetch()
+        here, fill = fetch()
         if pixels is None:
             pixels, cells = here, pooled((*shape, len(here)), np.int16)
-        at: slice | np.ndarray = slice(None)
-        if not np.array_equal(here.keys, pixels.keys):
-            both = Pixels.join([pixels, here])
-            union = both[np.unique(both.keys, return_index=True)[1]]
-            wider = np.full((*shape, len(union)), MISSING)
-            wider[:year, :, look_up(pixels.keys, union.keys)] = cells[:year]
-            pixels, cells, at = union, wider, look_up(here.keys, union.keys)
-        for out, column in zip(cells[year], columns, strict=True):
-            out[at] = column
+        if np.array_equal(here.keys, pixels.keys):
+            fill(cells[year])
+            continue
+        both = Pixels.join([pixels, here])
+        union = both[np.unique(both.keys, return_index=True)[1]]
+        wider = np.full((*shape, len(union)), MISSING)
+        wider[:year, :, look_up(pixels.keys, union.keys)] = cells[:year]
+        fill(own := np.empty((shape[1], len(here)), np.int16))
+        wider[year][:, look_up(here.keys, union.keys)] = own
+        pixels, cells = union, wider
     assert pixels is not None, "a block has data in some year"
     cells[[not url for url in files]] = MISSING
     return PixelYears(pixels, cells.reshape(len(files), len(selection.bands), -1, len(pixels)))
 
 
-def _cells_of(column: pa.ChunkedArray) -> np.ndarray:
-    valid, data = (column.combine_chunks() if column.num_chunks > 1 else column.chunk(0)).buffers()
-    values = np.frombuffer(data, np.int16, len(column))
-    return _blank_nulls(values, np.frombuffer(valid, np.uint8)) if column.null_count else values
+def _fill(columns: Sequence[pa.ChunkedArray], cells: np.ndarray) -> None:
+    for column, out in zip(columns, cells, strict=True):
+        whole = column.combine_chunks() if column.num_chunks > 1 else column.chunk(0)
+        valid, data = whole.buffers()
+        values = np.frombuffer(data, np.int16, len(out))
+        if column.null_count:
+            _blank_nulls(values, np.frombuffer(valid, np.uint8), out)
+        else:
+            out[:] = values
 
 
 @kernel
-def _blank_nulls(values: np.ndarray, valid: np.ndarray) -> np.ndarray:
+def _blank_nulls(values: np.ndarray, valid: np.ndarray, cells: np.ndarray) -> None:
     """`valid` has a bit for each value."""
-    cells, whole = np.empty(len(values), np.int16), len(values) // 8
+    whole = len(values) // 8
     for byte in range(whole):
         bits = valid[byte]
         for bit in range(8):
@@ -171,20 +172,3 @@ def _blank_nulls(values: np.ndarray, valid: np.ndarray) -> np.ndarray:
             cells[np.uint64(8 * byte + bit)] = value if bits & (1 << bit) else MISSING
     for at in range(8 * whole, len(values)):
         cells[at] = values[at] if valid[whole] & (1 << at % 8) else MISSING
-    return cells
-
-
-@kernel
-def _transpose(cells: np.ndarray, start: int, x: np.ndarray) -> None:
-    """x[pixel, cell] = cells[cell, start + pixel], in strips that stay in the cache."""
-    room = np.empty(x.shape[1] * _STRIP, np.float32)
-    for first in range(0, len(x), _STRIP):
-        rows = x[first : first + _STRIP]
-        strip = room[: rows.size].reshape(len(cells), len(rows))
-        for cell in range(len(cells)):
-            source, target = cells[cell, start + first :], strip[cell]
-            for line in range(0, _STRIP * cells.itemsize + 1, 64):
-                prefetch(source, _AHEAD * cells.strides[0] + line)
-            for pixel in range(len(rows)):
-                target[pixel] = np.float32(np.nan if source[pixel] == MISSING else source[pixel])
-        transpose(strip, rows)

@@ -11,6 +11,7 @@ import numpy as np
 
 from cpd_core.errors import InputError
 from cpd_core.model.classes import ClassModel
+from cpd_core.model.kernels.stored import Stored
 from cpd_core.model.likelihood import Gaussians
 from cpd_core.model.places import Places
 from cpd_core.model.results import Detection
@@ -103,6 +104,9 @@ class Method(ABC):
     @abstractmethod
     def score(self, x: np.ndarray) -> Scores:
         """The one pass over x (pixel, year, band, date). It depends on no prior."""
+
+    def score_stored(self, x: Stored) -> Scores:
+        return self.score(x.series())
 
     @abstractmethod
     def summarise(self, scores: Scores, places: Places) -> Summary:

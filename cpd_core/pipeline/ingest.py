@@ -108,7 +108,7 @@ def read_samples(lake: Lake, files: Sequence[str | None], selection: Selection) 
 
     def read(url: str) -> Columns:
         *pixels, cells = lake.read_arrays(url)
-        return Pixels.of_arrays(*pixels), cells.reshape(-1, cells.shape[-1])
+        return Pixels.of_arrays(*pixels), partial(np.copyto, src=cells.reshape(-1, cells.shape[-1]))
 
     return join_years(lake, files, read, selection)
 

@@ -15,6 +15,7 @@ from cpd_core.model.kernels.lanes import load, store
 from cpd_core.model.kernels.packing import zero_lanes
 from cpd_core.model.kernels.smoother import smooth
 from cpd_core.model.kernels.states import Fixed, Yearly
+from cpd_core.model.kernels.stored import MISSING, Stored
 from cpd_core.model.settings import DetectSettings
 from cpd_core.synthetic.series import draw_land, hide, synthetic_classes
 from tests import naive
@@ -89,6 +90,20 @@ def test_cover_index_matches_its_twin(rng, dates, cells, settled):
     np.testing.assert_array_equal(observed, np.isfinite(x).sum(axis=(2, 3)))
 
 
+@pytest.mark.parametrize(("start", "stop"), [(0, 75), (0, 64), (3, 40), (74, 75), (9, 9)])
+def test_stored_pixels_read_as_their_series(rng, start, stop):
+    x = hide(draw_land(MODEL, rng.integers(5, size=(75, 4)), rng), rng, 0.3, 0.1).round()
+    x[:, 0, 0, :2] = -32767, 32767
+    cells = np.moveaxis(np.nan_to_num(x, nan=MISSING), 0, -1).astype(np.int16, "C")
+    stored, x = Stored(cells, start, stop), x[start:stop]
+    np.testing.assert_array_equal(stored.series(), x, strict=True)
+    for share in 0, 0.1, 1:
+        wanted = rng.random(x.shape[:2]) < share
+        np.testing.assert_array_equal(stored.years(wanted), x[wanted], strict=True)
+    line = Line.of(MODEL.means[0], MODEL.means[2] - MODEL.means[0], 1e4 * np.eye(4))
+    np.testing.assert_array_equal(cover_index(stored, line, 3), cover_index(x, line, 3))
+
+
 def test_smoother_matches_dense_forward_backward(rng):
     shape = 37, 7
     steps = rng.choice([0, 0, 0, 4, 15, -8], shape)
@@ -121,7 +136,7 @@ def test_smoother_matches_dense_forward_backward(rng):
         "recovery_rate": (0.1, 0.5),
     }
     fixed = Fixed(**{name: rng.uniform(*limits, shape[0]) for name, limits in ranges.items()})
-    found = smooth(yearly, fixed)._replace(p_whole=smooth(yearly, fixed, fitting=True).p_whole)
+    found = smooth(yearly, fixed, p_whole=True, p_no_loss=True)
     assert ((found.p_loss > 0.1) & (found.p_loss < 0.9)).sum() > 20
     for pixel in range(shape[0]):
         years = [Yearly(*(array[pixel, j] for array in yearly)) for j in range(shape[1])]

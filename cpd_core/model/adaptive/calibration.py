@@ -92,7 +92,7 @@ def _start(first: np.ndarray, noise: Noise) -> tuple[float, float]:
 def _likeliest_drift(readings: Readings, dynamics: Dynamics, rules: Rules) -> float:
     def likelihood(drift: float) -> float:
         inputs = _evidence(readings, dynamics._replace(drift=drift), rules)
-        return _total(smooth(*inputs, fitting=True).log_likelihood)
+        return _total(smooth(*inputs).log_likelihood)
 
     usual = dynamics.noise.usual
     slow = [drift for drift in _DRIFTS if drift * usual < _MOST_DRIFT]
@@ -104,7 +104,7 @@ def _fit_rates(readings: Readings, dynamics: Dynamics, rules: Rules, passes: int
     yearly, fixed = _evidence(readings, dynamics, rules)
     given = _given(rules.given, readings.value.shape[1])
     for _ in range(passes):
-        rates = _expected_rates(yearly, smooth(yearly, fixed, fitting=True)) | given
+        rates = _expected_rates(yearly, smooth(yearly, fixed, p_whole=True)) | given
         before, dynamics = dynamics, dynamics._replace(**rates)
         yearly, fixed = _with(yearly, rates), _with(fixed, rates)
         moved = np.abs(dynamics.loss_rate - before.loss_rate).sum() / dynamics.loss_rate.sum()

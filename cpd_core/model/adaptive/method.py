@@ -32,6 +32,7 @@ from cpd_core.model.adaptive.verdict import Labels, verdict
 from cpd_core.model.kernels.cover import Line, cover_index
 from cpd_core.model.kernels.smoother import smooth
 from cpd_core.model.kernels.states import Fixed, Yearly
+from cpd_core.model.kernels.stored import Stored
 from cpd_core.model.method import Lazily, Method, Scores, Summary
 from cpd_core.model.places import Places
 from cpd_core.model.results import Detection
@@ -86,7 +87,10 @@ class Adaptive(Method):
     def _classifier(self) -> Classifier | None:
         return Classifier.of(self.model, self.gauge, self.settings) if self.model else None
 
-    def score(self, x: np.ndarray) -> Scores:
+    def score_stored(self, x: Stored) -> Scores:
+        return self.score(x)
+
+    def score(self, x: np.ndarray | Stored) -> Scores:
         index = cover_index(x, self._line, self._settled)
         if not np.isfinite(index.misfit.sum()):
             raise InputError("x holds infinite or huge values. Mark missing cells with NaN.")
@@ -158,7 +162,7 @@ class Adaptive(Method):
         cells = neighbourhood.Cells(places)
         caution = self.constants.local_caution
         yearly = neighbourhood.with_local_weather(cells, yearly, fixed, caution)
-        alone, stepped = smooth(yearly, fixed, fitting=True), (yearly.noise > 0) & yearly.moves
+        alone, stepped = smooth(yearly, fixed), (yearly.noise > 0) & yearly.moves
         rate = yearly.loss_rate
         if "pi_0" not in self.given_rates:
             rate = cells.rates(alone.p_rise, stepped, rate)

@@ -9,7 +9,8 @@ from cpd_core.model.adaptive.robust import shifted
 from cpd_core.model.adaptive.student import log_student
 from cpd_core.model.classes import ClassModel
 from cpd_core.model.kernels.cover import NU, Index
-from cpd_core.model.likelihood import Gaussians, class_blocks
+from cpd_core.model.kernels.stored import Stored
+from cpd_core.model.likelihood import Fit, Gaussians, class_blocks
 from cpd_core.model.settings import DetectSettings
 
 SWITCH = 0.25  # chance that the class is drawn afresh in a year
@@ -21,28 +22,24 @@ _OFF_LINE = 5.0  # standard deviations from the line, and nats in a year's favou
 
 @dataclass(frozen=True)
 class Classifier:
-    gaussians: Gaussians  # the change classes, then three mixes of background and median class
+    classes: Gaussians  # of change
+    line: Gaussians  # three mixes of the background and the median class
     hidden: np.ndarray  # (change class,): low on the index, yet unlike any such mix
 
     @classmethod
     def of(cls, model: ClassModel, gauge: Gauge, settings: DetectSettings) -> "Classifier":
-        axes, means, blocks = class_blocks(
-            model, settings.kappa_0, settings.kappa_c, settings.components
-        )
+        kappas = settings.kappa_0, settings.kappa_c
+        axes, means, blocks = class_blocks(model, *kappas, settings.components)
         toward = np.median(model.means[1:], axis=0) - gauge.mean
-        line = axes.T @ np.array([gauge.mean + share * toward for share in (-1, 0, 1)])
+        mixes = axes.T @ np.array([gauge.mean + share * toward for share in (-1, 0, 1)])
         if settings.components:
-            line[:, settings.components :] = means[0, settings.components :]
-        gaussians = Gaussians.of_blocks(
-            axes,
-            np.concatenate([means[1:], line]),
-            blocks[[*range(1, len(blocks)), 0, 0, 0]],
-            min(settings.kappa_0, settings.kappa_c),
-        )
-        apart = _from_line(gaussians.measure(model.means[1:]).quadratic)
-        return cls(gaussians, (gauge.levels(model)[1:] < 0.75) & (apart > _OFF_LINE**2))
+            mixes[:, settings.components :] = means[0, settings.components :]
+        classes = Gaussians.of_blocks(axes, means[1:], blocks[1:], min(kappas))
+        line = Gaussians.of_blocks(axes, mixes, blocks[[0, 0, 0]], min(kappas))
+        apart = _nearest_mix(line.measure(model.means[1:])).quadratic[:, 0]
+        return cls(classes, line, (gauge.levels(model)[1:] < 0.75) & (apart > _OFF_LINE**2))
 
-    def score(self, x: np.ndarray, index: Index) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def score(self, x: np.ndarray | Stored, index: Index) -> tuple[np.ndarray, ...]:
         """The years that are not plain background, their scores, and those a hidden class wins.
 
         Scores (year, change class) are log likelihoods, less the best of them.
@@ -50,20 +47,23 @@ class Classifier:
         wanted = index.value > _WORTH_SCORING
         if self.hidden.any():
             wanted |= index.misfit > 3
-        quadratic, log_det, observed = self.gaussians.measure(x[wanted])
-        quadratic[:, -3] = _from_line(quadratic)
-        density = log_student(quadratic[:, :-2], log_det[:, :-2], observed, NU)
-        classes, best = density[:, :-1], density[:, :-1].max(axis=1, initial=-np.inf)
+        years = x.years(wanted) if isinstance(x, Stored) else x[wanted]
+        density = log_student(*self.classes.measure(years), NU)
+        likeliest = density.argmax(axis=1)
+        best, wins = np.take_along_axis(density, likeliest[:, None], 1), self.hidden[likeliest]
+        if wins.any():
+            on_line = log_student(*_nearest_mix(self.line.measure(years[wins])), NU)
+            wins[wins] = (best[wins] > on_line + _OFF_LINE)[:, 0]
         won = np.zeros_like(wanted)
-        won[wanted] = self.hidden[classes.argmax(axis=1)] & (best > density[:, -1] + _OFF_LINE)
-        return wanted, np.maximum(classes - best[:, None], _LEAST), won
+        won[wanted] = wins
+        return wanted, np.maximum(density - best, _LEAST), won
 
 
-def _from_line(quadratic: np.ndarray) -> np.ndarray:
-    """The background's quadratic is a parabola in the mix. This is its lowest value."""
-    below, at, above = quadratic[:, -3:].T
+def _nearest_mix(fit: Fit) -> Fit:
+    """The background's quadratic is a parabola in the mix. This has its lowest value."""
+    below, at, above = fit.quadratic.T[..., None]
     slope, curvature = (above - below) / 2, np.maximum((above + below) / 2 - at, 1e-9)
-    return np.maximum(at - slope**2 / (4 * curvature), 0)
+    return Fit(np.maximum(at - slope**2 / (4 * curvature), 0), fit.log_det[:, :1], fit.observed)
 
 
 def class_posteriors(

@@ -14,7 +14,7 @@ def trajectory_of(
     reading: np.ndarray, dynamics: Dynamics, yearly: Yearly, fixed: Fixed
 ) -> tuple[Trajectory, np.ndarray]:
     """Also the chance (pixel,) of any loss."""
-    smoothed, noise, seen = smooth(yearly, fixed), dynamics.noise, yearly.noise > 0
+    smoothed, noise, seen = smooth(yearly, fixed, p_no_loss=True), dynamics.noise, yearly.noise > 0
     z, spread = smoothed.level, np.sqrt(smoothed.variance)
     level = noise.restore(z)
     slope = np.sqrt(noise.usual**2 + (noise.growth * np.maximum(level - noise.knee, 0)) ** 2)

@@ -22,6 +22,7 @@ from cpd_core.model.kernels.lanes import (
     store,
 )
 from cpd_core.model.kernels.packing import deal_group, transpose, zero_lanes
+from cpd_core.model.kernels.stored import Stored, deal_columns
 
 NU = 5.0  # degrees of freedom
 REWEIGHTINGS = 3
@@ -65,47 +66,60 @@ class _Scratch(NamedTuple):
     fitted: np.ndarray  # (4, year, lane): as in `Index`
 
 
-def cover_index(x: np.ndarray, line: Line, settled: int) -> Index:
+def cover_index(x: np.ndarray | Stored, line: Line, settled: int) -> Index:
     """Of x (pixel, year, band, date). `own` comes from the first `settled` years."""
     n_pixels, n_years, n_bands, n_dates = x.shape
-    rows = np.require(x, np.float32, ["C", "W"]).reshape(n_pixels, n_years * n_bands * n_dates)
     shapes = [x.shape[1:], x.shape[2:], (n_bands + 2, n_bands), (n_years, n_dates, 5), (4, n_years)]
     scratch = _Scratch(*map(zero_lanes, shapes))
+    flat = scratch.cells.reshape(-1, WIDTH)
     results = np.empty((4, -(-n_pixels // WIDTH), WIDTH, n_years), np.float32)
-    _fit_groups(rows, line, settled, scratch, scratch.cells.reshape(-1, WIDTH), results)
+    if isinstance(x, Stored):
+        _fit_columns(x, line, settled, scratch, flat, results)
+    else:
+        rows = np.require(x, np.float32, ["C", "W"]).reshape(n_pixels, len(flat))
+        _fit_rows(rows, line, settled, scratch, flat, results)
     value, precision, misfit, observed = results.reshape(4, -1, n_years)[:, :n_pixels]
     return Index(value, precision, misfit, observed.astype(np.int32))
 
 
 @lean
-def _fit_groups(
-    rows: np.ndarray,
-    line: Line,
-    settled: int,
-    scratch: _Scratch,
-    flat: np.ndarray,
-    results: np.ndarray,
+def _fit_rows(
+    x: np.ndarray, line: Line, settled: int, scratch: _Scratch, flat: np.ndarray, out: np.ndarray
 ) -> None:
+    for group in range(out.shape[1]):
+        deal_group(x, group, flat)
+        _fit_group(line, settled, scratch, out, group)
+
+
+@lean
+def _fit_columns(
+    x: Stored, line: Line, settled: int, scratch: _Scratch, flat: np.ndarray, out: np.ndarray
+) -> None:
+    for group in range(out.shape[1]):
+        deal_columns(x, group, 0, flat)
+        _fit_group(line, settled, scratch, out, group)
+
+
+@inlined
+def _fit_group(line: Line, settled: int, scratch: _Scratch, out: np.ndarray, group: int) -> None:
     n_years, n_bands, n_dates, _ = scratch.cells.shape
     fitted = scratch.fitted
-    for group in range(results.shape[1]):
-        deal_group(rows, group, flat)
-        for band in range(n_bands):
-            for t in range(n_dates):
-                store(scratch.own, (band, t), splat(line.mean[band, t], flat))
-        for again in range(2):
-            for year in range(n_years):
-                _sum_dates(line, scratch, year)
-                y, precision, misfit, seen = _reweight(scratch.sums[year])
-                store(fitted, (0, year), y)
-                store(fitted, (1, year), precision)
-                if not again:
-                    store(fitted, (2, year), misfit)
-                    store(fitted, (3, year), seen)
+    for band in range(n_bands):
+        for t in range(n_dates):
+            store(scratch.own, (band, t), splat(line.mean[band, t], fitted))
+    for again in range(2):
+        for year in range(n_years):
+            _sum_dates(line, scratch, year)
+            y, precision, misfit, seen = _reweight(scratch.sums[year])
+            store(fitted, (0, year), y)
+            store(fitted, (1, year), precision)
             if not again:
-                _fit_own(line, scratch, fitted[0, :settled])
-        for field in range(len(fitted)):
-            transpose(fitted[field], results[field, group])
+                store(fitted, (2, year), misfit)
+                store(fitted, (3, year), seen)
+        if not again:
+            _fit_own(line, scratch, fitted[0, :settled])
+    for field in range(len(fitted)):
+        transpose(fitted[field], out[field, group])
 
 
 @inlined

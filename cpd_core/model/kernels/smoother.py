@@ -36,17 +36,19 @@ class Smoothed(NamedTuple):
     variance: np.ndarray
     p_loss: np.ndarray  # that counts
     p_rise: np.ndarray  # any loss
-    p_whole: np.ndarray  # a whole one; only if fitting
+    p_whole: np.ndarray  # a whole one; only if asked for
     p_gain: np.ndarray  # on steady land
     p_recovery: np.ndarray  # a gain on recovering land
     p_steady: np.ndarray
     p_odd: np.ndarray
     p_old: np.ndarray
-    p_no_loss: np.ndarray  # only if not fitting
+    p_no_loss: np.ndarray  # only if asked for
     log_likelihood: np.ndarray
 
 
-def smooth(yearly: Yearly, fixed: Fixed, fitting: bool = False) -> Smoothed:
+def smooth(
+    yearly: Yearly, fixed: Fixed, p_whole: bool = False, p_no_loss: bool = False
+) -> Smoothed:
     n_pixels, n_years = yearly.reading.shape
     columns = (*yearly, *(array[:, None] for array in fixed))
     rows = tuple(np.require(array, np.float32, ["C", "W"]) for array in columns)
@@ -57,7 +59,8 @@ def smooth(yearly: Yearly, fixed: Fixed, fitting: bool = False) -> Smoothed:
     results = tuple(np.empty((-(-n_pixels // WIDTH), WIDTH, n), np.float32) for n in lengths)
     work: list[tuple[int, ...]] = [(n_years, LEVELS, 2), (n_years, 2, LEVELS), (n_years, 2, LEVELS)]
     work += [(2, LEVELS)] * 3 + [(LEVELS,), (LEVELS + 3,)]
-    _smooth_groups(rows, lanes, *inputs, fitting, Scratch(*map(zero_lanes, work)), found, results)
+    scratch = Scratch(*map(zero_lanes, work))
+    _smooth_groups(rows, lanes, *inputs, p_whole, p_no_loss, scratch, found, results)
     flat = [array.reshape(-1, array.shape[2])[:n_pixels] for array in results]
     return Smoothed(*flat[:9], *(array[:, 0] for array in flat[9:]))
 
@@ -68,7 +71,8 @@ def _smooth_groups(
     lanes: tuple[np.ndarray, ...],
     yearly: Yearly,
     fixed: Fixed,
-    fitting: bool,
+    p_whole: bool,
+    p_no_loss: bool,
     scratch: Scratch,
     found: Smoothed,
     results: tuple[np.ndarray, ...],
@@ -86,13 +90,13 @@ def _smooth_groups(
                 prefetch(rows[field], line + yearly.reading.nbytes)
                 prefetch(results[field], line)
         without = splat(0, scratch.state)
-        for every_loss in range(int(fitting), 2):
+        for every_loss in range(int(not p_no_loss), 2):
             total = _forward(yearly, fixed, grid, scratch, every_loss)
             if every_loss:
                 store(found.log_likelihood, 0, total)
                 store(found.p_no_loss, 0, exp(0 - maximum(total - without, 0)))
             without = total
-        _backward(yearly, fixed, grid, scratch, fitting, found)
+        _backward(yearly, fixed, grid, scratch, p_whole, found)
         for field in range(len(results)):
             transpose(found[field], results[field][group])
 
@@ -143,7 +147,7 @@ def _backward(
     fixed: Fixed,
     grid: Grid,
     scratch: Scratch,
-    fitting: bool,
+    p_whole: bool,
     found: Smoothed,
 ) -> None:
     """`state` holds the likelihood of the years ahead."""
@@ -162,7 +166,7 @@ def _backward(
                 store(state, (regime, k), load(state, (regime, k)) * density)
             store(scratch.at_risk, LEVELS + 2 - k, load(state, (RECOVERING, k)))  # upside down
         wholes = splat(0, state)
-        for kind in range(WHOLE if fitting else ANY, -1, -1):
+        for kind in range(WHOLE if p_whole else ANY, -1, -1):
             rise_by_losses(scratch, year, kind)
             for k in range(LEVELS * kind):
                 both = load(forward, (year - 1, STEADY, k)) + load(
