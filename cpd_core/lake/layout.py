@@ -160,7 +160,8 @@ def parquet_of(table: pa.Table, summed: bool = False, **options: Any) -> memoryv
         arro3.io.write_parquet(table, stream := io.BytesIO(), key_value_metadata=metadata, **plain)
         data = memoryview(_with_keys_in_order(stream.getvalue(), metadata))
     else:
-        sink = pa.BufferOutputStream()
+        # Arrow's own pool gives back what the sink outgrows, and must then wait for fresh pages.
+        sink = pa.BufferOutputStream(pa.system_memory_pool())
         options = {"compression": "zstd", "write_page_checksum": not summed, **options}
         with pq.ParquetWriter(sink, table.schema, store_schema=False, **options) as writer:
             writer.write_table(table)
