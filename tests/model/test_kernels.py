@@ -136,7 +136,8 @@ def test_smoother_matches_dense_forward_backward(rng):
         "recovery_rate": (0.1, 0.5),
     }
     fixed = Fixed(**{name: rng.uniform(*limits, shape[0]) for name, limits in ranges.items()})
-    found = smooth(yearly, fixed, p_whole=True, p_no_loss=True)
+    p_whole = smooth(yearly, fixed, p_whole=True).p_whole
+    found = smooth(yearly, fixed, p_no_loss=True)._replace(p_whole=p_whole)
     assert ((found.p_loss > 0.1) & (found.p_loss < 0.9)).sum() > 20
     for pixel in range(shape[0]):
         years = [Yearly(*(array[pixel, j] for array in yearly)) for j in range(shape[1])]
