@@ -1,5 +1,6 @@
 """Fetching the next files while the last one is being worked on."""
 
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -29,14 +30,18 @@ def ahead(
     if not depth:
         yield from (partial(fetch, item) for item in items)
         return
-    with ThreadPoolExecutor(depth + 1) as pool:
-        waiting: deque[Future[Result]] = deque()
+    pool, reader = ThreadPoolExecutor(depth + 1), threading.get_ident()
+    waiting: deque[Future[Result]] = deque()
+    try:
         for item in items:
             waiting.append(pool.submit(fetch, item))
             if len(waiting) > depth:
                 yield waiting.popleft().result
         while waiting:
             yield waiting.popleft().result
+    finally:
+        # If this was abandoned, any thread may collect it, and the pool's cannot wait for itself.
+        pool.shutdown(wait=threading.get_ident() == reader)
 
 
 def on_threads(work: Callable[[Item], Result], items: Iterable[Item], count: int) -> list[Result]:
