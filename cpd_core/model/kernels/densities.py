@@ -85,8 +85,9 @@ def _measure(
         for slot, row in enumerate(some.flat):
             fill_slot(rows, row, slots, slot)
         for slot, row in enumerate(some.flat):  # only now, since a row may come twice
-            fill_holes(rows, row, slots, slot, tables.stand_in)
-            rotate_bands(rows, row, slots, slot, tables.rotation)
+            if not is_sparse(rows.counts[row]):
+                fill_holes(rows, row, slots, slot, tables.stand_in)
+                rotate_bands(rows, row, slots, slot, tables.rotation)
         for group in range(len(tables.means)):
             for n in range(len(some)):
                 if not is_sparse(rows.counts[some[n, 0]]):

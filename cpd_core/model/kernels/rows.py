@@ -171,7 +171,7 @@ def fill_slot(rows: Rows, row: int, slots: Slots, slot: int) -> None:
 
 @inlined
 def fill_holes(rows: Rows, row: int, slots: Slots, slot: int, stand_in: np.ndarray) -> None:
-    for i in range(0 if is_sparse(rows.counts[row]) else rows.counts[row, LISTED]):
+    for i in range(rows.counts[row, LISTED]):
         band, t = slots.cells[slot, i, 1], slots.cells[slot, i, 2]
         rows.x[row, band, t] = stand_in[band, t]
 

@@ -45,15 +45,18 @@ class Elements:
         dtype = dtype.newbyteorder(">")
         try:
             (height, width), chunks = self._chunks(ref, shape)
+
+            def chunk(down: int, across: int) -> np.ndarray:
+                data = self._inflate(*chunks[down, across], height * width * dtype.itemsize)
+                return np.frombuffer(data, dtype).reshape(height, width)
+
+            if (rows.start, rows.stop, cols.start, cols.stop) == (0, height, 0, width):
+                return chunk(0, 0)
             values = np.empty((rows.stop - rows.start, cols.stop - cols.start), dtype)
             for (down, source_rows, own_rows), (across, source_cols, own_cols) in product(
                 _cuts(rows, height), _cuts(cols, width)
             ):
-                data = self._inflate(*chunks[down, across], height * width * dtype.itemsize)
-                chunk = np.frombuffer(data, dtype).reshape(height, width)
-                if values[own_rows, own_cols].shape == values.shape == chunk.shape:
-                    return chunk
-                values[own_rows, own_cols] = chunk[source_rows, source_cols]
+                values[own_rows, own_cols] = chunk(down, across)[source_rows, source_cols]
         except (KeyError, struct.error):
             raise OtherStorageError from None
         return values
