@@ -8,6 +8,7 @@ from prefect import Task
 from prefect.cache_policies import NO_CACHE
 
 from cpd_core.errors import InputError
+from cpd_core.files.memory import keep_freed_memory
 from cpd_core.files.retries import full_disk, is_full
 from cpd_core.pipeline import decide, detect, ingest, news, publish, train
 
@@ -26,6 +27,7 @@ def _may_pass(_task: Any, _run: Any, state: Any) -> bool:
 
 def _task(step: Callable[..., Any], run_name: str) -> Task[..., Any]:
     def guarded(calls: Calls) -> list[Any]:
+        keep_freed_memory()
         try:
             return [step(**arguments) for arguments in calls.arguments]
         except OSError as error:
