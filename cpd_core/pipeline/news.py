@@ -18,13 +18,14 @@ from cpd_core.lake.layout import Lake
 from cpd_core.lake.manifest import absent, manifest_of
 from cpd_core.lake.pixel_years import Block
 from cpd_core.lake.runs import Run, read_record
-from cpd_core.modis.grid import Tile
+from cpd_core.modis.grid import Tile, Window
 from cpd_core.modis.season import Season
 from cpd_core.pipeline.carried import keys_of
 from cpd_core.pipeline.ingest import Ingested
 from cpd_core.pipeline.setup import Setup
 
 LastDates = dict[str, str]  # by tile, as in ISO 8601
+_Keys = tuple[Window, pa.ChunkedArray]  # of one block's changes, and where in the tile those lie
 
 TABLES = ("new_changes", "revised_changes")
 _SAME_CHANGE = ["row", "col", "point_id", *SPELL]
@@ -175,10 +176,9 @@ def write_news(
         ours = (
             _changes_in(lake, setup.run_id, tile, block.name, True) if nothing is None else nothing
         )
-        keys = key_of(ours, _SAME_CHANGE)
-        differs = pc.invert(pc.is_in(keys, in_latest))
+        differs = _not_among(ours, in_latest)
         if past.alike:
-            new = pc.invert(pc.is_in(keys, in_alike))
+            new = differs if in_alike is in_latest else _not_among(ours, in_alike)
         else:  # nothing says what these settings made of the earlier imagery
             last = pc.max_element_wise(ours["change_year"], ours["recovery_year"])
             new = pc.and_(pc.or_(differs, not is_trial), pc.greater_equal(last, new_from))
@@ -214,13 +214,25 @@ def intact_news(lake: Lake, run: Run) -> list[str]:
     return files
 
 
-def _keys(lake: Lake, run: Earlier | None, tile: Tile) -> pa.Array:
-    chunks = [pa.array([], pa.string())]
-    if run:
-        for block in run.blocks.get(str(tile), []):
-            rows = _changes_in(lake, run.run_id, tile, block, run.has_events)
-            chunks += key_of(rows, _SAME_CHANGE).chunks
-    return pa.concat_arrays(chunks)
+def _keys(lake: Lake, run: Earlier | None, tile: Tile) -> list[_Keys]:
+    if not run:
+        return []
+    blocks = run.blocks.get(str(tile), [])
+    tables = (_changes_in(lake, run.run_id, tile, block, run.has_events) for block in blocks)
+    return [(_window_of(rows), key_of(rows, _SAME_CHANGE)) for rows in tables if len(rows)]
+
+
+def _not_among(rows: pa.Table, earlier: Sequence[_Keys]) -> pa.ChunkedArray:
+    """Only the blocks that overlap are searched, or a tile's time would grow with its square."""
+    here = _window_of(rows)
+    near = [chunk for window, keys in earlier if window & here for chunk in keys.chunks]
+    return pc.invert(pc.is_in(key_of(rows, _SAME_CHANGE), pa.chunked_array(near, pa.string())))
+
+
+def _window_of(changes: pa.Table) -> Window:
+    if not len(changes):
+        return Window(0, 0, 0, 0)
+    return Window.around(changes["row"].to_numpy(), changes["col"].to_numpy())
 
 
 def _changes_in(lake: Lake, run_id: str, tile: Tile, block: str, has_events: bool) -> pa.Table:

@@ -68,6 +68,14 @@ def test_a_trial_that_outlives_the_usual_run_hides_no_new_season(news, tmp_path)
     assert news()[0] == expected != []
 
 
+@pytest.mark.parametrize("before, after", [(7, 200), (200, 7), (7, 5)])
+def test_what_is_revised_does_not_depend_on_where_blocks_are_cut(news, before, after):
+    news("plain")
+    expected = news("plain", **OTHER)
+    news(compute={"block_size": before})
+    assert news(compute={"block_size": after}, **OTHER) == expected != ([], [])
+
+
 def test_a_fresh_copy_of_the_labels_is_no_new_setting(news, folder, tmp_path):
     news("plain", last_year=2005)
     news(last_year=2005)
