@@ -156,19 +156,14 @@ def _fill(columns: Sequence[pa.ChunkedArray], cells: np.ndarray) -> None:
         valid, data = whole.buffers()
         values = np.frombuffer(data, np.int16, len(out))
         if column.null_count:
-            _blank_nulls(values, np.frombuffer(valid, np.uint8), out)
+            held = np.unpackbits(np.frombuffer(valid, np.uint8), bitorder="little")
+            _blank_nulls(values, held, out)
         else:
             out[:] = values
 
 
 @kernel
-def _blank_nulls(values: np.ndarray, valid: np.ndarray, cells: np.ndarray) -> None:
-    """`valid` has a bit for each value."""
-    whole = len(values) // 8
-    for byte in range(whole):
-        bits = valid[byte]
-        for bit in range(8):
-            value = values[np.uint64(8 * byte + bit)]
-            cells[np.uint64(8 * byte + bit)] = value if bits & (1 << bit) else MISSING
-    for at in range(8 * whole, len(values)):
-        cells[at] = values[at] if valid[whole] & (1 << at % 8) else MISSING
+def _blank_nulls(values: np.ndarray, held: np.ndarray, cells: np.ndarray) -> None:
+    for at in range(len(values)):
+        value = values[at]  # read in any case, so that the loop has no branch
+        cells[at] = value if held[at] else MISSING
