@@ -107,7 +107,7 @@ def write_year(
         column_encoding=deltas,
         compression=dict.fromkeys(places, "zstd") | dict.fromkeys(["lon", *columns], "none"),
         write_statistics=[*places],
-        write_batch_size=2**14,
+        write_batch_size=2**12,
     )
 
 
