@@ -24,6 +24,14 @@ def field(page, label):
     )
 
 
+def submit(page):
+    """The server's answer to the form."""
+    page.wait_for_timeout(3000)  # the form passes its values on after a pause
+    with page.expect_response("**/create_flow_run") as sent:
+        page.get_by_role("button", name="Submit").click()
+    return sent.value
+
+
 def test_the_report_is_whole_offline_and_fits_a_phone(page, scene_lake):
     page.goto(f"file://{scene_lake.report(read_run(scene_lake).run_id)}")
     expect(page.locator(".answer")).to_contain_text("ha of Forest were cleared")
@@ -49,13 +57,15 @@ def test_a_run_starts_from_the_form(page, prefect, scene_folder, scene_lake, tmp
         assert field(page, "First Year").bounding_box()["y"] < 2000
         assert page.get_by_role("button", name="Submit").bounding_box()["y"] < 4500
         field(page, "First Year").fill("1990")
-        page.wait_for_timeout(3000)
-        page.get_by_role("button", name="Submit").click()
-        expect(page.get_by_text("less than the minimum of 2000").first).to_be_visible()
+        assert not submit(page).ok
+        refusal = page.get_by_text("less than the minimum of 2000")
+        expect(refusal.first).to_be_visible()
         field(page, "First Year").fill("2001")
         field(page, "Lake").fill(str(tmp_path / "lake"))
-        page.wait_for_timeout(3000)  # the form passes its values on after a pause
-        page.get_by_role("button", name="Submit").click()
+        page.mouse.move(0, 0)  # the refusal covers Submit, and stays while it is pointed at
+        expect(refusal).to_have_count(0)
+        answer = submit(page)
+        assert answer.ok, answer.text()
         page.wait_for_url(lambda url: not url.endswith("/run"))
 
         ours = {"deployment_id": {"any_": [whole["id"]]}}
