@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from itertools import chain, product
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from cpd_core import Detection, InputError, detect
 from cpd_core.assess.scores import calibration_error
 from cpd_core.model.adaptive.dynamics import Constants
 from cpd_core.model.adaptive.gauge import separation
-from cpd_core.model.adaptive.method import Adaptive
+from cpd_core.model.adaptive.method import LARGE, Adaptive
 from cpd_core.model.detection import run_steps
 from cpd_core.model.settings import DetectSettings
 from cpd_core.synthetic.series import doubtful_scene
@@ -187,6 +188,24 @@ def calibration(sites: Mapping[str, Site]) -> None:
         row(site.job.name, f"{calibration_error(ours(site).p_change[intact], cleared[intact]):.3f}")
 
 
+def last_season() -> None:
+    """What it costs a large region that its last season has no say in what is learnt."""
+
+    def scores(seed: int) -> tuple[float, ...]:
+        model, x, changed = doubtful_scene(20_000, np.random.default_rng(seed), mixed=True)
+        found = detect(model, x)
+        last = Answer.of(found).loss[:, -1]
+        error = calibration_error(found.p_change, changed)
+        return error, last[changed].sum(), last[~changed].sum()
+
+    columns = ["The last season", "Error", "Losses in it, on changed land", "On stable land"]
+    heading("A large synthetic region", columns)
+    for name, large in ("set apart", LARGE), ("learnt from", np.inf):
+        with patch("cpd_core.model.adaptive.method.LARGE", large):
+            error, changed, stable = np.mean([scores(seed) for seed in range(16)], axis=0)
+        row(name, f"{error:.3f}", f"{changed:.0f}", f"{stable:.0f}")
+
+
 def main() -> None:
     try:
         sites = {name: with_labels(load_site(name)) for name in NAMES}
@@ -200,6 +219,7 @@ def main() -> None:
     small_regions(sites)
     into_what(sites["santa_carmem"])
     calibration(sites)
+    last_season()
 
 
 if __name__ == "__main__":
