@@ -2,7 +2,7 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import TypeVar
@@ -22,10 +22,10 @@ def requests_at_once(url: str) -> int:
 
 def ahead(
     fetch: Callable[[Item], Result], items: Iterable[Item], depth: int
-) -> Iterator[Callable[[], Result]]:
+) -> Generator[Callable[[], Result], None, None]:
     """For each item, a call that gives its result or raises its error.
 
-    `depth` more are fetched meanwhile. Local files have no wait to hide, so for them it is 0.
+    `depth` more are fetched meanwhile, on threads. With 0, each is fetched when it is called.
     """
     if not depth:
         yield from (partial(fetch, item) for item in items)

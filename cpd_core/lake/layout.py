@@ -114,21 +114,7 @@ class Lake:
         self.storage.write(url, text.encode())
 
     def read_table(self, url: str, columns: list[str] | None = None) -> pa.Table:
-        data = self.storage.read(url)
-        try:
-            file = pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
-            metadata = file.metadata.metadata or {}
-            require_format((version := metadata.get(_FORMAT_KEY.encode())) and int(version), url)
-            if checksum.KEY.encode() not in metadata:
-                return file.read(columns, use_threads=False)
-        except InputError:
-            raise
-        except (pa.ArrowException, OSError, ValueError):
-            raise damaged(url) from None
-        if not checksum.matches(memoryview(data)):
-            raise damaged(url)
-        table = pa.table(arro3.io.read_parquet(data, batch_size=file.metadata.num_rows))
-        return table.select(columns or table.column_names)
+        return table_in(self.storage.read(url), url, columns)
 
     def write_table(self, url: str, table: pa.Table, **options: Any) -> int:
         """Returns the file's size."""
@@ -150,6 +136,23 @@ class Lake:
         """Returns the file's size. `packed` suits arrays that are mostly one value."""
         self.storage.write(url, data := bytes_of(arrays, packed))
         return len(data)
+
+
+def table_in(data: bytes, url: str, columns: list[str] | None = None) -> pa.Table:
+    try:
+        file = pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
+        metadata = file.metadata.metadata or {}
+        require_format((version := metadata.get(_FORMAT_KEY.encode())) and int(version), url)
+        if checksum.KEY.encode() not in metadata:
+            return file.read(columns, use_threads=False)
+    except InputError:
+        raise
+    except (pa.ArrowException, OSError, ValueError):
+        raise damaged(url) from None
+    if not checksum.matches(memoryview(data)):
+        raise damaged(url)
+    table = pa.table(arro3.io.read_parquet(data, batch_size=file.metadata.num_rows))
+    return table.select(columns or table.column_names)
 
 
 def parquet_of(table: pa.Table, summed: bool = False, **options: Any) -> memoryview:

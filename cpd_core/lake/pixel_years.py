@@ -1,6 +1,6 @@
 """The pixel-year table: a row for each pixel and year, and a column for each band and date."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,8 +10,7 @@ import pyarrow as pa
 from cpd_core.files.digest import digest
 from cpd_core.files.memory import pooled
 from cpd_core.files.prefetch import ahead
-from cpd_core.files.urls import protocol_of
-from cpd_core.lake.layout import Lake
+from cpd_core.lake.layout import Lake, table_in
 from cpd_core.model.kernels.jit import kernel
 from cpd_core.model.kernels.stored import Stored
 from cpd_core.model.places import look_up
@@ -117,22 +116,22 @@ def read_years(
     """The files of one block."""
     names, grid = cell_names(selection), selection.product.grid
 
-    def read(url: str) -> Columns:
-        table = lake.read_table(url, ["row", "col", "point_id", *names])
+    def decode(url: str, fetched: Callable[[], bytes]) -> Columns:
+        table = table_in(fetched(), url, ["row", "col", "point_id", *names])
         return pixels_of(table, tile, grid), partial(_fill, table.columns[3:])
 
-    return join_years(lake, files, read, selection)
+    # A local disk has a wait to hide too, since a tile outgrows its cache.
+    urls = [*filter(None, files)]
+    return join_years(files, map(decode, urls, ahead(lake.storage.read, urls, 1)), selection)
 
 
 def join_years(
-    lake: Lake, files: Sequence[str | None], read: Callable[[str], Columns], selection: Selection
+    files: Sequence[str | None], read: Iterable[Columns], selection: Selection
 ) -> PixelYears:
-    """Years that cover different pixels are aligned on them all."""
-    urls, pixels = {year: url for year, url in enumerate(files) if url}, None
+    """`read` has the years with a file. Those that cover different pixels are aligned on all."""
+    years, pixels = [year for year, url in enumerate(files) if url], None
     shape = len(files), len(selection.bands) * len(selection.season.days)
-    fetches = ahead(read, [*urls.values()], int(protocol_of(lake.root) != "file"))
-    for year, fetch in zip(urls, fetches, strict=True):
-        here, fill = fetch()
+    for year, (here, fill) in zip(years, read, strict=True):
         if pixels is None:
             pixels, cells = here, pooled((*shape, len(here)), np.int16)
         if np.array_equal(here.keys, pixels.keys):

@@ -110,7 +110,8 @@ def read_samples(lake: Lake, files: Sequence[str | None], selection: Selection) 
         *pixels, cells = lake.read_arrays(url)
         return Pixels.of_arrays(*pixels), partial(np.copyto, src=cells.reshape(-1, cells.shape[-1]))
 
-    return join_years(lake, files, read, selection)
+    fetches = ahead(read, filter(None, files), requests_at_once(lake.root) - 1)
+    return join_years(files, (fetched() for fetched in fetches), selection)
 
 
 def require_sensible(request: Request, receipts: Sequence[Ingested]) -> None:

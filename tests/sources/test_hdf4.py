@@ -21,7 +21,7 @@ def compare(path, rng):
             whole = dataset.get()
             at = [slice(*sorted(rng.choice(side + 1, 2, replace=False))) for side in whole.shape]
             for window in at, [slice(0, side) for side in whole.shape]:
-                found = elements.layer(dataset.ref(), whole.dtype, whole.shape, *window)
+                found = elements.fetch(dataset.ref(), whole.dtype, whole.shape, *window)()
                 stored = whole[*window].astype(whole.dtype.newbyteorder(">"))
                 np.testing.assert_array_equal(found, stored, strict=True)
 

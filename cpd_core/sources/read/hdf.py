@@ -3,8 +3,8 @@
 import re
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
+from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import cache, partial
 from typing import Any
 
 import h5py
@@ -13,6 +13,7 @@ from affine import Affine
 
 from cpd_core.errors import BadFileError, InputError
 from cpd_core.files.kinds import misnamed
+from cpd_core.files.prefetch import ahead
 from cpd_core.files.storage import Entry, Storage
 from cpd_core.modis.grid import CRS
 from cpd_core.modis.names import parse_name
@@ -50,11 +51,19 @@ def open_raster(storage: Storage, file: Entry) -> Iterator[Raster]:
 
 @contextmanager
 def _hdf4(path: str, url: str) -> Iterator[Raster]:
-    def read(layer: str, rows: slice, cols: slice) -> np.ndarray:
+    def read(layers: Sequence[str], rows: slice, cols: slice) -> list[np.ndarray]:
+        # The disk gets on with the next layer while this one is inflated.
+        with closing(ahead(partial(fetch, rows=rows, cols=cols), layers, 1)) as fetches:
+            return [fetched()() for fetched in fetches]
+
+    def fetch(layer: str, rows: slice, cols: slice) -> Callable[[], np.ndarray]:
         ref, shape, kind = datasets[layer]
         if kind in _TYPES and len(shape) == 2 and rows.stop <= shape[0] and cols.stop <= shape[1]:
             with suppress(OtherStorageError):
-                return elements().layer(ref, np.dtype(_TYPES[kind]), shape, rows, cols)
+                return elements().fetch(ref, np.dtype(_TYPES[kind]), shape, rows, cols)
+        return partial(by_library, layer, rows, cols)
+
+    def by_library(layer: str, rows: slice, cols: slice) -> np.ndarray:
         with _library_file(path) as file:
             dataset = file.select(layer)
             try:
@@ -101,11 +110,11 @@ def _hdf5(path: str, url: str) -> Iterator[Raster]:
             for layer, dataset in grid["Data Fields"].items()
         }
         structure = "" if text is None else bytes(text[()]).decode()
-        yield _grid(url, structure, "", list(fields), lambda key, *at: fields[key][at])
+        yield _grid(url, structure, "", [*fields], lambda keys, *at: [fields[k][at] for k in keys])
 
 
 def _grid(
-    url: str, structure: str, core: str, names: list[str], read: Callable[..., np.ndarray]
+    url: str, structure: str, core: str, names: list[str], read: Callable[..., list[np.ndarray]]
 ) -> Raster:
     """From the texts of StructMetadata.0 and CoreMetadata.0."""
 
@@ -116,7 +125,7 @@ def _grid(
         return [float(number) for number in found[1].split(",")]
 
     def read_layers(indexes: Sequence[int], rows: slice, cols: slice) -> list[np.ndarray]:
-        return [read(names[index], rows, cols) for index in indexes]
+        return read([names[index] for index in indexes], rows, cols)
 
     (width,), (height,) = numbers("XDim"), numbers("YDim")
     (west, north), (east, south) = numbers("UpperLeftPointMtrs"), numbers("LowerRightMtrs")

@@ -6,7 +6,8 @@ metadata, and any layer that is stored in another way. The HDF4 Specification ha
 
 import os
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
 from itertools import product
 from typing import BinaryIO
 
@@ -25,10 +26,10 @@ class OtherStorageError(Exception):
 
 
 class Elements:
-    """What a file holds, by tag and reference number."""
+    """What a file holds, by tag and reference number. Threads may share it."""
 
     def __init__(self, stream: BinaryIO) -> None:
-        self._stream, self._size = stream, stream.seek(0, os.SEEK_END)
+        self._file, self._size = stream.fileno(), stream.seek(0, os.SEEK_END)
         self._places: dict[tuple[int, int], tuple[int, int]] = {}
         at, visited = 4, set()
         while at and at not in visited:
@@ -38,28 +39,20 @@ class Elements:
                 self._places[tag, ref] = place[0], place[1]
             at = following
 
-    def layer(
+    def fetch(
         self, ref: int, dtype: np.dtype, shape: tuple[int, ...], rows: slice, cols: slice
-    ) -> np.ndarray:
-        """A window of the dataset with this reference number, big-endian as it is stored."""
-        dtype = dtype.newbyteorder(">")
+    ) -> Callable[[], np.ndarray]:
+        """Reads a window of the dataset with this reference number. The call inflates it."""
+        packed, left = {}, self._size
         try:
             (height, width), chunks = self._chunks(ref, shape)
-
-            def chunk(down: int, across: int) -> np.ndarray:
-                data = self._inflate(*chunks[down, across], height * width * dtype.itemsize)
-                return np.frombuffer(data, dtype).reshape(height, width)
-
-            if (rows.start, rows.stop, cols.start, cols.stop) == (0, height, 0, width):
-                return chunk(0, 0)
-            values = np.empty((rows.stop - rows.start, cols.stop - cols.start), dtype)
-            for (down, source_rows, own_rows), (across, source_cols, own_cols) in product(
-                _cuts(rows, height), _cuts(cols, width)
-            ):
-                values[own_rows, own_cols] = chunk(down, across)[source_rows, source_cols]
+            for at in product(_crossed(rows, height), _crossed(cols, width)):
+                packed[at] = self._packed(*chunks[at], height * width * dtype.itemsize)
+                if (left := left - len(packed[at])) < 0:  # chunks that share their bytes
+                    raise OtherStorageError
         except (KeyError, struct.error):
             raise OtherStorageError from None
-        return values
+        return partial(_inflate, packed, dtype.newbyteorder(">"), (height, width), rows, cols)
 
     def _chunks(
         self, ref: int, shape: tuple[int, ...]
@@ -76,16 +69,12 @@ class Elements:
         records = struct.iter_unpack(">IIHH", self._element(_TABLE, table)[: count * width])
         return tuple(sides[1::2]), {record[:2]: record[2:] for record in records}
 
-    def _inflate(self, tag: int, ref: int, size: int) -> bytearray:
+    def _packed(self, tag: int, ref: int, size: int) -> bytes:
         header = self._element(tag | _SPECIAL, ref)
         kind, length, packed, coder = struct.unpack_from(">H2xIH2xH", header)
         if (kind, length, coder) != (_PACKED, size, _DEFLATE) or size > _LARGEST_CHUNK:
             raise OtherStorageError
-        try:  # unlike the library, this reaches the stream's checksum
-            data: bytearray = deflate.zlib_decompress(self._element(_COMPRESSED, packed), size)
-        except deflate.DeflateError as error:
-            raise OSError(error) from None
-        return data
+        return self._element(_COMPRESSED, packed)
 
     def _element(self, tag: int, ref: int) -> bytes:
         """One that was written bit by bit lies in linked blocks."""
@@ -107,13 +96,43 @@ class Elements:
     def _bytes(self, offset: int, length: int) -> bytes:
         if offset + length > self._size:  # cut short, or never written
             raise OtherStorageError
-        self._stream.seek(offset)
-        return self._stream.read(length)
+        return os.pread(self._file, length, offset)
 
 
-def _cuts(wanted: slice, side: int) -> Iterator[tuple[int, slice, slice]]:
-    """Each chunk along one axis, with the part that is wanted: of the chunk, and of the window."""
-    for number in range(wanted.start // side, -(-wanted.stop // side)):
-        start, stop = max(wanted.start, number * side), min(wanted.stop, (number + 1) * side)
-        inside = slice(start - number * side, stop - number * side)
-        yield number, inside, slice(start - wanted.start, stop - wanted.start)
+def _inflate(
+    packed: dict[tuple[int, int], bytes],
+    dtype: np.dtype,
+    sides: tuple[int, int],
+    rows: slice,
+    cols: slice,
+) -> np.ndarray:
+    """The window, big-endian as it is stored. `packed` has the chunks under it."""
+    height, width = sides
+
+    def chunk(down: int, across: int) -> np.ndarray:
+        try:  # unlike the library, this reaches the stream's checksum
+            data = deflate.zlib_decompress(packed[down, across], height * width * dtype.itemsize)
+        except deflate.DeflateError as error:
+            raise OSError(error) from None
+        return np.frombuffer(data, dtype).reshape(sides)
+
+    if (rows.start, rows.stop, cols.start, cols.stop) == (0, height, 0, width):
+        return chunk(0, 0)
+    values = np.empty((rows.stop - rows.start, cols.stop - cols.start), dtype)
+    for down, across in packed:
+        source_rows, own_rows = _cut(rows, height, down)
+        source_cols, own_cols = _cut(cols, width, across)
+        values[own_rows, own_cols] = chunk(down, across)[source_rows, source_cols]
+    return values
+
+
+def _crossed(wanted: slice, side: int) -> range:
+    """The numbers of the chunks along one axis."""
+    return range(wanted.start // side, -(-wanted.stop // side))
+
+
+def _cut(wanted: slice, side: int, number: int) -> tuple[slice, slice]:
+    """The part of a chunk that is wanted: within the chunk, and within the window."""
+    start, stop = max(wanted.start, number * side), min(wanted.stop, (number + 1) * side)
+    inside = slice(start - number * side, stop - number * side)
+    return inside, slice(start - wanted.start, stop - wanted.start)
