@@ -5,6 +5,7 @@ from operator import itemgetter
 
 import numpy as np
 
+from cpd_core.model.kernels.stored import Stored
 from cpd_core.model.method import Lazily, Method, Scores, Summary, less_background
 from cpd_core.model.places import Places
 from cpd_core.model.results import Detection
@@ -13,7 +14,7 @@ from cpd_core.model.weights import Mixture, Weights
 
 
 class Exact(Method):
-    def score(self, x: np.ndarray) -> Scores:
+    def score(self, x: np.ndarray | Stored) -> Scores:
         fit = self.gaussians.measure(x)
         return Scores(less_background(-0.5 * (fit.quadratic + fit.log_det)), fit.observed)
 

@@ -15,6 +15,7 @@ from cpd_core.model.kernels.densities import measure_rows
 from cpd_core.model.kernels.lanes import WIDTH
 from cpd_core.model.kernels.packing import aligned
 from cpd_core.model.kernels.rows import Tables
+from cpd_core.model.kernels.stored import Stored
 
 # float32 keeps the third decimal of a log density while blocks are this well conditioned, and
 # while κ is large enough to keep distances between classes moderate.
@@ -83,9 +84,9 @@ class Gaussians:
         blocks = class_blocks(model, kappa_0, kappa_c, components)
         return cls.of_blocks(*blocks, min(kappa_0, kappa_c))
 
-    def measure(self, x: np.ndarray) -> Fit:
+    def measure(self, x: np.ndarray | Stored) -> Fit:
         """The fit of x (..., band, date) to each Gaussian."""
-        count = len(self.log_det)
+        x, count = x.series() if isinstance(x, Stored) else x, len(self.log_det)
         quadratic, log_det, observed = measure_rows(x.reshape(-1, *x.shape[-2:]), self.tables)
         if not np.isfinite(quadratic.sum() + log_det.sum()):
             raise InputError("x holds infinite or huge values. Mark missing cells with NaN.")

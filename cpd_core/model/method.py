@@ -102,11 +102,8 @@ class Method(ABC):
         return {}
 
     @abstractmethod
-    def score(self, x: np.ndarray) -> Scores:
+    def score(self, x: np.ndarray | Stored) -> Scores:
         """The one pass over x (pixel, year, band, date). It depends on no prior."""
-
-    def score_stored(self, x: Stored) -> Scores:
-        return self.score(x.series())
 
     @abstractmethod
     def summarise(self, scores: Scores, places: Places) -> Summary:

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from cpd_core.model.kernels.jit import kernel
+from cpd_core.model.kernels.stored import Stored
 from cpd_core.model.method import Method, Scores, Summary, less_background
 from cpd_core.model.places import Places
 from cpd_core.model.results import Detection
@@ -27,7 +28,7 @@ class Paper(Method):
     def log_prior(self) -> np.ndarray:
         return self.segments.log_prior(**self.rates | {"pi_never": 0.0})
 
-    def score(self, x: np.ndarray) -> Scores:
+    def score(self, x: np.ndarray | Stored) -> Scores:
         # The trace term of S is the number of missing cells in every class, so it cancels.
         fit = self.gaussians.measure(x)
         likelihood = less_background(-0.5 * (fit.quadratic + fit.log_det))

@@ -136,7 +136,7 @@ def score(detector: Detector, block: Block) -> None:
             read = read_samples(lake, block.samples, selection)
         else:
             read = read_years(lake, block.tile, block.files, selection)
-        pixels, scores = read.pixels, Scores.join([*map(method.score_stored, read.batches(BATCH))])
+        pixels, scores = read.pixels, Scores.join([*map(method.score, read.batches(BATCH))])
         del read
         # A season that is absent from the archive is no evidence, even to the paper's score.
         scores.values[:, [url is None for url in block.files]] = 0

@@ -7,7 +7,7 @@ costs an earlier one nothing. A version number would do neither.
 import ast
 import hashlib
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -81,28 +81,27 @@ def _file_of(module: str) -> Path | None:
 @cache
 def _parse(module: str) -> tuple[str, list[str]]:
     """A digest that ignores comments, docstrings and layout; and what the module may import."""
-    tree = ast.parse(Path(str(_file_of(module))).read_bytes())
-    imports = [
-        name.removeprefix("cpd_core.")
-        for node in ast.walk(tree)
-        if isinstance(node, ast.ImportFrom) and str(node.module).startswith("cpd_core.")
-        for name in [str(node.module), *(f"{node.module}.{alias.name}" for alias in node.names)]
-    ]
-    return digest(list(_tokens(tree))), imports
+    tokens: list[str] = []
+    imports: list[str] = []
 
+    def visit(node: Any) -> None:
+        """Unlike `ast.dump`, it leaves out empty fields, which each version of Python adds to."""
+        if isinstance(node, ast.ImportFrom) and str(node.module).startswith("cpd_core."):
+            source = str(node.module).removeprefix("cpd_core.")
+            imports.extend([source, *(f"{source}.{alias.name}" for alias in node.names)])
+        if isinstance(node, list):
+            for each in node:
+                if not (isinstance(each, ast.Expr) and isinstance(each.value, ast.Constant)):
+                    visit(each)
+        elif isinstance(node, ast.AST):
+            tokens.append(type(node).__name__)
+            for name, value in ast.iter_fields(node):
+                if value is not None and value != []:
+                    tokens.append(name)
+                    visit(value)
+            tokens.append("end")
+        else:
+            tokens.append(repr(node))
 
-def _tokens(node: Any) -> Iterator[str]:
-    """Unlike `ast.dump`, this leaves out empty fields, which each version of Python adds to."""
-    if isinstance(node, list):
-        for each in node:
-            if not (isinstance(each, ast.Expr) and isinstance(each.value, ast.Constant)):
-                yield from _tokens(each)
-    elif isinstance(node, ast.AST):
-        yield type(node).__name__
-        for name, value in ast.iter_fields(node):
-            if value is not None and value != []:
-                yield name
-                yield from _tokens(value)
-        yield "end"
-    else:
-        yield repr(node)
+    visit(ast.parse(Path(str(_file_of(module))).read_bytes()))
+    return digest(tokens), imports

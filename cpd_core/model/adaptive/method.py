@@ -87,9 +87,6 @@ class Adaptive(Method):
     def _classifier(self) -> Classifier | None:
         return Classifier.of(self.model, self.gauge, self.settings) if self.model else None
 
-    def score_stored(self, x: Stored) -> Scores:
-        return self.score(x)
-
     def score(self, x: np.ndarray | Stored) -> Scores:
         index = cover_index(x, self._line, self._settled)
         if not np.isfinite(index.misfit.sum()):
