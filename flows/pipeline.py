@@ -4,6 +4,7 @@ from contextvars import ContextVar
 
 from prefect import flow, get_run_logger
 
+from cpd_core.files.memory import old_objects_frozen
 from cpd_core.job.load import anchored
 from cpd_core.job.schema import Job
 from cpd_core.pipeline.editions import Stage
@@ -54,6 +55,7 @@ def publish(job: JobOrFile, redo: Stage | None = None) -> str:
     return _advance(job, "publish", redo)
 
 
+@old_objects_frozen()
 def _advance(job: Job | str, until: Stage, redo: Stage | None) -> str:
     """Returns the run's id."""
     plan = ready_plan.get()

@@ -1,8 +1,11 @@
 """Memory that is kept for the next use, or given back to the system."""
 
 import ctypes
+import gc
 import math
 import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
@@ -33,6 +36,16 @@ def pooled(shape: tuple[int, ...], dtype: npt.DTypeLike) -> np.ndarray:
     """
     size = math.prod(shape) * np.dtype(dtype).itemsize
     return np.frombuffer(pa.allocate_buffer(size), dtype).reshape(shape)
+
+
+@contextmanager
+def old_objects_frozen() -> Iterator[None]:
+    """Meanwhile no full collection spends a third of a second on the libraries' objects."""
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
 
 
 def release_memory() -> None:

@@ -1,8 +1,8 @@
-import gc
 import sys
 from argparse import Namespace
 
 from cpd_core.assess.scores import MEANINGS
+from cpd_core.files.memory import old_objects_frozen
 from cpd_core.inquiry.preview import preview
 from cpd_core.job.schema import Job
 from cpd_core.lake.runs import Run, read_run
@@ -35,11 +35,10 @@ def run_job(job: Job, redo: Stage | None = None) -> None:
         require_server()
         show_bars()
         token = pipeline.ready_plan.set(plan)
-        gc.freeze()  # or each full collection would spend half a second on the libraries' objects
         try:
-            run_id = pipeline.run(job, redo)
+            with old_objects_frozen():  # for Prefect's start too
+                run_id = pipeline.run(job, redo)
         finally:
-            gc.unfreeze()
             pipeline.ready_plan.reset(token)
     else:
         print(f"Nothing is new since run {run_id}.")

@@ -1,10 +1,13 @@
-"""A worker does not ask the system again for the memory that it has just freed."""
+"""What a run asks of the allocator and of the garbage collector."""
 
+import gc
 import platform
 import subprocess
 import sys
 
 import pytest
+
+from cpd_core.files.memory import old_objects_frozen
 
 # In a process of its own, since the setting lasts.
 PAGE_FAULTS = """
@@ -28,3 +31,11 @@ def test_the_next_granule_needs_no_fresh_pages():
     printed = subprocess.check_output([sys.executable, "-c", PAGE_FAULTS], text=True)
     first, second = map(int, printed.split())
     assert second < first / 10
+
+
+def test_old_objects_are_collected_again_even_after_a_run_that_fails():
+    held = []
+    with pytest.raises(KeyError), old_objects_frozen():
+        assert not any(each is held for each in gc.get_objects())
+        raise KeyError
+    assert any(each is held for each in gc.get_objects())
