@@ -23,6 +23,7 @@ from cpd_core.files.text import pieces_of, unzipped
 
 _UNSEEN = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\xad"))  # pasted in with an id or label
 _BLANKS = {*values.BLANKS, "nat"}
+_SUMS = re.compile("(grand|sub)?total(s|geral|general)?|sum|average|mean|summe|gesamt|promedio")
 SUFFIXES = (".csv", ".csv.gz", ".tsv", ".tsv.gz", ".parquet", ".pq")
 
 # What the columns that several kinds of table share may be called, the preferred name first.
@@ -103,7 +104,18 @@ class Table:
         if not len(cells):
             raise InputError(f"{name} has no rows under its header.")
         release_memory()
-        return cls(name, cells, lines, options)
+        table = cls(name, cells, lines, options)
+        table._refuse_sums()
+        return table
+
+    def _refuse_sums(self) -> None:
+        """A spreadsheet's last row may sum the places up to another place on Earth."""
+        for column in self.cells.columns[:1]:
+            word = str(column[-1].as_py())
+            if _SUMS.fullmatch(plain(word)) and len(self) > 2 and column[-2].as_py() != word:
+                raise self.fault(
+                    -1, f"'{word}' seems to sum up the rows above it. Remove or rename that row"
+                )
 
     def __len__(self) -> int:
         return len(self.cells)
