@@ -3,15 +3,14 @@
 import http.client
 import socket
 import struct
-import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import BaseHTTPRequestHandler
 from urllib.parse import unquote
 
-from infra.servers import HOST
+from infra.servers import serving
 
 
 @dataclass
@@ -99,13 +98,6 @@ def proxy_to(endpoint: str) -> Iterator[Proxy]:
 
         do_GET = do_PUT = do_HEAD = do_POST = do_DELETE = forward
 
-    class Server(ThreadingHTTPServer):
-        request_queue_size = 128
-
-    with Server((HOST, 0), Handler) as server:
-        proxy = Proxy(f"http://{HOST}:{server.server_port}")
-        threading.Thread(target=server.serve_forever, args=[0.05], daemon=True).start()
-        try:
-            yield proxy
-        finally:
-            server.shutdown()
+    with serving(Handler) as url:
+        proxy = Proxy(url)
+        yield proxy

@@ -1,13 +1,14 @@
 """A web server on loopback, with ranges, signed addresses and faults. It is also its own proxy."""
 
 import re
-import threading
 import time
 from collections.abc import Callable
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import BaseHTTPRequestHandler
 from urllib.parse import unquote, urlsplit
+
+from infra.servers import serving
 
 TOKEN = "hunter2TOKEN"
 
@@ -75,17 +76,9 @@ def serve(folder):
         def log_message(self, *_):
             pass
 
-    class Server(ThreadingHTTPServer):
-        request_queue_size = 128
-        block_on_close = False
-
-    with Server(("127.0.0.1", 0), Handler) as server:
-        site = Site(f"http://127.0.0.1:{server.server_port}")
-        threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
-        try:
-            yield site
-        finally:
-            server.shutdown()
+    with serving(Handler) as url:
+        site = Site(url)
+        yield site
 
 
 @dataclass
