@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from cpd_core.lake.layout import Lake, Vouched, parquet_of
+from cpd_core.lake.layout import Lake, Vouched
+from cpd_core.lake.parquet import parquet_of
 from cpd_core.model.results import STATUSES, Detection
 from cpd_core.modis.grid import Tile
 

@@ -4,42 +4,23 @@ Every file is named for all that went into it, and is written whole or not at al
 never done twice, runs need no locks, and two runs can only ever write the same bytes to one name.
 """
 
-import io
 import json
 import zlib
 from dataclasses import dataclass
 from typing import Any
 
-import arro3.io
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from cpd_core.errors import InputError
 from cpd_core.files.retries import MissingError
 from cpd_core.files.storage import Storage
-from cpd_core.lake import checksum
 from cpd_core.lake.arrays import arrays_in, bytes_of
+from cpd_core.lake.parquet import parquet_of, table_in
+from cpd_core.lake.version import FORMAT, damaged, require_format
 from cpd_core.modis.grid import Tile
 
-FORMAT = 4
-FEW_ROWS = 64  # cost less than the file that holds them
-_FORMAT_KEY = "cpd_format"
-
 Vouched = dict[str, list[int]]  # a file's path: its size and its checksum
-
-
-def require_format(version: Any, url: str) -> None:
-    if not isinstance(version, int):
-        raise InputError(f"{url} was not written by cpd. Check the path.")
-    if version > FORMAT:
-        raise InputError(
-            f"{url} has format version {version}, and this cpd reads up to {FORMAT}. Upgrade cpd."
-        )
-
-
-def damaged(url: str) -> InputError:
-    return InputError(f"{url} is damaged, or not cpd's. Delete it and run the job again.")
 
 
 @dataclass(frozen=True)
@@ -136,46 +117,3 @@ class Lake:
         """Returns the file's size. `packed` suits arrays that are mostly one value."""
         self.storage.write(url, data := bytes_of(arrays, packed))
         return len(data)
-
-
-def table_in(data: bytes, url: str, columns: list[str] | None = None) -> pa.Table:
-    try:
-        file = pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
-        metadata = file.metadata.metadata or {}
-        require_format((version := metadata.get(_FORMAT_KEY.encode())) and int(version), url)
-        if checksum.KEY.encode() not in metadata:
-            return file.read(columns, use_threads=False)
-    except InputError:
-        raise
-    except (pa.ArrowException, OSError, ValueError):
-        raise damaged(url) from None
-    if not checksum.matches(memoryview(data)):
-        raise damaged(url)
-    table = pa.table(arro3.io.read_parquet(data, batch_size=file.metadata.num_rows))
-    return table.select(columns or table.column_names)
-
-
-def parquet_of(table: pa.Table, summed: bool = False, **options: Any) -> memoryview:
-    """If `summed`, it has one checksum and not one a page, and arrow-rs will read it."""
-    metadata = {_FORMAT_KEY: str(FORMAT)} | ({checksum.KEY: checksum.BLANK} if summed else {})
-    if summed and len(table) <= FEW_ROWS:  # in a third of pyarrow's time, with no need to pack
-        plain: Any = {"dictionary_enabled": False, "skip_arrow_metadata": True}
-        arro3.io.write_parquet(table, stream := io.BytesIO(), key_value_metadata=metadata, **plain)
-        data = memoryview(_with_keys_in_order(stream.getvalue(), metadata))
-    else:
-        # Arrow's own pool gives back what the sink outgrows, and must then wait for fresh pages.
-        sink = pa.BufferOutputStream(pa.system_memory_pool())
-        options = {"compression": "zstd", "write_page_checksum": not summed, **options}
-        with pq.ParquetWriter(sink, table.schema, store_schema=False, **options) as writer:
-            writer.write_table(table)
-            writer.add_key_value_metadata(metadata)
-        data = memoryview(sink.getvalue()).cast("B")
-    if summed:
-        checksum.fill_in(data)
-    return data
-
-
-def _with_keys_in_order(data: bytes, metadata: dict[str, str]) -> bytearray:
-    """arrow-rs writes the footer's two keys in either order, but a rerun must match to the byte."""
-    first, second = (f"\x18{len(k):c}{k}\x18{len(v):c}{v}\0".encode() for k, v in metadata.items())
-    return bytearray(data).replace(second + first, first + second)

@@ -7,7 +7,8 @@ from typing import Any
 from cpd_core.errors import InputError
 from cpd_core.files import limits
 from cpd_core.files.storage import Storage
-from cpd_core.lake.layout import Lake, require_format
+from cpd_core.lake.layout import Lake
+from cpd_core.lake.version import require_format
 from cpd_core.model.classes import ClassModel
 from cpd_core.modis.scaling import UNITS
 from cpd_core.modis.selection import Selection

@@ -10,7 +10,8 @@ import pyarrow as pa
 from cpd_core.files.digest import digest
 from cpd_core.files.memory import pooled
 from cpd_core.files.prefetch import ahead
-from cpd_core.lake.layout import Lake, table_in
+from cpd_core.lake.layout import Lake
+from cpd_core.lake.parquet import table_in
 from cpd_core.model.kernels.jit import kernel
 from cpd_core.model.kernels.stored import Stored
 from cpd_core.model.places import look_up

@@ -14,7 +14,8 @@ from cpd_core.assess.scores import Comparison, Tally, paper_accuracies
 from cpd_core.files.digest import digest
 from cpd_core.files.urls import name_of
 from cpd_core.lake import changes, events
-from cpd_core.lake.layout import Vouched, parquet_of
+from cpd_core.lake.layout import Vouched
+from cpd_core.lake.parquet import parquet_of
 from cpd_core.lake.pixel_years import Block, place_columns
 from cpd_core.model.detection import METHODS
 from cpd_core.model.events import Events

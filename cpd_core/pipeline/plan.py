@@ -12,8 +12,9 @@ from cpd_core.files.storage import Entry, Storage
 from cpd_core.files.urls import protocol_of
 from cpd_core.job.schema import Job
 from cpd_core.lake import notices
-from cpd_core.lake.layout import FEW_ROWS, Lake
+from cpd_core.lake.layout import Lake
 from cpd_core.lake.manifest import absent, manifest_of
+from cpd_core.lake.parquet import FEW_ROWS
 from cpd_core.lake.runs import Run, finished_runs, next_run_id, read_record
 from cpd_core.modis.region import Region
 from cpd_core.pipeline import fetched, news, train

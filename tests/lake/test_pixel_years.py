@@ -7,7 +7,8 @@ import pytest
 
 from cpd_core import InputError
 from cpd_core.files.storage import Storage
-from cpd_core.lake.layout import FEW_ROWS, Lake
+from cpd_core.lake.layout import Lake
+from cpd_core.lake.parquet import FEW_ROWS
 from cpd_core.lake.pixel_years import read_years, write_year
 from cpd_core.modis.cells import MISSING
 from cpd_core.modis.grid import Tile
