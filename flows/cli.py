@@ -137,7 +137,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Exit status: 0 done, 2 bad input or refused access, 1 anything else."""
+    """Exit status: 0 done, 2 bad input or refused access, 130 interrupted, 1 anything else."""
     options = build_parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a scheduler's locale may be plain ASCII
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -95,10 +95,11 @@ def start_workers(compute: Compute) -> Iterator[Workers]:
         runner = DaskTaskRunner(address=compute.dask)
     with runner:
         # Work is stored under the name of this code, so none may be done by another.
-        if {*runner.client.run(code_of, "detect").values()} - {code_of("detect")}:
-            raise InputError(
-                "The Dask workers have another cpd, numpy, scipy or numba than this machine. "
-                "Install the same versions on both."
-            )
+        for step in "train", "decide":  # which between them import all the steps before
+            if {*runner.client.run(code_of, step).values()} - {code_of(step)}:
+                raise InputError(
+                    "The Dask workers have another cpd, numpy, scipy or numba than this machine. "
+                    "Install the same versions on both."
+                )
         threads_there = sum(runner.client.nthreads().values())
         yield Workers(runner, 2 * max(count, threads_there), 1)

@@ -79,6 +79,7 @@ def test_imports_point_one_way():
         "job",
         "sources",
         "lake",
+        "synthetic",
         "assess",
         "places",
         "report",

@@ -110,12 +110,15 @@ class Table:
 
     def _refuse_sums(self) -> None:
         """A spreadsheet's last row may sum the places up to another place on Earth."""
-        for column in self.cells.columns[:1]:
-            word = str(column[-1].as_py())
-            if _SUMS.fullmatch(plain(word)) and len(self) > 2 and column[-2].as_py() != word:
-                raise self.fault(
-                    -1, f"'{word}' seems to sum up the rows above it. Remove or rename that row"
-                )
+        for column in self.cells.columns if len(self) > 2 else ():
+            last = column[-1].value if pa.types.is_dictionary(column.type) else column[-1]
+            word = isinstance(last, pa.StringScalar) and last.as_py()
+            if word and _SUMS.fullmatch(plain(word)):
+                codes = coded(column)[1]
+                if codes[-1] not in codes[:-1]:
+                    raise self.fault(
+                        -1, f"'{word}' seems to sum up the rows above it. Remove or rename that row"
+                    )
 
     def __len__(self) -> int:
         return len(self.cells)

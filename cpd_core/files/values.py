@@ -8,7 +8,7 @@ from functools import lru_cache
 BLANKS = {"", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", "-", "--", "–", "—"}
 YEAR = re.compile(r"(?<!\d)(?:19|20)\d\d(?!\d)")  # within a name or a label
 
-_MONTHS = {
+MONTHS = {
     name: number
     for number, names in enumerate(
         [
@@ -116,7 +116,7 @@ def _read_date(cell: str, order: str) -> date | None:
 def _from_parts(text: str, order: str) -> date | None:
     numbers = re.findall(r"\d+", text)
     words = re.findall(r"[^\W\d_]{3,}", text)
-    named = [_MONTHS[word[:3]] for word in words if word[:3] in _MONTHS]
+    named = [MONTHS[word[:3]] for word in words if word[:3] in MONTHS]
     if numbers and len(numbers[0]) == 4:
         order = "ymd"
     elif named and len(numbers) == 2 and (order != "ymd" or len(numbers[1]) == 4):

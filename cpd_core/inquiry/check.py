@@ -91,7 +91,7 @@ def _evidence(
 
     def rows(name: str, *columns: str) -> list[np.ndarray]:
         """For each row of a table that is of these pixels: which, and its columns."""
-        url = f"{lake.result(name, run.run_id, block.tile)}/{block.name}.parquet"
+        url = lake.result_file(name, run.run_id, block.tile, block.name)
         table = lake.read_table(url, ["row", "col", "point_id", *columns])
         keys = pixels_of(table, block.tile, run.job.selection.product.grid).keys
         index = look_up(keys, pixels.keys) if len(table) else np.empty(0, int)

@@ -18,7 +18,7 @@ from cpd_core.lake.models import ModelFile
 from cpd_core.model.classes import ClassModel
 from cpd_core.model.detection import detect
 from cpd_core.model.results import STATUSES, Detection
-from cpd_core.modis.calendars import of_the_twin, own_dates
+from cpd_core.modis.calendars import own_dates, strays
 from cpd_core.modis.cells import MISSING
 from cpd_core.modis.grid import Grid
 from cpd_core.modis.products import PRODUCTS, Product
@@ -130,9 +130,8 @@ def _job_of(settings: dict[str, Any], names: list[str], dates: list[date], train
         job = Job.model_validate(given | {"dates": own}) if own else job
     except ValidationError as error:
         raise InputError(explain_invalid(error, Job).replace("detect.", "")) from None
-    for when in sorted({*dates} - of_the_twin(product, dates)) if not job.dates else ():
-        if not product.has_date(when):
-            raise product.off_calendar(when, "The cube")
+    if not job.dates and (odd := strays(product, dates)):
+        raise product.off_calendar(odd[0], "The cube")
     return job
 
 

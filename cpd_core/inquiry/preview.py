@@ -15,7 +15,7 @@ from cpd_core.files.retries import MissingError
 from cpd_core.files.storage import UNKNOWN_SIZE
 from cpd_core.files.urls import protocol_of
 from cpd_core.modis.grid import Tile, Window
-from cpd_core.pipeline.ingest import Ingested, read_receipt
+from cpd_core.pipeline.ingest import finished
 from cpd_core.pipeline.plan import Plan
 from cpd_core.sources.catalogue import Plane
 from cpd_core.sources.rasters import RasterYear
@@ -35,11 +35,8 @@ def preview(plan: Plan) -> str:
         return f"Nothing is new since run {plan.setup.run_id}, so nothing would be fetched."
     lake, years, request = plan.setup.lake, plan.setup.years, plan.tile_years[0].request
     selection, tiles = request.selection, sorted({str(unit.tile) for unit in plan.tile_years})
-    units = [
-        u
-        for u in plan.tile_years
-        if not read_receipt(lake, Ingested(str(u.tile), u.year, u.version))
-    ]
+    held = zip(plan.tile_years, finished(lake, plan.tile_years), strict=True)
+    units = [unit for unit, receipt in held if not receipt]
     lines = [
         f"Imagery  {selection.product_name} ({', '.join(selection.bands)}), {years[0]} to "
         f"{years[-1]}, {len(selection.season.days)} dates a year, in {listed(tiles)}",

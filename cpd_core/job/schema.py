@@ -221,7 +221,8 @@ class Job(Section):
         None, ge=1, description="Days between dates. Empty: the product's, or 8 for a daily one."
     )
     dates: list[Annotated[int, Field(ge=1, le=366)]] | list[MonthDay] | None = Field(
-        None, description='Of your own composites: days of the year, or as "05-15". Empty: told.'
+        None,
+        description='Your own composites: days of the year, or as "05-15". Empty: detected.',
     )
     schedule: str | None = Field(None, description="Cron line, in UTC, for `cpd serve`.")
     source: Source

@@ -62,7 +62,7 @@ def write_result(
     repetitive += ["settled_class", "losses", "first_loss_year", "last_observed_year", "kind"]
     repetitive += ["year", "first_year", "last_year", "point_id", "p_loss", "cover", "cover_sd"]
     nested = ["class_by_year.list.element", "p_class.key_value.key"]
-    url = f"{lake.result(name, run_id, tile)}/{part}.parquet"
+    url = lake.result_file(name, run_id, tile, part)
     return lake.write_vouched(url, parquet_of(table, use_dictionary=repetitive + nested))
 
 

@@ -1,7 +1,7 @@
 """Where things live in a lake.
 
-Every file is named for all that went into it, and is written whole or not at all. So work is
-never done twice, runs need no locks, and two runs can only ever write the same bytes to one name.
+Every file is written whole or not at all. Tables, maps and the steps' results are named for all
+that went into them, so work is never done twice, and runs need no locks.
 """
 
 import json
@@ -41,6 +41,15 @@ class Lake:
     def result(self, table: str, run_id: str, tile: Tile | None = None) -> str:
         """The folder of one run's part of a table."""
         return self.url(table, f"run_id={run_id}", *([f"tile={tile}"] if tile else []))
+
+    def result_file(
+        self, table: str, run_id: str, tile: Tile | None = None, block: str = "part"
+    ) -> str:
+        return f"{self.result(table, run_id, tile)}/{block}.parquet"
+
+    def tables_in(self, folder: str) -> list[str]:
+        """The Parquet files anywhere under it."""
+        return [file.url for file in self.storage.walk(folder) if file.name.endswith(".parquet")]
 
     def model(self, key: str) -> str:
         return self.url("models", f"{key}.json")
@@ -106,8 +115,9 @@ class Lake:
         self.storage.write(url, data)
         return {self.path(url): [len(data), zlib.crc32(data)]}
 
-    def read_arrays(self, url: str) -> list[np.ndarray]:
-        data = self.storage.read(url)
+    def read_arrays(self, url: str, copy: str | None = None) -> list[np.ndarray]:
+        """`copy` is a path on local disk to read in its place."""
+        data = self.storage.read(copy or url)
         try:
             return arrays_in(data)
         except (ValueError, OverflowError, OSError, pa.ArrowException):

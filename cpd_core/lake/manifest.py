@@ -53,7 +53,7 @@ def _files_by_receipts(lake: Lake, run: Run) -> Iterator[str]:
     """Runs before format 3 have no manifest, but the receipts of ingest name their blocks."""
     tables = ["changes", "posteriors", *["trajectories"] * run.has_trajectories]
     tables += ["events"] * run.has_events
-    yield from (f"{lake.result(name, run.run_id)}/part.parquet" for name in ("areas", "inputs"))
+    yield from (lake.result_file(name, run.run_id) for name in ("areas", "inputs"))
     yield from [lake.model(run.model)] if run.model else []
     for path in run.work:
         if path.startswith("work/ingested/") and (receipt := lake.read_json(lake.url(path))):

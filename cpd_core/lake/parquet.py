@@ -11,7 +11,7 @@ from cpd_core.errors import InputError
 from cpd_core.lake import checksum
 from cpd_core.lake.version import FORMAT, damaged, require_format
 
-FEW_ROWS = 64  # cost less than the file that holds them
+FEW_ROWS = 64  # up to this many, a file's overhead is most of the time that it takes to write
 _FORMAT_KEY = "cpd_format"
 
 

@@ -31,7 +31,7 @@ class Block:
     name: str
     window: Window
     files: tuple[str | None, ...]  # one for each year; None where the year has no data
-    samples: tuple[str | None, ...] = ()  # if they hold every point; they are quicker to read
+    samples: tuple[str | None, ...] = ()  # quicker to read; only if they hold all the points
 
     def __str__(self) -> str:
         return f"{self.tile} {self.name}"

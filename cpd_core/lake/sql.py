@@ -56,8 +56,7 @@ def _files(lake: Lake, run: Run, table: str) -> list[str]:
         folders = [
             lake.pixel_years(Tile.parse(u["tile"]), u["year"], u["version"]) for u in run.inputs
         ]
-    files = (file for folder in folders for file in lake.storage.walk(folder))
-    return [file.url for file in files if file.name.endswith(".parquet")]
+    return [url for folder in folders for url in lake.tables_in(folder)]
 
 
 def ask(connection: duckdb.DuckDBPyConnection, query: str) -> duckdb.DuckDBPyRelation | None:

@@ -18,7 +18,7 @@ Row = dict[str, Any]
 
 def rows_of_pixel(lake: Lake, run: Run, table: str, block: Block, pixel: Pixels) -> list[Row]:
     """Empty if the run has no such table."""
-    url = f"{lake.result(table, run.run_id, block.tile)}/{block.name}.parquet"
+    url = lake.result_file(table, run.run_id, block.tile, block.name)
     if not lake.storage.exists(url):
         return []
     side = run.job.selection.product.grid.side

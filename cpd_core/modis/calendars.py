@@ -39,6 +39,11 @@ def of_the_twin(product: Product, dates: Collection[date]) -> set[date]:
     return others if mixed else set()
 
 
+def strays(product: Product, dates: Collection[date]) -> list[date]:
+    """In order, the dates that are neither the product's nor its twin's."""
+    return sorted(d for d in {*dates} - of_the_twin(product, dates) if not product.has_date(d))
+
+
 def own_dates(product: Product, season: Season, dates: Collection[date]) -> Dates | None:
     """The days that recur each year, if the dates are not the product's but keep to a calendar."""
     if not dates or of_the_twin(product, dates):

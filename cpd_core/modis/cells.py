@@ -14,7 +14,7 @@ MISSING = stored.MISSING  # the lake stores nulls
 def within(values: np.ndarray, valid: tuple[int, int], fill: int) -> tuple[np.ndarray, bool]:
     """Whole numbers as cells, MISSING outside the range; and whether any but fill lie above it."""
     if swapped := values.dtype.name == "int16" and not values.dtype.isnative:
-        values = values.view(np.int16)  # HDF4's are, and are turned on the way
+        values = values.view(np.int16)  # big-endian, as HDF4 has them; the kernel swaps the bytes
     flat = np.require(values, np.int16 if values.dtype == np.int16 else float, ["C", "W"]).ravel()
     cells = np.empty(values.shape, np.int16)
     low, high, filler = np.array([*valid, fill], flat.dtype)

@@ -152,9 +152,9 @@ class Grid:
         return window
 
 
-def lies_on_a_grid(transform: Affine, shape: tuple[int, int]) -> bool:
-    """Whether a raster's pixels, in metres, are those of one of MODIS's grids."""
+def snapped(transform: Affine, shape: tuple[int, int]) -> Affine | None:
+    """The exact transform of a raster whose pixels, in metres, are those of a MODIS grid."""
     for grid in map(Grid, (1200, 2400, 4800)):
         with suppress(ValueError):
-            return bool(grid.snap(transform, shape))
-    return False
+            return grid.transform(grid.snap(transform, shape))
+    return None

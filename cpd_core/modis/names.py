@@ -11,9 +11,11 @@ from datetime import date, timedelta
 from functools import cache
 
 from cpd_core.files.table import plain
+from cpd_core.files.values import MONTHS
 from cpd_core.modis.grid import Tile
 from cpd_core.modis.products import Product
 
+GRANULE_SUFFIXES = (".hdf", ".h5")
 PRODUCT = r"(?:M[OYC]D|VNP|VJ\d)\d\d[A-Z0-9]{2,4}"
 
 _NASA = re.compile(
@@ -52,7 +54,6 @@ _FIELDS = {
     "doy": r"\d{1,3}",
     "band": r"[^/]+?",
 }
-_MONTHS = "janfebmaraprmayjunjulaugsepoctnovdec"
 
 
 @dataclass(frozen=True)
@@ -104,9 +105,7 @@ def _date_of(part: dict[str, str]) -> date | None:
             when = date(year, 1, 1) + timedelta(int(part["doy"]) - 1)
             return when if when.year == year else None
         month = part.get("month", "")
-        if month.isalpha() and _MONTHS.index(month[:3].lower()) % 3 == 0:
-            month = str(_MONTHS.index(month[:3].lower()) // 3 + 1)
-        return date(year, int(month), int(part.get("day") or 1))
+        return date(year, MONTHS.get(month[:3].lower()) or int(month), int(part.get("day") or 1))
     return None
 
 

@@ -12,7 +12,6 @@ import numpy as np
 
 from cpd_core.files.digest import digest
 from cpd_core.files.urls import name_of
-from cpd_core.lake.arrays import arrays_in
 from cpd_core.lake.models import ModelFile
 from cpd_core.lake.pixel_years import Block, read_years
 from cpd_core.model.detection import BATCH, METHODS
@@ -123,7 +122,7 @@ def calibrate(setup: Setup, model_key: str | None, receipts: Sequence[Ingested])
 
 
 def score(detector: Detector, block: Block) -> None:
-    """The only step that reads pixel-years."""
+    """The only step of detection that reads pixel-years."""
     lake, selection = detector.setup.lake, detector.setup.selection
     scored = lake.storage.exists(detector.scores_url(block))
     if scored and lake.storage.exists(detector.summary_url(block)):
@@ -170,7 +169,7 @@ def reduce(detector: Detector, blocks: Sequence[Block], fitted: Mapping[str, Any
 @contextmanager
 def _summaries(detector: Detector, blocks: Sequence[Block]) -> Iterator[Sequence[Summary]]:
     """Each is fetched once, waits on local disk, and is read back for each pass."""
-    storage = detector.setup.lake.storage
+    lake, urls = detector.setup.lake, map(detector.summary_url, blocks)
     with ExitStack() as stack:
-        paths = [stack.enter_context(storage.local_copy(detector.summary_url(b))) for b in blocks]
-        yield Lazily(lambda path: arrays_in(storage.read(path)), paths)
+        copies = [(url, stack.enter_context(lake.storage.local_copy(url))) for url in urls]
+        yield Lazily(lambda pair: lake.read_arrays(*pair), copies)

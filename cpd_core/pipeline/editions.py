@@ -22,7 +22,8 @@ STAGES: tuple[Stage, ...] = get_args(Stage)
 _PACKAGE = Path(__file__).parents[1]
 _NUMERICS = ("numpy", "scipy", "numba")
 _LIBRARIES = ("cpd", "pyproj", "rasterio")
-# These refuse, connect, list or carry settings. What they decide is in the names by its value.
+# Left out of the digest. They refuse, connect, list or carry settings, and whatever they decide
+# already enters the names as a value.
 _NEUTRAL = (
     *("errors", "job.", "pipeline.setup", "pipeline.editions", "sources.find"),
     *("files.access", "files.http", "files.limits", "files.logins"),

@@ -200,11 +200,7 @@ def intact_news(lake: Lake, run: Run) -> list[str]:
     """A run that is rebuilt keeps these if it can, since what it was compared with may be gone."""
     files = []
     for table, count in zip(TABLES, (run.new_changes, run.revised_changes), strict=True):
-        urls = [
-            f.url
-            for f in lake.storage.walk(lake.result(table, run.run_id))
-            if f.name.endswith(".parquet")
-        ]
+        urls = lake.tables_in(lake.result(table, run.run_id))
         try:
             if not urls or sum(len(lake.read_table(url)) for url in urls) != count:
                 return []
@@ -237,6 +233,6 @@ def _window_of(changes: pa.Table) -> Window:
 
 def _changes_in(lake: Lake, run_id: str, tile: Tile, block: str, has_events: bool) -> pa.Table:
     def read(table: str, columns: list[str] | None = None) -> pa.Table:
-        return lake.read_table(f"{lake.result(table, run_id, tile)}/{block}.parquet", columns)
+        return lake.read_table(lake.result_file(table, run_id, tile, block), columns)
 
     return every_change(read("changes", CHANGE), read("events") if has_events else None)

@@ -14,7 +14,6 @@ from cpd_core.job.schema import Job
 from cpd_core.lake import notices
 from cpd_core.lake.layout import Lake
 from cpd_core.lake.manifest import absent, manifest_of
-from cpd_core.lake.parquet import FEW_ROWS
 from cpd_core.lake.runs import Run, finished_runs, next_run_id, read_record
 from cpd_core.modis.region import Region
 from cpd_core.pipeline import fetched, news, train
@@ -28,6 +27,7 @@ from cpd_core.sources.points import PointYear
 from cpd_core.sources.request import Request
 from cpd_core.sources.tile_year import TileYear
 
+_FEW_POINTS = 64  # in a tile
 _ADDRESSES = {"url", "timeline", "series", "labels", "land_cover", "model", "access"}
 
 
@@ -57,7 +57,9 @@ class Plan:
     @property
     def is_sparse(self) -> bool:
         """No tile has more than a few points."""
-        return all(isinstance(u, PointYear) and len(u.points) <= FEW_ROWS for u in self.tile_years)
+        return all(
+            isinstance(u, PointYear) and len(u.points) <= _FEW_POINTS for u in self.tile_years
+        )
 
 
 def lake_of(job: Job) -> Lake:

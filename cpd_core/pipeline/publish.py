@@ -71,7 +71,7 @@ def _write_maps(
 
     def paint(block: Block) -> None:
         for name in ["changes", "accuracy"] if scored else ["changes"]:
-            url = f"{lake.result(name, setup.run_id, tile)}/{block.name}.parquet"
+            url = lake.result_file(name, setup.run_id, tile, block.name)
             table = lake.read_table(url, layers.COLUMNS if name == "changes" else None)
             if len(table):
                 pixels = pixels_of(table, tile, grid)
@@ -100,7 +100,7 @@ def publish_run(plan: Plan, outcome: Outcome) -> runs.Run:
         tables["zone_areas"] = zone_areas(outlines, sums, hectares)
         files.append(write_zones(lake, run, outlines.names, outlines.shapes, tables["zone_areas"]))
     for name, table in tables.items():
-        files.append(f"{lake.result(name, run.run_id)}/part.parquet")
+        files.append(lake.result_file(name, run.run_id))
         lake.write_table(files[-1], table)
     lake.storage.write(lake.report(run.run_id), render_report(lake, run).encode())
     lake.write_json(lake.report(run.run_id, "run.json"), run.as_record())

@@ -92,8 +92,8 @@ def _images(lake: Lake, run: Run, legends: dict[str, Legend]) -> dict[str, View]
 def _dots(lake: Lake, run: Run, legends: dict[str, Legend]) -> dict[str, View]:
     views: dict[str, View] = {}
     for name in ["changes", "accuracy"] if "concordance" in legends else ["changes"]:
-        files = lake.storage.walk(lake.result(name, run.run_id))
-        table = pa.concat_tables(lake.read_table(f.url) for f in files if f.name[0] != ".")
+        urls = lake.tables_in(lake.result(name, run.run_id))
+        table = pa.concat_tables(map(lake.read_table, urls))
         table = table.take(np.arange(0, len(table), len(table) // _MAX_DOTS + 1))
         lon, lat = table["lon"].to_numpy(), table["lat"].to_numpy()
         if name == "changes":

@@ -11,14 +11,13 @@ from cpd_core.files.storage import Entry
 from cpd_core.files.urls import folder_of, name_of
 from cpd_core.modis import names
 from cpd_core.modis.grid import Tile, Window
-from cpd_core.modis.names import FileName
+from cpd_core.modis.names import GRANULE_SUFFIXES, FileName
 from cpd_core.modis.products import Product
 from cpd_core.sources.find import find_files
 from cpd_core.sources.find.search import Memory, Search
 from cpd_core.sources.read import reader_of
 from cpd_core.sources.request import Request
 
-GRANULE_SUFFIXES = (".hdf", ".h5")
 UNNAMED = "no date and band can be told"
 _COMPANIONS = ("MCD12Q1", "MCD43A2", "43IA2", "43MA2")  # often kept beside the imagery
 _UNREAD = (".jp2", ".img", ".dat", ".bsq", ".grd", ".vrt", ".asc", ".zip", ".xlsx", ".xls", ".rds")

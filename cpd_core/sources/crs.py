@@ -6,7 +6,7 @@ from functools import lru_cache
 import pyproj
 from affine import Affine
 
-from cpd_core.modis.grid import RADIUS, lies_on_a_grid
+from cpd_core.modis.grid import RADIUS, snapped
 
 
 def is_modis(crs: str, transform: Affine | None = None, shape: tuple[int, int] = (0, 0)) -> bool:
@@ -17,7 +17,7 @@ def is_modis(crs: str, transform: Affine | None = None, shape: tuple[int, int] =
     if not _is_sinusoidal(crs):
         return False
     meant = re.search("World.Sinusoidal", _parse(crs).name)
-    return not meant or bool(transform and lies_on_a_grid(transform, shape))
+    return not meant or bool(transform and snapped(transform, shape))
 
 
 def is_mislabelled(crs: str) -> bool:

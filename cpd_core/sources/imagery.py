@@ -7,7 +7,7 @@ from datetime import date, timedelta
 
 from cpd_core.errors import InputError
 from cpd_core.files.storage import UNKNOWN_SIZE
-from cpd_core.modis.calendars import Dates, of_the_twin, own_dates, season_of
+from cpd_core.modis.calendars import Dates, of_the_twin, own_dates, season_of, strays
 from cpd_core.modis.products import mixed_collections
 from cpd_core.sources.catalogue import UNNAMED, Catalogue
 from cpd_core.sources.points import Points
@@ -89,13 +89,9 @@ def _settle_calendar(imagery: Imagery) -> None:
             f"own: {len(season.days)} in each season. To choose others, set `dates`."
         )
     elif not own:
-        others = of_the_twin(product, dates)
-        for when in sorted(dates.keys() - others):
-            if not product.has_date(when):
-                imagery.found.bad.setdefault(
-                    dates[when], str(product.off_calendar(when, dates[when]))
-                )
-        if others:
+        for when in strays(product, dates):
+            imagery.found.bad.setdefault(dates[when], str(product.off_calendar(when, dates[when])))
+        if others := of_the_twin(product, dates):
             imagery.notes.append(
                 f"{len(others):,} dates are the other satellite's, and were left out. To use both, "
                 "list their days in `dates`."

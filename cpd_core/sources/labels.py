@@ -11,7 +11,7 @@ from cpd_core.errors import InputError
 from cpd_core.files.storage import Entry, Storage
 from cpd_core.files.table import Table
 from cpd_core.job.schema import Job, Training
-from cpd_core.modis.calendars import of_the_twin
+from cpd_core.modis.calendars import strays
 from cpd_core.modis.cells import MISSING
 from cpd_core.modis.grid import Tile, Window
 from cpd_core.modis.pixels import Pixels
@@ -75,10 +75,8 @@ class Labels:
         selection, product = self.selection, self.selection.product
         table, _ = read_long_table(self.storage, self.training.url, self.training, product)
         rows = read_rows(self._while_labelled(table), selection, labelled=True)
-        dates = {*np.unique(rows.dates).tolist()}
-        for when in sorted(dates - of_the_twin(product, dates)) if not self.own_dates else ():
-            if not product.has_date(when):
-                raise product.off_calendar(when, table.name)
+        if not self.own_dates and (odd := strays(product, np.unique(rows.dates).tolist())):
+            raise product.off_calendar(odd[0], table.name)
         series = series_of([rows], selection)
         if not len(series.values):
             raise InputError(f"{table.name} has no row on a date of the job's season.")

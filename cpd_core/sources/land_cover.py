@@ -11,8 +11,7 @@ from scipy import ndimage
 from cpd_core.errors import BadFileError, InputError
 from cpd_core.files.storage import Entry, Storage
 from cpd_core.modis.grid import Grid, Tile, Window
-from cpd_core.modis.names import parse_name
-from cpd_core.sources.catalogue import GRANULE_SUFFIXES
+from cpd_core.modis.names import GRANULE_SUFFIXES, parse_name
 from cpd_core.sources.find import find_files
 from cpd_core.sources.find.search import Memory, Search
 from cpd_core.sources.read import open_raster, reader_of

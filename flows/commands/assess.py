@@ -15,7 +15,7 @@ def main(options: Namespace) -> None:
     run = read_run(lake, run_of(sample))
     estimates = assess_sample(lake, run, sample)
     table = estimates_table(estimates, run.job.selection.product.grid.pixel_hectares)
-    lake.write_table(f"{lake.result('estimates', run.run_id)}/part.parquet", table)
+    lake.write_table(lake.result_file("estimates", run.run_id), table)
     lake.write_json(lake.report(run.run_id, ESTIMATES), estimates)
     lake.storage.write(lake.report(run.run_id), render_report(lake, run).encode())
 

@@ -134,10 +134,11 @@ def test_faults_are_named(tmp_path, content, message):
 
 @pytest.mark.parametrize("word", ["Total", "GRAND TOTAL:", "Average"])
 def test_a_row_of_sums_is_no_point(tmp_path, word):
-    wide = "id,lon,lat,2003_05_01_red,2003_05_01_nir\na,-55,-11,300,3000\nb,-54,-12,400,4000\n"
+    wide = "lon,lat,id,2003_05_01_red,2003_05_01_nir\n-55,-11,a,300,3000\n-54,-12,b,400,4000\n"
     with pytest.raises(InputError, match=f"points.csv, line 4: '{word}' seems to sum up"):
-        read(tmp_path, f"{wide}{word},-109,-23,700,7000\n")
-    assert read(tmp_path, CLEAN.replace("\n08,", f"\n{word},"))[0] == [word, "São 007"]
+        read(tmp_path, f"{wide}-109,-23,{word},700,7000\n")
+    by_date = "\n".join([HEADER, *ROWS[::2], *ROWS[1::2]])
+    assert read(tmp_path, by_date.replace("\n08,", f"\n{word},"))[0] == [word, "São 007"]
 
 
 def test_own_column_names(tmp_path):

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from cpd_core.inquiry.preview import preview
 from cpd_core.lake.runs import finished_runs, read_run
 from cpd_core.pipeline.plan import make_plan
 from flows.cli import main
@@ -34,6 +35,7 @@ def test_a_missing_file_is_found_and_made_again(job, scene_lake, capsys, pattern
     (gone := min(Path(job.lake).glob(pattern))).unlink()
     assert verify(job) == 2
     assert f"missing: {gone.relative_to(job.lake)}" in capsys.readouterr().out
+    assert f"Ingest   {int(pattern.startswith('pixel_years'))} of" in preview(make_plan(job))
     assert [run_in_turn(job)] == finished_runs(lake_of(job)) == finished_runs(scene_lake)
     assert verify(job) == 0
     assert changes(lake_of(job)).equals(changes(scene_lake))

@@ -1,3 +1,4 @@
+import os
 import shutil
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
@@ -6,6 +7,7 @@ from multiprocessing import get_context
 import numpy as np
 import pytest
 
+from cpd_core import InputError
 from cpd_core.lake.pixel_years import Block
 from cpd_core.lake.runs import read_run
 from cpd_core.modis.grid import Tile, Window
@@ -23,7 +25,8 @@ def peak_of_reducing(detector, blocks):
     return peak
 
 
-def test_fifty_blocks_take_no_more_memory_than_five(scene_folder, scene_lake, tmp_path, rng):
+@pytest.fixture
+def summarised(scene_folder, scene_lake, tmp_path, rng):
     setup = make_plan(scene_job(scene_folder, tmp_path, detect={"method": "exact"})).setup
     lake, key = setup.lake, read_run(scene_lake).model
     lake.storage.write(lake.model(key), scene_lake.storage.read(scene_lake.model(key)))
@@ -32,6 +35,18 @@ def test_fifty_blocks_take_no_more_memory_than_five(scene_folder, scene_lake, tm
     evidence = rng.dirichlet(np.full(len(detector.method.model.classes), 0.1), 10_000)
     for block in blocks:
         lake.write_arrays(detector.summary_url(block), evidence)
+    return detector, blocks
+
+
+def test_a_damaged_summary_is_named(summarised):
+    detector, blocks = summarised
+    os.truncate(url := detector.summary_url(blocks[1]), 500)
+    with pytest.raises(InputError, match=f"{url} is damaged"):
+        reduce(detector, blocks, {})
+
+
+def test_fifty_blocks_take_no_more_memory_than_five(summarised):
+    detector, blocks = summarised
     # In a process of its own: tracemalloc counts every thread, and here Prefect's are at work.
     # The first call also imports and fills caches, which would flatter the five.
     with ProcessPoolExecutor(1, get_context("spawn")) as apart:

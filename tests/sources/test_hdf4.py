@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
-from pyhdf.SD import SD
+from pyhdf.SD import SD, SDS
 
 from cpd_core.errors import BadFileError
 from cpd_core.files.storage import Storage
 from cpd_core.modis.grid import Grid, Window
 from cpd_core.sources.read import open_raster
+from cpd_core.sources.read.hdf import HDF4_LOCK
 from cpd_core.sources.read.hdf4_chunks import Elements, OtherStorageError
 from cpd_core.synthetic.granules import write_hdf4
 
@@ -45,6 +46,19 @@ def test_nasas_layers_whole_and_in_chunks(data, rng, product):
 def test_layers_that_are_not_deflated_are_left_to_the_library(data, rng):
     with pytest.raises(OtherStorageError):
         compare(next(data.glob("granules/MOD13A2.*.hdf")), rng)
+
+
+def test_layers_read_ahead_come_in_order_and_the_library_is_called_under_its_lock(
+    granule, monkeypatch
+):
+    (path, layers), locked, end = granule, [], SDS.endaccess
+    monkeypatch.setattr(
+        SDS, "endaccess", lambda own: locked.append(HDF4_LOCK._is_owned()) or end(own)
+    )
+    with open_raster(Storage(), Storage().entry(str(path))) as raster:
+        found = raster.read([2, 0, 1, 0], slice(3, 20), slice(0, 50))
+    np.testing.assert_array_equal(found, [layers[n][3:20] for n in (2, 0, 1, 0)])
+    assert locked and all(locked)
 
 
 def test_a_flipped_bit_in_a_layer_is_never_read_as_other_values(granule, rng):

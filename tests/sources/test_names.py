@@ -114,6 +114,14 @@ def test_any_other_name_is_shown_and_a_setting_reads_it(record, form, source):
     record.reads_right(source=source)
 
 
+def test_a_pattern_knows_the_months_that_a_table_does(record):
+    each_date(record, "ndvi_{d:%d-%b-%Y}.tif")
+    for file in [*record.folder.glob("*May*")]:
+        file.rename(file.with_name(file.name.replace("May", "mai")))
+    assert any(record.folder.glob("*mai*"))
+    record.reads_right(source={"pattern": "{band}_{day}-{month}-{year}"})
+
+
 def test_a_stray_name_is_warned_of_and_what_is_derived_is_no_band(record):
     each_date(record, "ndvi_{d}.tif")
     each_date(record, "ndvi_sd_{d}.tif", record.ndvi // 9)

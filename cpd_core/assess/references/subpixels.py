@@ -1,10 +1,8 @@
 """Area-weighted fractions: each pixel is cut into equal cells, and the cells are looked up."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
-from typing import Any
 
 import numpy as np
 from affine import Affine
@@ -12,7 +10,7 @@ from rasterio.vrt import WarpedVRT
 
 from cpd_core.errors import InputError
 from cpd_core.files.storage import Entry, Storage
-from cpd_core.modis.grid import CRS, Grid, Window
+from cpd_core.modis.grid import CRS, Grid, Window, snapped
 from cpd_core.modis.pixels import Pixels
 from cpd_core.modis.season import Season
 from cpd_core.sources.crs import is_mislabelled, is_modis
@@ -84,7 +82,9 @@ def raster_painter(
                 if is_mislabelled(crs) and _MISLABELLED not in warnings:
                     warnings.append(_MISLABELLED)
                 crs = CRS
-            transform = _snapped(dataset) if crs == CRS else dataset.transform
+            transform = dataset.transform
+            if crs == CRS:
+                transform = snapped(transform, dataset.shape) or transform
             places.append((crs, transform, bounding_window(crs, transform, dataset.shape, grid)))
 
     def read(file: Entry, layer: int, crs: str, transform: Affine, window: Window) -> np.ndarray:
@@ -119,14 +119,6 @@ def raster_painter(
         return codes
 
     return paint
-
-
-def _snapped(dataset: Any) -> Affine:
-    """A sinusoidal raster whose corners fit a MODIS grid is on that grid."""
-    for grid in map(Grid, (1200, 2400, 4800)):
-        with suppress(ValueError):
-            return grid.transform(grid.snap(dataset.transform, dataset.shape))
-    return dataset.transform
 
 
 @dataclass(frozen=True)

@@ -61,14 +61,15 @@ class Adaptive(Method):
         return Rules(by_class, apart, self.given_rates, self.constants)
 
     def learn(self, sample: np.ndarray, n_pixels: int) -> list[np.ndarray]:
+        """The gauge's arrays, and last whether the last season was held out."""
         earlier = sample[:, :-1]
-        apart = (
+        held_out = (
             n_pixels >= LARGE and np.isfinite(earlier).any(axis=(0, 2, 3)).sum() >= _ENOUGH_YEARS
         )
-        sample = np.ascontiguousarray(earlier) if apart else sample
+        sample = np.ascontiguousarray(earlier) if held_out else sample
         if self.model and self.rules.by_class:
-            return [*gauge_of_classes(self.model, sample), np.array([apart])]
-        return [*gauge_of_vegetation(self.bands, sample), np.array([apart])]
+            return [*gauge_of_classes(self.model, sample), np.array([held_out])]
+        return [*gauge_of_vegetation(self.bands, sample), np.array([held_out])]
 
     @property
     def _settled(self) -> int:

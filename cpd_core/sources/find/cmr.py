@@ -11,6 +11,7 @@ from cpd_core.files.retries import retried
 from cpd_core.files.storage import Entry
 from cpd_core.files.urls import guarded, is_web
 from cpd_core.modis.grid import Tile
+from cpd_core.modis.names import GRANULE_SUFFIXES
 from cpd_core.sources.find.archive import Granule, search_archive
 from cpd_core.sources.find.search import Search
 
@@ -59,7 +60,7 @@ def _granules(url: str, search: Search, tile: Tile, first: date, last: date) -> 
 
 def _granule(umm: dict[str, Any], link: str) -> Granule:
     urls = [guarded(each["URL"]) for each in umm.get("RelatedUrls", []) if each["Type"] == link]
-    urls = [url for url in urls if url.endswith((".hdf", ".h5"))][:1]
+    urls = [url for url in urls if url.endswith(GRANULE_SUFFIXES)][:1]
     parts = umm.get("DataGranule", {}).get("ArchiveAndDistributionInformation", [])
     sizes = (
         part.get("SizeInBytes") or part.get("Size", 0) * 2**20 * (part.get("SizeUnit") == "MB")

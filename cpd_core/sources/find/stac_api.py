@@ -19,7 +19,7 @@ from cpd_core.files.storage import Entry
 from cpd_core.files.table import plain
 from cpd_core.files.urls import folder_of, guarded, is_web, name_of, resolve, signed_by
 from cpd_core.modis.grid import Tile
-from cpd_core.modis.names import parse_name
+from cpd_core.modis.names import GRANULE_SUFFIXES, parse_name
 from cpd_core.sources.find.archive import Granule, search_archive
 from cpd_core.sources.find.cmr import NASA
 from cpd_core.sources.find.search import Search
@@ -78,7 +78,7 @@ def data_of(item: dict[str, Any], url: str) -> list[str]:
     on_web = {name_of(href) for href in hrefs if is_web(href)}
     hrefs = [href for href in hrefs if is_web(href) or name_of(href) not in on_web]
     # Mirrors offer the HDF beside its COGs, and the COGs can be read in part.
-    for suffixes in (".tif", ".tiff"), (".hdf", ".h5"), (".nc",):
+    for suffixes in (".tif", ".tiff"), GRANULE_SUFFIXES, (".nc",):
         if files := [href for href in hrefs if name_of(href).lower().endswith(suffixes)]:
             return files
     return []

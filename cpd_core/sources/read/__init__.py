@@ -4,13 +4,14 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 
 from cpd_core.files.storage import Entry, Storage
+from cpd_core.modis.names import GRANULE_SUFFIXES
 from cpd_core.sources.read import geotiff, hdf, netcdf, zarr
 from cpd_core.sources.read.raster import Raster
 
 Reader = Callable[[Storage, Entry], AbstractContextManager[Raster]]
 
 READERS: dict[tuple[str, ...], Reader] = {
-    (".hdf", ".h5"): hdf.open_raster,
+    GRANULE_SUFFIXES: hdf.open_raster,
     geotiff.SUFFIXES: geotiff.open_raster,
     (".nc", ".nc4", ".cdf"): netcdf.open_raster,
     (".zarr",): zarr.open_raster,

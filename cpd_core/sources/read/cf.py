@@ -10,7 +10,7 @@ import pyproj
 from affine import Affine
 
 from cpd_core.errors import BadFileError
-from cpd_core.modis.grid import CRS, lies_on_a_grid
+from cpd_core.modis.grid import CRS, snapped
 from cpd_core.modis.scaling import Stated
 from cpd_core.sources.read.raster import Layer, Raster
 
@@ -64,7 +64,7 @@ def raster_of(dataset: Any, url: str) -> Raster:
             found |= zip(members, values[:, ::-1] if flipped else values, strict=True)
         return [found[index] for index in indexes]
 
-    crs = _crs(dataset, variables, x, lies_on_a_grid(transform, shape), url)
+    crs = _crs(dataset, variables, x, bool(snapped(transform, shape)), url)
     return Raster(url, crs, transform, shape, [layer for *_, layer in planes], read)
 
 

@@ -21,7 +21,7 @@ from cpd_core.sources.read.hdf4_chunks import Elements, OtherStorageError
 from cpd_core.sources.read.raster import Layer, Raster
 
 HDF4_LOCK = threading.RLock()  # the C library is not thread-safe
-# By the library's codes.
+# numpy's types, by HDF4's numbers for them.
 _TYPES = {5: "f4", 6: "f8", 20: "i1", 21: "u1", 22: "i2", 23: "u2", 24: "i4", 25: "u4"}
 
 
@@ -82,6 +82,7 @@ def _hdf4(path: str, url: str) -> Iterator[Raster]:
         for name in file.datasets():
             _, _, shape, kind, _ = (dataset := file.select(name)).info()
             datasets[name] = dataset.ref(), tuple(np.ravel(shape).tolist()), kind
+            dataset.endaccess()  # or its finaliser would call the library outside the lock
     with open(path, "rb") as stream:
         elements = cache(lambda: Elements(stream))
         structure, core = texts.get("StructMetadata.0", ""), texts.get("CoreMetadata.0", "")
