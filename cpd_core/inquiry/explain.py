@@ -76,9 +76,9 @@ def _find(lake: Lake, run: Run, target: Pixels) -> tuple[Block, Pixels, np.ndarr
             keys = read.pixels.places if target.ids is None else read.pixels.keys
             if (index := int(look_up(target.keys, keys)[0])) >= 0:
                 return block, read.pixels[index : index + 1], read.series(index, index + 1)[0]
+    fix = "name one with --point" if run.points else "check the signs and order of --lon and --lat"
     raise InputError(
-        f"Run {run.run_id} has no pixel there. It covers parts of {', '.join(run.tiles)}; "
-        f"{'name one with --point' if run.points else 'check the signs of --lon and --lat'}."
+        f"Run {run.run_id} has no pixel there. It covers parts of {', '.join(run.tiles)}; {fix}."
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from datetime import date
 from functools import reduce
 from operator import or_
@@ -19,7 +20,7 @@ from cpd_core.pipeline.ingest import finished
 from cpd_core.pipeline.plan import Plan
 from cpd_core.sources.catalogue import Plane
 from cpd_core.sources.rasters import RasterYear
-from cpd_core.sources.read import geotiff
+from cpd_core.sources.read import geotiff, open_raster
 from cpd_core.sources.read.raster import Raster
 from cpd_core.sources.request import Request
 from cpd_core.sources.sampling import place
@@ -58,10 +59,12 @@ def _costs(plan: Plan, units: Sequence[RasterYear]) -> Iterator[str]:
     lake, request = plan.setup.lake, units[0].request
     kept = {file.url for file in lake.storage.walk(request.stash.root)}
     alike: dict[tuple[Window, str | None], list[list[Plane]]] = defaultdict(list)
-    pixels, held, copied = [], 0, 0
+    pixels, held, copied, unopened = [], 0, 0, False
     for unit in units:
         wanted = plan.region.window(unit.tile)
-        extent = reduce(or_, ((plane.footprint or wanted) & wanted for plane in unit.planes))
+        usual = _usual_footprint(request, unit)
+        unopened |= not usual and not all(plane.footprint for plane in unit.planes)
+        extent = reduce(or_, ((p.footprint or usual or wanted) & wanted for p in unit.planes))
         pixels.append(int(np.prod(extent.shape)))
         for part in (part for batch in batches_of(unit.planes, wanted) for part in batch):
             copy = copy_url(request, part, wanted)
@@ -90,11 +93,20 @@ def _costs(plan: Plan, units: Sequence[RasterYear]) -> Iterator[str]:
     values = len(request.selection.bands) * len(request.selection.season.days)
     stored = sum(pixels) * (values * _PER_VALUE + _PER_PIXEL_YEAR) + copied * _PER_VALUE
     scratch = 2 * values * max(pixels) + 3 * largest
-    unopened = plan.region.outline is None and not all(p.footprint for u in units for p in u.planes)
+    unopened &= plan.region.outline is None
     yield (
         f"Disk     {_size(stored + _PER_RUN)} more in the lake, and {_size(scratch)} of scratch "
         f"space for each worker{', if the files hold whole tiles' * unopened}"
     )
+
+
+def _usual_footprint(request: Request, unit: RasterYear) -> Window | None:
+    """A file that is named for a tile may be a small cut of it. A local one is cheap to ask."""
+    plane = unit.planes[0]
+    if not plane.footprint and protocol_of(plane.file.url) == "file":
+        with suppress(BadFileError), open_raster(request.storage, plane.file) as raster:
+            return place(raster, request.region.grid).footprint
+    return None
 
 
 def _bytes_of(request: Request, planes: list[Plane], wanted: Window) -> float:

@@ -113,8 +113,8 @@ def meaning_of_sizes(method: Method) -> str | None:
         return None
     steps = zip(method.bands, method.gauge.direction.mean(axis=1) / 10000, strict=True)
     return (
-        "A cleared pixel counts whole, and a partial loss by its size. Sizes measure vegetation "
-        "lost, not area. A size of 1 is half the way from the greenest land nearby to bare ground "
-        f"(about {', '.join(f'{b} {s:+.2f}' for b, s in steps)}), "
-        "and land counts as cleared from 0.5."
+        "Each loss has a size, which says how much vegetation went. A size of 1 is half the way "
+        "from the greenest land nearby to bare ground "
+        f"(about {', '.join(f'{b} {s:+.2f}' for b, s in steps)}). From 0.5 the land counts as "
+        "cleared. In sums of area, a smaller loss counts as that share of its pixel."
     )

@@ -45,7 +45,9 @@ def headline(run: Run) -> str:
         text = f"{sum(by_year.values()) * size:,.0f} ha of {background} were cleared {span}"
         if partial := run.tally("partial"):
             text += f", {partial * size:,.0f} ha of it in pixels cleared only in part"
-        text += f", and {regrown * size:,.0f} ha regrew."
+        text += f", and {regrown * size:,.0f} ha regrew"
+        partly = run.tally("partly_regrown")
+        text += f", {partly * size:,.0f} ha of that in parts of pixels." if partly else "."
     text += f" The peak year was {max(by_year, key=by_year.__getitem__)}"
     if run.model and run.tally("cleared") >= run.tally(part):
         usual = max(run.classes, key=lambda name: settled(run, name=name))

@@ -2,6 +2,8 @@ import shutil
 
 import numpy as np
 
+from cpd_core.inquiry.preview import preview
+from cpd_core.pipeline.plan import make_plan
 from flows.cli import main
 from tests.helpers import save_job, scene_job
 
@@ -29,3 +31,8 @@ def test_says_what_is_there_and_what_is_not(scene, scene_folder, tmp_path, capsy
             "2023001000000.hdf is truncated",
         ]:
             assert expected in printed
+
+
+def test_a_dry_run_sizes_local_cuts_of_tiles_by_their_own_extent(scene_folder, tmp_path):
+    said = preview(make_plan(scene_job(scene_folder, tmp_path)))
+    assert "MB more in the lake" in said and "whole tiles" not in said

@@ -17,6 +17,7 @@ from cpd_core.lake.runs import read_run
 from cpd_core.model.results import STATUSES
 from cpd_core.modis.grid import Tile
 from cpd_core.report import charts, summary
+from cpd_core.report.summary import headline
 from flows.cli import main
 from tests.helpers import changes, lake_of, query, run, scene_job, stored
 
@@ -148,3 +149,9 @@ def test_class_names_reach_the_browser_as_text(scene_lake, recwarn):
     renamed = replace(run, classes=[run.classes[0], "牧草地 <ป่า>", *run.classes[2:]])
     assert "牧草地 &lt;ป่า&gt;" in charts.alpha(renamed).decode()
     assert not [warning for warning in recwarn if "Glyph" in str(warning.message)]
+
+
+def test_the_headline_says_how_much_regrowth_the_table_of_whole_pixels_lacks(scene_lake):
+    tallies = [[measure, 2003, None, 100] for measure in ("cleared", "regrown", "partly_regrown")]
+    said = headline(replace(read_run(scene_lake), tallies=tallies))
+    assert "4,293 ha regrew, 2,147 ha of that in parts of pixels." in said
