@@ -1,11 +1,13 @@
 """One new granule in four tiles and 25 years; and memory by the number of tiles."""
 
 import argparse
+import os
 import shutil
 from pathlib import Path
 
 from benchmarks.granules import SEASON, compile_kernels, forget_results, job_in, write_source
 from benchmarks.tables import heading, row
+from benchmarks.turns import Entrant, run_in_turns
 from benchmarks.versions import HERE, release, run_flow, workbench
 from cpd_core.modis.grid import Tile
 from cpd_core.synthetic.granules import granule_name
@@ -23,20 +25,31 @@ def latest_results(lake: Path) -> dict[Path, bytes]:
     }
 
 
-def one_new_granule(name: str, tree: Path, folder: Path) -> None:
+def one_new_granule(name: str, tree: Path, folder: Path, rounds: int) -> None:
     """The season's last date is due in every tile, and comes for one."""
-    job, lake = job_in(folder, "lake"), folder / "lake"
     new = f"{granule_name('MCD43A4', SEASON.dates(_YEARS[-1])[-1], _TILES[0])}.hdf"
     compile_kernels(tree, folder / "tiny", "adaptive")
-    run_flow(tree, "run", job)
+    run_flow(tree, "run", job_in(folder, "base"))
     shutil.copy(folder / new, folder / "granules")
-    update, results = run_flow(tree, "run", job), latest_results(lake)
-    forget_results(lake)
-    afresh = run_flow(tree, "run", job)
-    same = "the same bytes" if results == latest_results(lake) else "DIFFERENT"
-    row(name, update, afresh, f"{update.seconds / afresh.seconds:.2f}", same)
+    for _ in range(rounds):
+        beside_a_fresh_run(name, tree, folder)
     (folder / "granules" / new).unlink()
-    shutil.rmtree(lake)
+    shutil.rmtree(folder / "base")
+
+
+def beside_a_fresh_run(name: str, tree: Path, folder: Path) -> None:
+    """Only the update is charged for ingest."""
+    lakes = folder / "lake", folder / "other"
+    for lake in lakes:  # a lake's files are replaced and never written to, so links will do
+        shutil.copytree(folder / "base", lake, copy_function=os.link)
+    forget_results(lakes[1])
+    run_flow(tree, "ingest", job_in(folder, "other"))
+    entrants = Entrant(tree, job_in(folder, "lake"), 1), Entrant(tree, job_in(folder, "other"), 3)
+    update, afresh = run_in_turns("run", *entrants)
+    same = "the same bytes" if latest_results(lakes[0]) == latest_results(lakes[1]) else "DIFFERENT"
+    row(name, update, afresh, f"{update.seconds / afresh.seconds:.2f}", same)
+    for lake in lakes:
+        shutil.rmtree(lake)
 
 
 def memory(folder: Path) -> None:
@@ -60,8 +73,8 @@ def main() -> None:
             path.rename(folder / path.name)
         columns = ["Version", "The update", "Parquet to report, afresh", "Share", "Results"]
         heading(f"One new granule among {rows * 2400 * len(_TILES):,} pixels", columns)
-        one_new_granule("now", HERE, folder)
-        one_new_granule("the release", release(), folder)
+        one_new_granule("now", HERE, folder, 3)
+        one_new_granule("the release", release(), folder, 1)
         memory(folder)
 
 
