@@ -22,6 +22,7 @@ _JOINS: dict[str, Callable[[list[Any]], Any]] = {
     **dict.fromkeys(["first_year", "last_observed_year"], min),
     **dict.fromkeys(["lost_hectares", "plot_hectares"], sum),
 }
+_BLANK_IS_WORST = ("last_observed_year", "smallest_visible_hectares")  # never seen; none would show
 
 
 class Evidence(NamedTuple):
@@ -90,8 +91,11 @@ def together(plot_id: str, parcels: Sequence[Row]) -> Row:
     """One parcel's loss is the plot's, and so is one parcel's doubt."""
     if not parcels:
         return Row(plot_id, "cannot_tell", "no shape in the file")
+    covered = [row for row in parcels if row.p_loss is not None]
 
     def over(name: str, join: Callable[[list[Any]], Any]) -> Any:
+        if name in _BLANK_IS_WORST and any(getattr(row, name) is None for row in covered):
+            return None
         known = [value for row in parcels if (value := getattr(row, name)) is not None]
         return round(join(known), 3) if known else None
 
