@@ -29,12 +29,15 @@ def season_for(
 ) -> Proposal:
     """For the climate that most of the scenes or points have."""
     middles = np.reshape(sorted(extents), (-1, 2, 2)).mean(axis=1)
-    seasons = [*map(climate.season_by_place, *grid.centres(*middles.T))]
+    lon, lat = grid.centres(*middles.T)
+    seasons = [*map(climate.season_by_place, lon, lat)]
     season, count = Counter(seasons).most_common(1)[0]
     if count < len(seasons):
+        odd = next(n for n, each in enumerate(seasons) if each != season)
         others = (
             f"That suits {count:,} of the {len(seasons):,} places. The rest lie in another "
-            "climate, and each climate is best given a job of its own."
+            f"climate, such as the one at longitude {lon[odd]:.2f}, latitude {lat[odd]:.2f}. "
+            "Each climate is best given a job of its own."
         )
         return season._replace(why=f"{season.why} {others}")
     green = (

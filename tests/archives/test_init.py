@@ -112,7 +112,8 @@ def test_points_in_two_climates_get_the_commoner_season_and_a_word(init, tmp_pat
     ]
     (tmp_path / "points.csv").write_text("\n".join(["id,lon,lat,date,ndvi", *rows]))
     assert init("--source", "points.csv", "--product", "MOD13Q1").first_day == 121
-    assert "another climate" in capsys.readouterr().out
+    said = " ".join(capsys.readouterr().out.split())
+    assert "another climate, such as the one at longitude 20.00, latitude -35.00" in said
     assert main(["init", "other.toml", "--source", "points.csv", *BOX]) == 2
     assert "lies outside the region" in capsys.readouterr().err
 
