@@ -1,6 +1,7 @@
 """The pixel-year table: a row for each pixel and year, and a column for each band and date."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 
@@ -123,7 +124,8 @@ def read_years(
 
     # A local disk has a wait to hide too, since a tile outgrows its cache.
     urls = [*filter(None, files)]
-    return join_years(files, map(decode, urls, ahead(lake.storage.read, urls, 1)), selection)
+    with closing(ahead(lake.storage.read, urls, 1)) as fetches:
+        return join_years(files, map(decode, urls, fetches), selection)
 
 
 def join_years(

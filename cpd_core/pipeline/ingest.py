@@ -1,6 +1,7 @@
 """One tile-year of imagery becomes blocks of the pixel-year table."""
 
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -110,8 +111,8 @@ def read_samples(lake: Lake, files: Sequence[str | None], selection: Selection) 
         *pixels, cells = lake.read_arrays(url)
         return Pixels.of_arrays(*pixels), partial(np.copyto, src=cells.reshape(-1, cells.shape[-1]))
 
-    fetches = ahead(read, filter(None, files), requests_at_once(lake.root) - 1)
-    return join_years(files, (fetched() for fetched in fetches), selection)
+    with closing(ahead(read, filter(None, files), requests_at_once(lake.root) - 1)) as fetches:
+        return join_years(files, (fetched() for fetched in fetches), selection)
 
 
 def require_sensible(request: Request, receipts: Sequence[Ingested]) -> None:

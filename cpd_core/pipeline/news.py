@@ -184,8 +184,8 @@ def write_news(
             new = pc.and_(pc.or_(differs, not is_trial), pc.greater_equal(last, new_from))
         revised = pc.and_(pc.and_not(differs, new), past.latest is not None)
         written = []
-        for table, folder, chosen in zip(TABLES, folders, [new, revised], strict=True):
-            rows, url = ours.filter(chosen), f"{folder}/{block.name}.parquet"
+        for table, chosen in zip(TABLES, [new, revised], strict=True):
+            rows, url = ours.filter(chosen), lake.result_file(table, setup.run_id, tile, block.name)
             if len(rows) or block is blocks[0] or url in stale:  # no table is left without a file
                 write_result(lake, table, setup.run_id, tile, block.name, rows)
                 written.append((table, url, len(rows)))
