@@ -67,7 +67,7 @@ def test_a_fix_to_a_reader_reaches_an_existing_lake(scene_folder, scene_lake, tm
 
 
 @pytest.mark.slow
-def test_dask_workers_with_other_code_are_refused(scene_folder, tmp_path):
+def test_dask_workers_with_other_code_are_refused(scene_folder, prefect, tmp_path):
     other = upgraded(tmp_path / "old", "pipeline/detect.py", "] = 0\n", "] = 1\n")
     port, log = free_ports(1)[0], tmp_path / "worker.log"
     address, dask = f"tcp://{HOST}:{port}", [sys.executable, "-P", "-m", "dask"]
