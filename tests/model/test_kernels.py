@@ -6,6 +6,7 @@ from scipy.stats import multivariate_t
 
 from cpd_core.model.adaptive import spells
 from cpd_core.model.adaptive.gauge import gauge_of_classes
+from cpd_core.model.adaptive.noise import student_misfit
 from cpd_core.model.adaptive.robust import at_years, earliest, latest, running_median
 from cpd_core.model.adaptive.succession import SWITCH, Classifier, class_posteriors
 from cpd_core.model.kernels import elementary, packing
@@ -121,6 +122,7 @@ def test_smoother_matches_dense_forward_backward(rng):
         loss_rate=rng.uniform(0.01, 0.3, shape),
     )
     yearly.moves[steps != 0] = True
+    yearly.smallest[12:] = yearly.smallest[12:, :1]  # later groups of lanes then share one table
     ranges = {
         "start": (-1, 1),
         "start_spread": (0.3, 3),
@@ -144,6 +146,16 @@ def test_smoother_matches_dense_forward_backward(rng):
         expected = naive.smooth(years, Fixed(*(array[pixel] for array in fixed)))
         for name, values in found._asdict().items():
             close(values[pixel], expected[name], rtol=1e-3, atol=1e-3, err_msg=name)
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e-3, 1e6])
+def test_the_misfit_of_the_noise_is_a_sum_of_logarithms(rng, scale):
+    weights, terms = scale * rng.uniform(0.1, 1, 3), rng.uniform(0.1, 1, (3, 5000))
+    squares = 1e-3 * rng.standard_t(2, 5000) ** 2
+    variance = weights @ terms
+    misfit, slope = student_misfit(weights, terms, squares)
+    close(misfit, (4 * np.log(variance + squares) - 3 * np.log(variance)).sum(), rtol=1e-12)
+    close(slope, terms @ (4 / (variance + squares) - 3 / variance), rtol=1e-9)
 
 
 def test_class_scores_are_student_densities(rng):

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from cpd_core.model.adaptive.robust import MAD, median
+from cpd_core.model.kernels.jit import kernel
 
 _NU = 3  # degrees of freedom of a step from one year to the next
 _OWN_TRUST = 20  # the region's noise counts as this many of a pixel's own years
@@ -69,12 +70,9 @@ def fit_noise(
     vague = np.log([typical, 0.05**2, 1])
 
     def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:
-        variance = np.einsum("a,an->n", np.exp(logs), terms)
-        wider = variance + squares
-        misfit = (_NU + 1) * np.log(wider).sum() - _NU * np.log(variance).sum()
-        slope = np.exp(logs) * np.einsum("an,n->a", terms, (_NU + 1) / wider - _NU / variance)
+        misfit, slope = student_misfit(np.exp(logs), terms, squares)
         prior, count = logs - vague, len(squares) + 1
-        return (misfit + prior @ prior / 2) / count, (slope + prior) / count
+        return (misfit + prior @ prior / 2) / count, (np.exp(logs) * slope + prior) / count
 
     bounds = [(low - 12, low + 12) for low in vague]
     floor, growth, share = np.exp(
@@ -82,6 +80,26 @@ def fit_noise(
     ).tolist()
     usual = max((floor + share * typical) ** 0.5, 1e-3)
     return Noise(floor**0.5, float(np.clip(growth**0.5, 1e-3, most_growth)), knee, share, usual)
+
+
+@kernel
+def student_misfit(
+    weights: np.ndarray, terms: np.ndarray, squares: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """Σ (ν + 1) log(v + square) − ν log v, for v = weights @ terms (3, step); and its gradient."""
+    a, b, c = weights
+    misfit, product, by_a, by_b, by_c = 0.0, 1.0, 0.0, 0.0, 0.0
+    for n in range(len(squares)):
+        variance = a * terms[0, n] + b * terms[1, n] + c * terms[2, n]
+        wider, precision = variance + squares[n], 1 / variance
+        product *= wider * (wider * precision) ** _NU
+        if not 1e-100 < product < 1e100:  # one logarithm serves many steps
+            misfit, product = misfit + np.log(product), 1.0
+        slope = (_NU + 1) / wider - _NU * precision
+        by_a += slope * terms[0, n]
+        by_b += slope * terms[1, n]
+        by_c += slope * terms[2, n]
+    return misfit + np.log(product), np.array([by_a, by_b, by_c])
 
 
 def step_squares(z: np.ndarray, variance: np.ndarray) -> np.ndarray:

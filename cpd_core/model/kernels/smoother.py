@@ -84,7 +84,8 @@ def _smooth_groups(
         grid = lay_grid(yearly, fixed)
         for year in range(len(yearly.reading)):
             tabulate_densities(yearly, fixed, grid, scratch, year)
-            tabulate_losses(yearly, fixed, grid, scratch, year)
+            if grid.varies or not year:
+                tabulate_losses(yearly, fixed, grid, scratch, year)
             line = (group * len(yearly.reading) + year) * 4 * WIDTH  # in bytes
             for field in range(len(yearly)):
                 prefetch(rows[field], line + yearly.reading.nbytes)
@@ -110,7 +111,7 @@ def _forward(yearly: Yearly, fixed: Fixed, grid: Grid, scratch: Scratch, every_l
         rate = load(yearly.loss_rate, year) * load(yearly.moves, year)
         if year:
             move(yearly, fixed, grid, scratch, year, False)
-            rise_by_losses(scratch, year, ANY)
+            rise_by_losses(grid, scratch, year, ANY)
         mass = splat(0, state)
         for k in range(LEVELS):
             if year:
@@ -167,7 +168,7 @@ def _backward(
             store(scratch.at_risk, LEVELS + 2 - k, load(state, (RECOVERING, k)))  # upside down
         wholes = splat(0, state)
         for kind in range(WHOLE if p_whole else ANY, -1, -1):
-            rise_by_losses(scratch, year, kind)
+            rise_by_losses(grid, scratch, year, kind)
             for k in range(LEVELS * kind):
                 both = load(forward, (year - 1, STEADY, k)) + load(
                     forward, (year - 1, RECOVERING, k)

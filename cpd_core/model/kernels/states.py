@@ -18,6 +18,7 @@ import numpy as np
 from cpd_core.model.kernels.elementary import exp
 from cpd_core.model.kernels.jit import inlined
 from cpd_core.model.kernels.lanes import (
+    any_positive,
     if_positive,
     inverse_sqrt,
     load,
@@ -84,19 +85,23 @@ class Grid(NamedTuple):
     step: Any
     near: Any  # the share of small gains that are over half a step
     wide: Any  # and of wide ones
+    varies: int  # 0 if `smallest` is the same in all years, so that year 0's losses serve them all
 
 
 @inlined
 def lay_grid(yearly: Yearly, fixed: Fixed) -> Grid:
     below = above = splat(-1e9, yearly.reading)
+    varies = 0
     for year in range(len(yearly.reading)):
+        change = load(yearly.smallest, year) - load(yearly.smallest, 0)
+        varies |= any_positive(change * change)
         z, noise = load(yearly.reading, year), load(yearly.noise, year)
         below = maximum(below, if_positive(noise, 0 - z, below))
         above = maximum(above, if_positive(noise, z, above))
     step = (maximum(above + below, 0) + 2 * MARGIN) * (1 / (LEVELS - 1))
     near = exp(step * (-0.5 / SMALL_GAIN))
     wide = exp(-0.5 * step / maximum(load(fixed.clearing, 0), 2 * SMALL_GAIN))
-    return Grid(if_positive(below + 1e8, 0 - below, 0) - MARGIN, step, near, wide)
+    return Grid(if_positive(below + 1e8, 0 - below, 0) - MARGIN, step, near, wide, varies)
 
 
 @inlined
@@ -173,10 +178,7 @@ def start_prior(fixed: Fixed, grid: Grid, k: int) -> tuple[Any, Any]:
 def move(
     yearly: Yearly, fixed: Fixed, grid: Grid, scratch: Scratch, year: int, backward: bool
 ) -> None:
-    """`moved` is `state` after drift or a gain, and `gained` the gain's part of that.
-
-    The two regimes go side by side, since each running sum must wait for its last term.
-    """
+    """`moved` is `state` after drift or a gain. If `backward`, `gained` is the gain's part."""
     state, moved, moves = scratch.state, scratch.moved, load(yearly.moves, year)
     # A two-sided geometric step of ratio ρ has variance 2ρ / (1 − ρ)².
     v = moves * load(yearly.drift, year) / (grid.step * grid.step)
@@ -184,48 +186,47 @@ def move(
     gains = moves * load(fixed.gain_rate, 0), moves * load(fixed.recovery_rate, 0)
     peak = (1 - ratio) / (1 + ratio)
     drifts = (1 - gains[STEADY]) * peak, (1 - gains[RECOVERING]) * peak
+    _fall(grid, scratch, STEADY, ratio, gains[STEADY], drifts[STEADY], backward)
+    _fall(grid, scratch, RECOVERING, ratio, gains[RECOVERING], drifts[RECOVERING], backward)
 
-    zero = splat(0, state)
-    a = b = zero, zero, zero
-    for i in range(LEVELS):
-        k = i if backward else LEVELS - 1 - i
-        a = _step_down(scratch, (STEADY, k), a, grid, ratio, gains[STEADY], drifts[STEADY])
-        b = _step_down(
-            scratch, (RECOVERING, k), b, grid, ratio, gains[RECOVERING], drifts[RECOVERING]
-        )
-    steady = recovering = zero
+    # Drift upward. The regimes go side by side, since a running sum must wait for its last term.
+    steady = recovering = splat(0, state)
+    of_steady, of_recovering = drifts[STEADY] * ratio, drifts[RECOVERING] * ratio
     for i in range(LEVELS):
         k = LEVELS - 1 - i if backward else i
-        store(moved, (STEADY, k), load(moved, (STEADY, k)) + drifts[STEADY] * steady)
-        store(
-            moved, (RECOVERING, k), load(moved, (RECOVERING, k)) + drifts[RECOVERING] * recovering
-        )
-        steady = steady * ratio + load(state, (STEADY, k)) * ratio
-        recovering = recovering * ratio + load(state, (RECOVERING, k)) * ratio
+        store(moved, (STEADY, k), load(moved, (STEADY, k)) + of_steady * steady)
+        store(moved, (RECOVERING, k), load(moved, (RECOVERING, k)) + of_recovering * recovering)
+        steady = steady * ratio + load(state, (STEADY, k))
+        recovering = recovering * ratio + load(state, (RECOVERING, k))
 
 
 @inlined
-def _step_down(
-    scratch: Scratch, at: tuple[int, int], runs: Any, grid: Grid, ratio: Any, gain: Any, drift: Any
-) -> Any:
-    """One level of the running sums of drift, of small gains and of wide ones."""
-    (run, near_run, wide_run), here = runs, load(scratch.state, at)
+def _fall(
+    grid: Grid, scratch: Scratch, regime: int, ratio: Any, gain: Any, drift: Any, backward: bool
+) -> None:
+    """By running sums of drift, of small gains and of wide ones."""
     near, wide = grid.near * grid.near, grid.wide * grid.wide
-    near_share, wide_share = (1 - WIDE_GAINS) * grid.near, WIDE_GAINS * grid.wide
-    part = near_share * (1 - near) * near_run + wide_share * (1 - wide) * wide_run
-    part, run = gain * (part + (1 - near_share - wide_share) * here), run * ratio + here
-    store(scratch.gained, at, part)
-    store(scratch.moved, at, part + drift * run)
-    return run, near_run * near + here, wide_run * wide + here
+    near_share, wide_share = gain * (1 - WIDE_GAINS) * grid.near, gain * WIDE_GAINS * grid.wide
+    of_near, of_wide = near_share * (1 - near), wide_share * (1 - wide)
+    of_here = gain - near_share - wide_share
+    run = near_run = wide_run = splat(0, scratch.state)
+    for i in range(LEVELS):
+        at = regime, i if backward else LEVELS - 1 - i
+        here = load(scratch.state, at)
+        part, run = of_near * near_run + of_wide * wide_run + of_here * here, run * ratio + here
+        near_run, wide_run = near_run * near + here, wide_run * wide + here
+        store(scratch.moved, at, part + drift * run)
+        if backward:
+            store(scratch.gained, at, part)
 
 
 @inlined
-def rise_by_losses(scratch: Scratch, year: int, kind: int) -> None:
+def rise_by_losses(grid: Grid, scratch: Scratch, year: int, kind: int) -> None:
     """risen[k] = Σ_d losses[d] · at_risk[k − d], four levels at a time.
 
     `at_risk` opens with three zeros, so that all four sums can run to the same end.
     """
-    losses, at_risk = scratch.losses[year, kind], scratch.at_risk
+    losses, at_risk = scratch.losses[year * grid.varies, kind], scratch.at_risk
     for k in range(0, LEVELS, 4):
         a = b = c = d = splat(0, losses)
         u, v, w = load(at_risk, k + 5), load(at_risk, k + 4), load(at_risk, k + 3)
