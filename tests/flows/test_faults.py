@@ -8,7 +8,6 @@ import sys
 import tempfile
 import time
 from collections import deque
-from contextlib import ExitStack
 
 import pytest
 import s3fs
@@ -19,7 +18,7 @@ from cpd_core.lake.runs import finished_runs, read_run
 from cpd_core.sources import spill
 from flows import pipeline
 from flows.cli import main
-from infra.servers import HOST, background, free_ports, tool
+from tests.cluster import dask_cluster
 from tests.helpers import (
     READER_SECRET,
     answer_to,
@@ -177,22 +176,7 @@ def test_a_local_dask_cluster(job, scene_lake, tmp_path):
 
 
 def test_a_dask_worker_dies_in_mid_run(job, proxy, scene_lake, tmp_path):
-    port = free_ports(1)[0]
-    address, quiet = (
-        f"tcp://{HOST}:{port}",
-        ["--host", HOST, "--no-dashboard", "--dashboard-address", f"{HOST}:0"],
-    )
-    with ExitStack() as running:
-        scheduler = [tool("dask"), "scheduler", "--port", str(port), *quiet]
-        running.enter_context(background(scheduler, tmp_path / "scheduler.log", grace=0))
-        workers = []
-        for name in "a", "b":
-            (tmp_path / name).mkdir()
-            log = tmp_path / f"{name}.log"
-            command = [tool("dask"), "worker", address, "--nthreads", "1", "--no-nanny", *quiet]
-            ready = lambda log=log: "Registered to" in log.read_text()  # noqa: E731
-            own_disk = {"TMPDIR": str(tmp_path / name)}
-            workers.append(running.enter_context(background(command, log, ready, own_disk, 0)))
+    with dask_cluster(tmp_path, {}, {}) as (address, workers):
         proxy.choose_fault = at_write("work/scores", 3, workers[0].kill)
         run(job.model_copy(update={"compute": job.compute.model_copy(update={"dask": address})}))
         assert [worker.poll() for worker in workers] == [-9, None]

@@ -10,7 +10,7 @@ import pytest
 
 from cpd_core import InputError
 from cpd_core.pipeline.editions import STAGES, editions, modules_of
-from infra.servers import HOST, background, free_ports
+from tests.cluster import dask_cluster
 from tests.helpers import ROOT, changes, lake_of, query, run, save_job, scene_job
 
 PROBE = "from cpd_core.pipeline.editions import editions; print(*editions({}).values())"
@@ -69,20 +69,8 @@ def test_a_fix_to_a_reader_reaches_an_existing_lake(scene_folder, scene_lake, tm
 @pytest.mark.slow
 def test_dask_workers_with_other_code_are_refused(scene_folder, prefect, tmp_path):
     other = upgraded(tmp_path / "old", "pipeline/detect.py", "] = 0\n", "] = 1\n")
-    port, log = free_ports(1)[0], tmp_path / "worker.log"
-    address, dask = f"tcp://{HOST}:{port}", [sys.executable, "-P", "-m", "dask"]
-    quiet = ["--host", HOST, "--no-dashboard", "--dashboard-address", f"{HOST}:0"]
-    job = scene_job(scene_folder, tmp_path / "lake", compute={"dask": address})
-    with (
-        background([*dask, "scheduler", "--port", str(port), *quiet], tmp_path / "log", grace=0),
-        background(
-            [*dask, "worker", address, "--no-nanny", *quiet],
-            log,
-            lambda: "Registered to" in log.read_text(),
-            other["env"],
-            grace=0,
-        ),
-        pytest.raises(InputError, match="workers have another cpd"),
-    ):
-        run(job)
+    with dask_cluster(tmp_path, other["env"]) as (address, _):
+        job = scene_job(scene_folder, tmp_path / "lake", compute={"dask": address})
+        with pytest.raises(InputError, match="workers have another cpd"):
+            run(job)
     assert not (tmp_path / "lake" / "pixel_years").exists()
