@@ -50,7 +50,7 @@ def test_elementary_functions():
     close(out[1], x, atol=1e-5)
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (40, 3), (3, 50), (16, 16), (33, 25)])
+@pytest.mark.parametrize("shape", [(1, 1), (40, 3), (3, 50), (16, 16), (17, 5), (33, 25)])
 def test_rows_go_into_lanes_and_back(rng, shape):
     rows = rng.random(shape, np.float32)
     turned, lanes = np.empty(shape[::-1], np.float32), zero_lanes(shape[1:])

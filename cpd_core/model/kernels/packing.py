@@ -5,13 +5,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
 from cpd_core.model.kernels.jit import inlined
-from cpd_core.model.kernels.lanes import WIDTH, Lanes, shuffled
+from cpd_core.model.kernels.lanes import WIDTH, shuffled
 
-_turn_square: Callable[..., None]
+_turn_strip: Callable[..., None]
 
 
 def zero_lanes(shape: tuple[int, ...], dtype: Any = np.float32) -> np.ndarray:
@@ -40,39 +41,52 @@ def deal_group(rows: np.ndarray, group: int, lanes: np.ndarray) -> None:
 
 @inlined
 def transpose(source: np.ndarray, target: np.ndarray) -> None:
-    """target[j, i] = source[i, j], as far as both reach. The last squares may overlap others."""
+    """target[j, i] = source[i, j], as far as both reach. The last strips may overlap others."""
     height, width = min(source.shape[0], target.shape[1]), min(source.shape[1], target.shape[0])
-    if min(height, width) < WIDTH:
+    if height < WIDTH or width < 4:
         for i in range(height):
             for j in range(width):
                 target[j, i] = source[i, j]
         return
     for top in range(0, height, WIDTH):
-        for left in range(0, width, WIDTH):
-            _turn_square(source, target, min(top, height - WIDTH), min(left, width - WIDTH))
+        for left in range(0, width, 4):
+            _turn_strip(source, target, min(top, height - WIDTH), min(left, width - 4))
 
 
 @intrinsic  # type: ignore[no-redef]
-def _turn_square(_: Any, source: Any, target: Any, top: Any, left: Any) -> Any:
-    """Each riffle of the square's upper half with its lower swaps one bit of row and column."""
+def _turn_strip(_: Any, source: Any, target: Any, top: Any, left: Any) -> Any:
+    """`WIDTH` rows of four columns. Each square of 4 × 4 is loaded into the lanes where it belongs.
+
+    Two riffles within each four lanes then turn them all. On AVX2, wider ones would be slow.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector, half = context.get_value_type(Lanes(source.dtype)), WIDTH // 2
+        element, (down, across) = context.get_value_type(source.dtype), arguments[2:]
 
-        def lines(which: int, row: Any, column: Any) -> list[Any]:
+        def lines(which: int, row: Any, column: Any, count: int, kind: Any) -> list[Any]:
             array = context.make_array(signature.args[which])(context, builder, arguments[which])
             length = builder.extract_value(array.shape, 1)
-            rows = (builder.add(row, row.type(n)) for n in range(WIDTH))
+            rows = (builder.add(row, row.type(n)) for n in range(count))
             starts = (builder.add(builder.mul(each, length), column) for each in rows)
-            floats = (builder.gep(array.data, [at], source_etype=vector.element) for at in starts)
-            return [builder.bitcast(first, vector.as_pointer()) for first in floats]
+            floats = (builder.gep(array.data, [at], source_etype=element) for at in starts)
+            return [builder.bitcast(first, kind.as_pointer()) for first in floats]
 
-        square = [builder.load(line, align=4, typ=vector) for line in lines(0, *arguments[2:])]
-        riffles = [[at + n // 2 + n % 2 * WIDTH for n in range(WIDTH)] for at in (0, half)]
-        for _ in range(half.bit_length()):
-            pairs = zip(square[:half], square[half:], strict=True)
-            square = [shuffled(builder, *pair, riffle) for pair in pairs for riffle in riffles]
-        for lanes, line in zip(square, lines(1, *arguments[:1:-1]), strict=True):
+        def joined(parts: list[Any]) -> Any:
+            if not (half := len(parts) // 2):
+                return parts[0]
+            every = [*range(4 * len(parts))]
+            return shuffled(builder, joined(parts[:half]), joined(parts[half:]), every)
+
+        four, whole = ir.VectorType(element, 4), ir.VectorType(element, WIDTH)
+        rows = [builder.load(at, align=4, typ=four) for at in lines(0, down, across, WIDTH, four)]
+        strip = [joined(rows[first::4]) for first in range(4)]
+        low = [n // 4 * 4 + n % 4 // 2 + n % 2 * WIDTH for n in range(WIDTH)]
+        for _ in range(2):
+            pairs = zip(strip[:2], strip[2:], strict=True)
+            strip = [
+                shuffled(builder, *pair, [n + at for n in low]) for pair in pairs for at in (0, 2)
+            ]
+        for lanes, line in zip(strip, lines(1, across, down, 4, whole), strict=True):
             builder.store(lanes, line, align=4)
         return context.get_dummy_value()
 
