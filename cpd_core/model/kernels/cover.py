@@ -60,7 +60,7 @@ class Line(NamedTuple):
 
 class _Scratch(NamedTuple):
     cells: np.ndarray  # (year, band, date, lane)
-    own: np.ndarray  # (band, date, lane), with the mean added
+    own: np.ndarray  # (date, band, lane), with the mean added
     work: np.ndarray  # (band + 2, band, lane): the noise, then the rows r and d
     sums: np.ndarray  # (year, date, 5, lane)
     fitted: np.ndarray  # (4, year, lane): as in `Index`
@@ -69,8 +69,8 @@ class _Scratch(NamedTuple):
 def cover_index(x: np.ndarray | Stored, line: Line, settled: int) -> Index:
     """Of x (pixel, year, band, date). `own` comes from the first `settled` years."""
     n_pixels, n_years, n_bands, n_dates = x.shape
-    shapes = [x.shape[1:], x.shape[2:], (n_bands + 2, n_bands), (n_years, n_dates, 5), (4, n_years)]
-    scratch = _Scratch(*map(zero_lanes, shapes))
+    shapes = [x.shape[1:], (n_dates, n_bands), (n_bands + 2, n_bands), (n_years, n_dates, 5)]
+    scratch = _Scratch(*map(zero_lanes, [*shapes, (4, n_years)]))
     flat = scratch.cells.reshape(-1, WIDTH)
     results = np.empty((4, -(-n_pixels // WIDTH), WIDTH, n_years), np.float32)
     if isinstance(x, Stored):
@@ -104,18 +104,19 @@ def _fit_columns(
 def _fit_group(line: Line, settled: int, scratch: _Scratch, out: np.ndarray, group: int) -> None:
     n_years, n_bands, n_dates, _ = scratch.cells.shape
     fitted = scratch.fitted
-    for band in range(n_bands):
-        for t in range(n_dates):
-            store(scratch.own, (band, t), splat(line.mean[band, t], fitted))
+    for t in range(n_dates):
+        for band in range(n_bands):
+            store(scratch.own, (t, band), splat(line.mean[band, t], fitted))
     for again in range(2):
         for year in range(n_years):
+            if not again:
+                _count_bands(line, scratch, year)
             _sum_dates(line, scratch, year)
-            y, precision, misfit, seen = _reweight(scratch.sums[year])
+            y, precision, misfits = _reweight(scratch.sums[year])
             store(fitted, (0, year), y)
             store(fitted, (1, year), precision)
             if not again:
-                store(fitted, (2, year), misfit)
-                store(fitted, (3, year), seen)
+                store(fitted, (2, year), misfits / maximum(load(fitted, (3, year)), 1))
         if not again:
             _fit_own(line, scratch, fitted[0, :settled])
     for field in range(len(fitted)):
@@ -123,22 +124,36 @@ def _fit_group(line: Line, settled: int, scratch: _Scratch, out: np.ndarray, gro
 
 
 @inlined
+def _count_bands(line: Line, scratch: _Scratch, year: int) -> None:
+    cells, sums = scratch.cells[year], scratch.sums[year]
+    observed = splat(0, cells)
+    for t in range(len(sums)):
+        seen = splat(0, cells)
+        for band in range(len(line.bands)):
+            seen += if_number(load(cells, (band, t)), 1, 0)
+        store(sums, (t, _SEEN), seen)
+        observed += seen
+    store(scratch.fitted, (3, year), observed)
+
+
+@inlined
 def _sum_dates(line: Line, scratch: _Scratch, year: int) -> None:
+    """All three are 0 on a date that was not seen."""
     cells, sums, count = scratch.cells[year], scratch.sums[year], len(line.bands)
     residual = scratch.work[count]
     for t in range(len(sums)):
-        half = rd = seen = splat(0, cells)
+        half = rd = splat(0, cells)
         for a in range(count):
-            r = load(cells, (a, t)) - load(scratch.own, (a, t))
-            seen = if_number(r, seen + 1, seen)
-            store(residual, a, if_number(r, r, 0))
+            store(residual, a, load(cells, (a, t)) - load(scratch.own, (t, a)))
         for a in range(count):
             r = load(residual, a)
             part = r * line.halves[a, a]
             for b in range(a):
                 part += load(residual, b) * line.halves[a, b]
             half, rd = half + r * part, rd + r * line.toward[t, a]
-        rr, dd, holed = half + half, splat(line.toward[t, count], cells), seen * (count - seen)
+        seen = load(sums, (t, _SEEN))
+        rr, rd = if_positive(seen, half + half, 0), if_positive(seen, rd, 0)
+        dd, holed = if_positive(seen, line.toward[t, count], 0), seen * (count - seen)
         if any_positive(holed):
             some = _sum_some_bands(line, cells, t, scratch.work)
             rr, rd = if_positive(holed, some[_RR], rr), if_positive(holed, some[_RD], rd)
@@ -146,7 +161,6 @@ def _sum_dates(line: Line, scratch: _Scratch, year: int) -> None:
         store(sums, (t, _RR), rr)
         store(sums, (t, _RD), rd)
         store(sums, (t, _DD), dd)
-        store(sums, (t, _SEEN), seen)
 
 
 @inlined
@@ -166,7 +180,7 @@ def _sum_some_bands(line: Line, cells: np.ndarray, t: int, work: np.ndarray) -> 
             pivot -= link * link
             r, d = r - link * load(work, (count, b)), d - link * load(work, (count + 1, b))
         reciprocal = if_number(load(cells, (a, t)), inverse_sqrt(pivot), 0)
-        r, d = r * reciprocal, d * reciprocal
+        r, d = if_number(load(cells, (a, t)), r * reciprocal, 0), d * reciprocal
         store(work, (a, a), reciprocal)
         store(work, (count, a), r)
         store(work, (count + 1, a), d)
@@ -175,36 +189,36 @@ def _sum_some_bands(line: Line, cells: np.ndarray, t: int, work: np.ndarray) -> 
 
 
 @inlined
-def _reweight(sums: np.ndarray) -> tuple[Any, Any, Any, Any]:
-    """One year's y, precision, misfit and cells. Each date's weight is left in `sums`."""
-    y = precision = misfits = cells = splat(0, sums)
+def _reweight(sums: np.ndarray) -> tuple[Any, Any, Any]:
+    """One year's y, precision and summed misfit. Each date's weight is left in `sums`."""
+    y = precision = misfits = splat(0, sums)
     for step in range(REWEIGHTINGS + 1):
-        precision = moment = misfits = cells = splat(0, sums)
+        precision = moment = misfits = splat(0, sums)
         for t in range(len(sums)):
             rr, rd, dd = load(sums, (t, _RR)), load(sums, (t, _RD)), load(sums, (t, _DD))
             # At first each date is judged at its own best y, so a real step is no outlier.
             at = y if step else rd / (dd + 1e-12)
-            seen = load(sums, (t, _SEEN))
-            misfit = if_positive(seen, maximum(rr - at * (rd + rd - at * dd), 0), 0)
-            weight = if_positive(seen, (NU + seen) / (NU + misfit), 0)
-            store(sums, (t, _WEIGHT), weight)
+            misfit = maximum(rr - at * (rd + rd - at * dd), 0)
+            weight = (NU + load(sums, (t, _SEEN))) / (NU + misfit)
             precision, moment = precision + weight * dd, moment + weight * rd
-            misfits, cells = misfits + misfit, cells + seen
+            if step == REWEIGHTINGS:
+                store(sums, (t, _WEIGHT), weight)
+                misfits += misfit
         y = if_positive(precision - 1e-9, moment / precision, 0)
-    return y, if_positive(precision - 1e-9, precision, 0), misfits / maximum(cells, 1), cells
+    return y, if_positive(precision - 1e-9, precision, 0), misfits
 
 
 @inlined
 def _fit_own(line: Line, scratch: _Scratch, y: np.ndarray) -> None:
     """Add each cell's weighted mean residual over the years of `y` to `own`."""
     cells, own, sums = scratch.cells, scratch.own, scratch.sums
-    for t in range(own.shape[1]):
-        for band in range(len(own)):
+    for t in range(len(own)):
+        for band in range(len(line.bands)):
             mean, direction = line.mean[band, t], line.direction[band, t]
             weights, moment = splat(OWN_PRIOR, cells), splat(0, cells)
             for year in range(len(y)):
                 r = load(cells, (year, band, t)) - mean - load(y, year) * direction
                 weight = load(sums, (year, t, _WEIGHT))
-                weights = if_number(r, weights + weight, weights)
-                moment = if_number(r, moment + weight * r, moment)
-            store(own, (band, t), moment / weights + mean)
+                weights += if_number(r, weight, 0)
+                moment += weight * if_number(r, r, 0)
+            store(own, (t, band), moment / weights + mean)
