@@ -19,7 +19,7 @@ from cpd_core.model.results import Detection
 from cpd_core.model.settings import DetectSettings
 
 METHODS: dict[str, type[Method]] = {"adaptive": Adaptive, "exact": Exact, "paper": Paper}
-BATCH = 2048  # pixels at a time, so that intermediate arrays stay in the processor's cache
+BATCH = 4096  # pixels at a time: enough to share gaps, and few enough to stay in the last cache
 
 
 def detect(

@@ -1,7 +1,7 @@
 """The exact Gaussian likelihood of a pixel-year under each class, for any missing cells.
 
 With Σₛ = PΛPᵀ, rotating the bands by Pᵀ turns Σₛ ⊗ Σₜ + κI into B independent T × T blocks
-λ_b Σₜ + κI. This module lays those blocks out, one to a SIMD lane, for `kernels.densities`.
+λ_b Σₜ + κI. This module lays those blocks out, one to a SIMD lane, for the kernels.
 """
 
 from dataclasses import dataclass
@@ -11,16 +11,18 @@ import numpy as np
 
 from cpd_core.errors import InputError
 from cpd_core.model.classes import ClassModel, with_nan
-from cpd_core.model.kernels.densities import measure_rows
+from cpd_core.model.kernels.blocks import Tables
+from cpd_core.model.kernels.densities import measure_any_gaps
 from cpd_core.model.kernels.lanes import WIDTH
 from cpd_core.model.kernels.packing import aligned
-from cpd_core.model.kernels.rows import Tables
 from cpd_core.model.kernels.stored import Stored
+from cpd_core.model.kernels.whole_dates import measure_whole_dates
 
 # float32 keeps the third decimal of a log density while blocks are this well conditioned, and
 # while κ is large enough to keep distances between classes moderate.
 _FLOAT32_CONDITION = 2e3
 _FLOAT32_KAPPA = 5e3
+_ROWS = 2**16  # at a time: the more, the more of them share their gaps
 
 
 class Fit(NamedTuple):
@@ -87,15 +89,19 @@ class Gaussians:
     def measure(self, x: np.ndarray | Stored) -> Fit:
         """The fit of x (..., band, date) to each Gaussian."""
         x, count = x.series() if isinstance(x, Stored) else x, len(self.log_det)
-        quadratic, log_det, observed = measure_rows(x.reshape(-1, *x.shape[-2:]), self.tables)
-        if not np.isfinite(quadratic.sum() + log_det.sum()):
+        rows, dtype = x.reshape(-1, *x.shape[-2:]), self.tables.means.dtype
+        fits, observed = np.empty((2, len(rows), count), dtype), np.empty(len(rows), np.int32)
+        found = np.empty((2, min(len(rows), _ROWS), *self.tables.log_scale.shape), dtype)
+        for start in range(0, len(rows), _ROWS):
+            part = slice(start, start + _ROWS)
+            some = np.require(rows[part], dtype, ["C", "W"])
+            others = measure_whole_dates(some, self.tables, found, observed[part])
+            measure_any_gaps(some, others, self.tables, found, observed[part])
+            fits[:, part] = found.reshape(*found.shape[:2], -1)[:, : len(some), :count]
+        if not np.isfinite(fits.sum()):
             raise InputError("x holds infinite or huge values. Mark missing cells with NaN.")
-        shape = x.shape[:-2]
-        return Fit(
-            quadratic.reshape(*shape, count),
-            log_det.reshape(*shape, count),
-            observed.reshape(shape),
-        )
+        quadratic, log_det = fits.reshape(2, *x.shape[:-2], count)
+        return Fit(quadratic, log_det, observed.reshape(x.shape[:-2]))
 
 
 def class_blocks(

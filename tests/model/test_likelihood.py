@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from cpd_core import ClassModel, InputError, impute, log_likelihood
+from cpd_core.model import likelihood
 from cpd_core.synthetic.series import draw_years, hide, synthetic_classes
 from tests import naive
 
@@ -55,10 +56,27 @@ def test_a_row_scores_the_same_in_any_company(random_model, rng, n_dates):
     np.testing.assert_allclose(together, expected, atol=5e-3, rtol=0)
 
 
+@pytest.mark.parametrize("n_dates", [1, 2, 3, 7])
+def test_rows_that_share_their_first_dates_score_as_they_do_alone(
+    random_model, rng, monkeypatch, n_dates
+):
+    """Every set of missing dates comes twice, and a few rows have a hole."""
+    model = random_model(5, 4, n_dates)
+    absent = rng.permutation([*np.ndindex((2,) * n_dates)] * 2)[:, None, None]
+    x = hide(np.where(absent, np.nan, draw(model, rng, (len(absent), 1))), rng, 0, 0.01)
+    together = log_likelihood(model, x)
+    expected = naive.log_likelihood(model, x, 5e4, 5e4)
+    np.testing.assert_allclose(together, expected, atol=5e-3, rtol=0)
+    for rows in 1, 37:
+        monkeypatch.setattr(likelihood, "_ROWS", rows)
+        np.testing.assert_array_equal(log_likelihood(model, x), together)
+
+
+@pytest.mark.parametrize("cells", [0, 0.05])
 @pytest.mark.parametrize("kappa", [0, 1, 500])
-def test_stays_accurate_with_little_noise(rng, kappa):
+def test_stays_accurate_with_little_noise(rng, kappa, cells):
     model = synthetic_classes()
-    x = hide(draw(model, rng), rng, 0.3, 0.05)
+    x = hide(draw(model, rng), rng, 0.3, cells)
     expected = naive.log_likelihood(model, x, kappa, kappa)
     np.testing.assert_allclose(log_likelihood(model, x, kappa, kappa), expected, atol=5e-3, rtol=0)
 
@@ -103,9 +121,10 @@ def test_imputation_matches_dense_twin(random_model, rng):
         np.testing.assert_allclose(spread[index].ravel() ** 2, np.diag(covariance))
 
 
-@pytest.mark.parametrize("hidden", [slice(0, 46), slice(46, 92)])
-def test_a_long_season_of_quiet_and_noisy_dates_keeps_its_determinant(rng, hidden):
-    temporal = np.diag(np.repeat([1e7, 1e3], 46))
-    model = ClassModel("ab", np.zeros((2, 1, 92)), [[1]], [temporal, temporal / 2])
-    x = without(draw(model, rng), np.s_[..., hidden])
+@pytest.mark.parametrize("hidden", [0, 1])
+@pytest.mark.parametrize(("half", "noisy"), [(46, 1e7), (12, 1e8), (13, 1e8), (12, 1e16)])
+def test_a_long_season_of_quiet_and_noisy_dates_keeps_its_determinant(rng, half, noisy, hidden):
+    temporal = np.diag(np.repeat([noisy, 1e3], half))
+    model = ClassModel("ab", np.zeros((2, 1, 2 * half)), [[1]], [temporal, temporal / 2])
+    x = without(draw(model, rng), np.s_[..., hidden * half : (hidden + 1) * half])
     np.testing.assert_allclose(log_likelihood(model, x), naive.log_likelihood(model, x), atol=5e-3)

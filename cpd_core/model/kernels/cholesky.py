@@ -14,18 +14,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cpd_core.model.kernels.blocks import Tables, four_from, four_residuals
 from cpd_core.model.kernels.elementary import log
 from cpd_core.model.kernels.jit import inlined, keep_loops_rolled
 from cpd_core.model.kernels.lanes import TOGETHER, inverse_sqrt, load, load_together, splat, store
-from cpd_core.model.kernels.rows import (
-    HOLED,
-    PRESENT,
-    Rows,
-    Slots,
-    Tables,
-    direct_is_cheaper,
-    four_from,
-)
+from cpd_core.model.kernels.rows import HOLED, PRESENT, Rows, Slots, direct_is_cheaper
 
 
 class Scratch(NamedTuple):
@@ -74,22 +67,11 @@ def factor_blocks(
 def _residual(
     z: np.ndarray, tables: Tables, group: int, present: np.ndarray, count: int, out: np.ndarray
 ) -> None:
-    """At the present dates, then zeros. Each lane picks its own component of z."""
+    """At the present dates, then zeros."""
     keep_loops_rolled()
-    means, owned = tables.means[group], tables.owned[group]
-    first, stop = tables.components[group, 0], tables.components[group, 1]
     for i in range(0, count, 4):
-        s, t, u, v = four_from(present, i)
-        a, b, c, d = 0 - load(means, s), 0 - load(means, t), 0 - load(means, u), 0 - load(means, v)
-        one, two, three, four = four_from(z, i)
-        for component in range(first, stop):
-            own, at = load(owned, component), np.uint64(component)
-            a, b = a + own * one[at], b + own * two[at]
-            c, d = c + own * three[at], d + own * four[at]
-        store(out, i, a)
-        store(out, i + 1, b)
-        store(out, i + 2, c)
-        store(out, i + 3, d)
+        for n, residual in enumerate(four_residuals(z, present, i, tables, group)):
+            store(out, i + n, residual)
     for i in range(3):
         store(out, count + i, splat(0, out))
 

@@ -1,4 +1,4 @@
-"""The likelihood kernel: each pixel-year's quadratic and log determinant, a Gaussian in each lane.
+"""The likelihood kernel for any gaps: a quadratic and a log determinant, a Gaussian in each lane.
 
 `cholesky` deals with absent dates, block by block. Rotating its K and K r back to the holes gives
 a matrix M and a vector v. Integrating the holes out takes vᵀ M⁻¹ v from the quadratic, and adds
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from cpd_core.model.kernels.blocks import Tables, rotate_bands, summed
 from cpd_core.model.kernels.cholesky import Scratch, eliminate, factor_blocks, log_determinant
 from cpd_core.model.kernels.jit import inlined, keep_loops_rolled, lean
 from cpd_core.model.kernels.lanes import TOGETHER, WIDTH, load, load_shifted, splat, store
@@ -20,14 +21,12 @@ from cpd_core.model.kernels.rows import (
     PRESENT,
     Rows,
     Slots,
-    Tables,
     empty_slots,
     fill_holes,
     fill_slot,
     is_sparse,
     order_by_gaps,
     pair_of,
-    rotate_bands,
 )
 
 _ROWS = 1536  # that are sorted together, and stay in the second cache
@@ -35,29 +34,27 @@ _BATCHES = 24  # for each visit to a group, whose tables then stay in the first 
 _TERMS = 400  # of all the batches in a visit; more would not stay in the second
 
 
-def measure_rows(x: np.ndarray, tables: Tables) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Quadratic and log_det (row, gaussian), and observed cells (row,), of x (row, band, date)."""
-    n_rows, n_bands, n_dates = x.shape
-    dtype, room = tables.means.dtype, min(n_rows, _ROWS)
-    flat = zero_lanes((room * n_bands * n_dates // WIDTH + 2,), dtype)
+def measure_any_gaps(
+    x: np.ndarray, chosen: np.ndarray, tables: Tables, found: np.ndarray, observed: np.ndarray
+) -> None:
+    """Fills in `found` (2, row, set, lane) and `observed`, at the chosen rows of x."""
+    _, n_bands, n_dates = x.shape
+    room = min(len(chosen), _ROWS)
+    flat = zero_lanes((room * n_bands * n_dates // WIDTH + 2,), x.dtype)
     copy = flat.reshape(-1)[: room * n_bands * n_dates].reshape(room, n_bands, n_dates)
-    seen = zero_lanes((room, -(-n_dates // WIDTH)), dtype)
-    counts, found = (
-        np.empty((n_rows, 4), np.int32),
-        np.empty((2, n_rows, tables.n_gaussians), dtype),
-    )
-    slots, needs = empty_slots(_BATCHES * TOGETHER, n_bands, n_dates, dtype), (-1, -1)
-    for start in range(0, n_rows, _ROWS):
-        part, size = slice(start, start + _ROWS), min(_ROWS, n_rows - start)
-        copy[:size] = x[part]
-        rows = Rows(copy[:size], seen.reshape(room, -1), counts[part])
+    seen, counts = zero_lanes((room, -(-n_dates // WIDTH)), x.dtype), np.empty((room, 4), np.int32)
+    slots, needs = empty_slots(_BATCHES * TOGETHER, n_bands, n_dates, x.dtype), (-1, -1)
+    for start in range(0, len(chosen), _ROWS):
+        part = chosen[start : start + _ROWS]
+        rows = Rows(copy[: len(part)], seen.reshape(room, -1), counts[: len(part)], part)
+        x.take(part, axis=0, out=rows.x, mode="clip")  # the default mode copies twice
         batches = order_by_gaps(rows, flat, seen)
         holed, listed = rows.counts[:, HOLED].max(), rows.counts[:, LISTED].max()
         if holed > needs[0] or listed > needs[1]:
             needs = max(holed, needs[0]), max(listed, needs[1])
             scratch = _empty_scratch(tables, *needs)
-        _measure(rows, batches, tables, slots, scratch, found[0, part], found[1, part])
-    return found[0], found[1], counts[:, OBSERVED].copy()
+        _measure(rows, batches, tables, slots, scratch, found)
+        observed[part] = rows.counts[:, OBSERVED]
 
 
 def _empty_scratch(tables: Tables, holed: int, listed: int) -> Scratch:
@@ -75,8 +72,7 @@ def _measure(
     tables: Tables,
     slots: Slots,
     scratch: Scratch,
-    quadratic: np.ndarray,
-    log_det: np.ndarray,
+    found: np.ndarray,
 ) -> None:
     keep_loops_rolled()
     step = len(scratch.terms) // TOGETHER
@@ -87,16 +83,15 @@ def _measure(
         for slot, row in enumerate(some.flat):  # only now, since a row may come twice
             if not is_sparse(rows.counts[row]):
                 fill_holes(rows, row, slots, slot, tables.stand_in)
-                rotate_bands(rows, row, slots, slot, tables.rotation)
+                present, count = slots.present[slot], rows.counts[row, PRESENT]
+                rotate_bands(rows.x[row], present, count, tables, slots.rotated_lanes[slot])
         for group in range(len(tables.means)):
             for n in range(len(some)):
                 if not is_sparse(rows.counts[some[n, 0]]):
                     factor_blocks(rows, some[n], tables, group, slots, n * TOGETHER, scratch)
         for n in range(len(some)):
             for of_set in range(len(tables.log_scale)):
-                _finish(
-                    rows, some[n], tables, of_set, slots, n * TOGETHER, scratch, quadratic, log_det
-                )
+                _finish(rows, some[n], tables, of_set, slots, n * TOGETHER, scratch, found)
 
 
 @inlined
@@ -108,8 +103,7 @@ def _finish(
     slots: Slots,
     first: int,
     scratch: Scratch,
-    quadratic: np.ndarray,
-    log_det: np.ndarray,
+    found: np.ndarray,
 ) -> None:
     """One set of Gaussians, for a batch of rows. The last of them lists the most cells."""
     keep_loops_rolled()
@@ -129,18 +123,16 @@ def _finish(
                 v = _rotated_back(terms, pair_of(holed, place), tables.axes[band], tables, shift)
             store(matrix, (size, j, k), v)
         if not sparse:
-            store(matrix, (size, size, k), _summed(terms, pair_of(holed, holed), tables, shift))
+            store(matrix, (size, size, k), summed(terms, pair_of(holed, holed), tables, of_set))
     eliminate(matrix, size, size)
     for k in range(TOGETHER):
         logs, row = log_determinant(matrix, size, k, 2), batch[k]
         if not sparse:
-            logs += _summed(scratch.terms[first + k], pair_of(holed + 1, 0), tables, shift)
+            logs += summed(scratch.terms[first + k], pair_of(holed + 1, 0), tables, of_set)
             logs += load(tables.log_scale, of_set) * rows.counts[row, PRESENT]
-        store(scratch.residual, 0, load(matrix, (size, size, k)) * (-1 if sparse else 1))
-        store(scratch.residual, 1, logs)
-        for lane in range(min(WIDTH, tables.n_gaussians - shift)):
-            quadratic[row, np.uint64(shift + lane)] = scratch.residual[0, lane]
-            log_det[row, np.uint64(shift + lane)] = scratch.residual[1, lane]
+        quadratic = load(matrix, (size, size, k)) * (-1 if sparse else 1)
+        store(found, (0, rows.origin[row], of_set), quadratic)
+        store(found, (1, rows.origin[row], of_set), logs)
 
 
 @inlined
@@ -183,13 +175,4 @@ def _rotated_back(
         entry += (
             load_shifted(terms, (term, 0), component * tables.n_gaussians + shift) * axes[component]
         )
-    return entry
-
-
-@inlined
-def _summed(terms: np.ndarray, term: int, tables: Tables, shift: int) -> Any:
-    keep_loops_rolled()
-    entry = splat(0, terms)
-    for component in range(len(tables.axes)):
-        entry += load_shifted(terms, (term, 0), component * tables.n_gaussians + shift)
     return entry

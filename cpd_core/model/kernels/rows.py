@@ -4,7 +4,7 @@ A date is *absent* if all its bands are missing, and *holed* if only some are. A
 its present dates have more holes than values.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from cpd_core.model.kernels.lanes import (
     WIDTH,
     if_number,
     if_positive,
-    load,
     load_shifted,
     splat,
     store,
@@ -23,36 +22,13 @@ from cpd_core.model.kernels.lanes import (
 from cpd_core.model.kernels.packing import zero_lanes
 
 PRESENT, HOLED, LISTED, OBSERVED = range(4)  # a row's counts: of dates, dates, cells and cells
-_1, _2, _3 = np.arange(1, 4, dtype=np.uint64)
-
-
-class Tables(NamedTuple):
-    """Each lane of a group is one rotated band of one Gaussian, its block scaled to determinant 1.
-
-    The lanes run through all Gaussians for one band, then for the next, with no gaps between
-    groups. So a shifted load finds one band's Gaussians side by side, which is called a *set*.
-    """
-
-    axes: np.ndarray  # (band, component): P
-    pairs: np.ndarray  # (band, band, component): products of P's rows
-    rotation: np.ndarray  # (·, band, lane): P again, with a component in each lane
-    owned: np.ndarray  # (group, component, lane): 1 in that component's lanes, else 0
-    components: np.ndarray  # (group, 2): the range of those that have lanes in it
-    stand_in: np.ndarray  # (band, date), for holes: any value is exact, but a near one rounds less
-    means: np.ndarray  # (group, date, lane)
-    covariance: np.ndarray  # (group, date, date, lane)
-    precision: np.ndarray  # (group, date, date, lane)
-    weight: np.ndarray  # (group, lane): 1 / the block's scale
-    log_scale: np.ndarray  # (set, lane): summed over the Gaussian's blocks
-    cell_means: np.ndarray  # (set, band, date, lane), not rotated
-    blocks: np.ndarray  # (pair of dates, group, lane), not scaled
-    n_gaussians: int
 
 
 class Rows(NamedTuple):
     x: np.ndarray  # (row, band, date), a copy
     bands_seen: np.ndarray  # (row, date), padded with zeros
     counts: np.ndarray  # (row, 4)
+    origin: np.ndarray  # (row,): where it was copied from
 
 
 class Slots(NamedTuple):
@@ -89,12 +65,6 @@ def direct_is_cheaper(present: int, absent: int) -> bool:
 def pair_of(late: int, early: int) -> int:
     """The place of an entry in a lower triangle."""
     return late * (late + 1) // 2 + early
-
-
-@inlined
-def four_from(values: np.ndarray, start: int) -> tuple[Any, Any, Any, Any]:
-    at = np.uint64(start)  # numba checks a signed index for counting from the end
-    return values[at], values[at + _1], values[at + _2], values[at + _3]
 
 
 @kernel
@@ -174,19 +144,3 @@ def fill_holes(rows: Rows, row: int, slots: Slots, slot: int, stand_in: np.ndarr
     for i in range(rows.counts[row, LISTED]):
         band, t = slots.cells[slot, i, 1], slots.cells[slot, i, 2]
         rows.x[row, band, t] = stand_in[band, t]
-
-
-@inlined
-def rotate_bands(rows: Rows, row: int, slots: Slots, slot: int, rotation: np.ndarray) -> None:
-    """Once for all Gaussians, and four dates at a time."""
-    keep_loops_rolled()
-    cells, present, out = rows.x[row], slots.present[slot], slots.rotated_lanes[slot]
-    for part in range(len(rotation)):
-        for i in range(0, rows.counts[row, PRESENT], 4):
-            s, t, u, v = four_from(present, i)
-            a = b = c = d = splat(0, cells)
-            for band in range(len(cells)):
-                axis, x = load(rotation, (part, band)), cells[band]
-                a, b, c, d = a + axis * x[s], b + axis * x[t], c + axis * x[u], d + axis * x[v]
-            for n, z in enumerate((a, b, c, d)):
-                store(out, (i + n, part), z)
