@@ -58,9 +58,10 @@ def _files_by_receipts(lake: Lake, run: Run) -> Iterator[str]:
     for path in run.work:
         if path.startswith("work/ingested/") and (receipt := lake.read_json(lake.url(path))):
             tile = Tile.parse(receipt["tile"])
-            folders = [lake.result(name, run.run_id, tile) for name in tables]
-            folders.append(lake.pixel_years(tile, receipt["year"], receipt["version"]))
-            yield from (f"{f}/{block}.parquet" for f in folders for block in receipt["blocks"])
+            imagery = lake.pixel_years(tile, receipt["year"], receipt["version"])
+            for block in receipt["blocks"]:
+                yield f"{imagery}/{block}.parquet"
+                yield from (lake.result_file(name, run.run_id, tile, block) for name in tables)
 
 
 def sizes_of(lake: Lake, paths: Iterable[str]) -> dict[str, int]:
