@@ -77,7 +77,7 @@ def test_years_around_gaps_match_their_twins(rng, n_years):
         close([array[pixel, year] for array in found], expected)
 
 
-@pytest.mark.parametrize(("dates", "cells"), [(0, 0), (0.3, 0.2), (0.8, 0.5)])
+@pytest.mark.parametrize(("dates", "cells"), [(0, 0), (0.3, 0.02), (0.3, 0.2), (0.8, 0.5)])
 @pytest.mark.parametrize("settled", [3, 4])
 def test_cover_index_matches_its_twin(rng, dates, cells, settled):
     x = hide(draw_land(MODEL, rng.integers(5, size=(21, 4)), rng), rng, dates, cells)

@@ -46,7 +46,8 @@ class Line(NamedTuple):
     mean: np.ndarray  # (band, date)
     direction: np.ndarray  # (band, date)
     noise: np.ndarray  # (band, band): the scale of e
-    halves: np.ndarray  # (band, band): P of all bands, with its diagonal halved
+    precision: np.ndarray  # (band, band): P of all bands
+    halves: np.ndarray  # the same, with its diagonal halved
     toward: np.ndarray  # (date, band + 1): Pd, then dᵀPd
 
     @classmethod
@@ -54,7 +55,8 @@ class Line(NamedTuple):
         precision = np.linalg.inv(noise)
         toward = precision @ direction
         toward = np.vstack([toward, (toward * direction).sum(axis=0)]).T
-        arrays = mean, direction, noise, precision - np.diag(precision.diagonal()) / 2, toward
+        halves = precision - np.diag(precision.diagonal()) / 2
+        arrays = mean, direction, noise, precision, halves, toward
         return cls(tuple(range(len(noise))), *(np.array(a, np.float32, order="C") for a in arrays))
 
 
@@ -153,14 +155,40 @@ def _sum_dates(line: Line, scratch: _Scratch, year: int) -> None:
             half, rd = half + r * part, rd + r * line.toward[t, a]
         seen = load(sums, (t, _SEEN))
         rr, rd = if_positive(seen, half + half, 0), if_positive(seen, rd, 0)
-        dd, holed = if_positive(seen, line.toward[t, count], 0), seen * (count - seen)
-        if any_positive(holed):
+        dd = if_positive(seen, line.toward[t, count], 0)
+        several = seen * (count - 1 - seen)
+        one = if_positive(several, 0, seen * (count - seen))
+        if any_positive(one):
+            rr, rd, dd = _where(one, _sum_all_but_one(line, t, residual), (rr, rd, dd))
+        if any_positive(several):
             some = _sum_some_bands(line, cells, t, scratch.work)
-            rr, rd = if_positive(holed, some[_RR], rr), if_positive(holed, some[_RD], rd)
-            dd = if_positive(holed, some[_DD], dd)
+            rr, rd, dd = _where(several, some, (rr, rd, dd))
         store(sums, (t, _RR), rr)
         store(sums, (t, _RD), rd)
         store(sums, (t, _DD), dd)
+
+
+@inlined
+def _where(test: Any, then: Any, otherwise: Any) -> Any:
+    (a, b, c), (x, y, z) = then, otherwise
+    return if_positive(test, a, x), if_positive(test, b, y), if_positive(test, c, z)
+
+
+@inlined
+def _sum_all_but_one(line: Line, t: int, residual: np.ndarray) -> Any:
+    """If only band h is missing, the precision of the others is P − P[:, h] P[h] / P[h, h]."""
+    count = len(line.bands)
+    rr = rd = hr = hd = hh = splat(0, residual)
+    for a in range(count):
+        row = splat(0, residual)
+        for b in range(count):
+            r = load(residual, b)
+            row += if_number(r, r, 0) * line.precision[a, b]
+        r = load(residual, a)
+        rr, rd = rr + if_number(r, r, 0) * row, rd + if_number(r, r, 0) * line.toward[t, a]
+        hr, hd = if_number(r, hr, row), if_number(r, hd, line.toward[t, a])
+        hh = if_number(r, hh, line.precision[a, a])
+    return rr - hr * hr / hh, rd - hr * hd / hh, line.toward[t, count] - hd * hd / hh
 
 
 @inlined
