@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from dataclasses import astuple
 from datetime import date
 from itertools import groupby
@@ -51,28 +52,29 @@ def read_scenes(
     reads = [part for batch in batches for part in batch]
     depth = max(_depth(reads, wanted), threads - 1)
     fetches = ahead(lambda part: _read_file(request, part, wanted), reads, depth)
-    for batch in batches:
-        by_date: dict[date, list[Patch]] = defaultdict(list)
-        bad: dict[str, str] = {}
-        for part in batch:
-            try:
-                notes, warnings, patches = next(fetches)()
-            except BadFileError as error:
-                bad[part[0].file.url] = str(error)
-                continue
-            found.notes += [note for note in notes if note not in found.notes]
-            found.warnings += [each for each in warnings if each not in found.warnings]
-            while patches:  # no band may still be held while the next date is decoded
-                by_date[patches[-1].date].append(patches.pop())
-        for when in sorted(by_date) if not bad else ():
-            if lack := _lack(request, by_date[when]):
-                bad[by_date[when][0].url] = lack
-            else:
-                yield from _cleaned(request, by_date.pop(when), found)
-        request.refuse_bad_files(bad)
-        found.skipped |= bad
-        urls = (part[0].file.url for part in batch)
-        found.files += [url for url in urls if url not in found.files and url not in bad]
+    with closing(fetches):
+        for batch in batches:
+            by_date: dict[date, list[Patch]] = defaultdict(list)
+            bad: dict[str, str] = {}
+            for part in batch:
+                try:
+                    notes, warnings, patches = next(fetches)()
+                except BadFileError as error:
+                    bad[part[0].file.url] = str(error)
+                    continue
+                found.notes += [note for note in notes if note not in found.notes]
+                found.warnings += [each for each in warnings if each not in found.warnings]
+                while patches:  # no band may still be held while the next date is decoded
+                    by_date[patches[-1].date].append(patches.pop())
+            for when in sorted(by_date) if not bad else ():
+                if lack := _lack(request, by_date[when]):
+                    bad[by_date[when][0].url] = lack
+                else:
+                    yield from _cleaned(request, by_date.pop(when), found)
+            request.refuse_bad_files(bad)
+            found.skipped |= bad
+            urls = (part[0].file.url for part in batch)
+            found.files += [url for url in urls if url not in found.files and url not in bad]
 
 
 def batches_of(planes: Sequence[Plane], wanted: Window) -> Iterator[list[list[Plane]]]:

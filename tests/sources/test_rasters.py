@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import threading
 from datetime import date
 
 import h5py
@@ -277,6 +278,17 @@ def test_a_bad_file_is_named_or_skipped(scene, scene_folder, tmp_path, fault):
     expected[:, :12, 1, :, 1] = np.nan
     x = ingested(source_job(folder, tmp_path / "lake", source={"skip_bad_files": True}))[2]
     equal(x, stored(expected))
+
+
+def test_no_fetch_outlives_the_refusal_of_a_bad_file(scene_folder, tmp_path, monkeypatch):
+    folder = shutil.copytree(scene_folder / "granules", tmp_path / "granules")
+    FAULTS["empty"](next(folder.glob("*.A2002129.h12*")))
+    monkeypatch.setattr("cpd_core.sources.scenes._depth", lambda *_: 2)  # as from a server
+    before = {*threading.enumerate()}
+    with pytest.raises(InputError) as held:  # its traceback keeps the reader from being collected
+        ingested(source_job(folder, tmp_path / "lake"))
+    assert "skip_bad_files" in str(held.value)
+    assert not [thread for thread in {*threading.enumerate()} - before if not thread.daemon]
 
 
 def test_collections_are_never_mixed(scene_folder, tmp_path):
