@@ -234,3 +234,14 @@ def test_masks_are_gaps_and_units_must_agree(rng):
     for trained in model, train(x / 10000, labels, "0"):
         with pytest.raises(InputError, match="reflectance × 10000"):
             detect(trained, x.reshape(6, 10, 2, 3) / 10000)
+
+
+@pytest.mark.parametrize("method", ["adaptive", "exact", "paper"])
+@pytest.mark.parametrize("value", [np.inf, -np.inf])
+@pytest.mark.parametrize("holes", [0, 1, 3, 6])
+def test_an_infinite_value_is_refused_whatever_else_its_date_lacks(rng, method, value, holes):
+    model = synthetic_classes()
+    x = draw_years(model, np.zeros((20, 4), int), rng)
+    x[7, 2, 0, 5], x[7, 2, 1 : 1 + holes, 5] = value, np.nan
+    with np.errstate(invalid="ignore"), pytest.raises(InputError, match="infinite"):
+        detect(model, x, method)

@@ -226,7 +226,7 @@ def _reweight(sums: np.ndarray) -> tuple[Any, Any, Any]:
             rr, rd, dd = load(sums, (t, _RR)), load(sums, (t, _RD)), load(sums, (t, _DD))
             # At first each date is judged at its own best y, so a real step is no outlier.
             at = y if step else rd / (dd + 1e-12)
-            misfit = maximum(rr - at * (rd + rd - at * dd), 0)
+            misfit = maximum(0, rr - at * (rd + rd - at * dd))  # keeps a NaN, to be refused
             weight = (NU + load(sums, (t, _SEEN))) / (NU + misfit)
             precision, moment = precision + weight * dd, moment + weight * rd
             if step == REWEIGHTINGS:
