@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from cpd_core.files.digest import digest
+from cpd_core.files.page_cache import evict
 from cpd_core.files.urls import name_of
 from cpd_core.lake.models import ModelFile
 from cpd_core.lake.pixel_years import Block, read_years
@@ -135,6 +136,8 @@ def score(detector: Detector, block: Block) -> None:
             read = read_samples(lake, block.samples, selection)
         else:
             read = read_years(lake, block.tile, block.files, selection)
+            for url in filter(None, block.files):
+                evict(url)
         pixels, scores = read.pixels, Scores.join([*map(method.score, read.batches(BATCH))])
         del read
         # A season that is absent from the archive is no evidence, even to the paper's score.

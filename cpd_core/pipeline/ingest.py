@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from cpd_core.errors import InputError
+from cpd_core.files.page_cache import evict
 from cpd_core.files.prefetch import ahead, on_threads, requests_at_once
 from cpd_core.lake.layout import Lake
 from cpd_core.lake.pixel_years import Block, Columns, PixelYears, join_years, write_year
@@ -18,6 +19,9 @@ from cpd_core.modis.selection import Selection
 from cpd_core.modis.sense import Profile, profiles, require_sense
 from cpd_core.sources.request import Request
 from cpd_core.sources.tile_year import Findings, Part, TileYear
+
+_MANY_VALUES = 2**28  # in a tile-year; the years of a smaller one may wait in the system's cache
+_BLOCKS_IN_FLIGHT = 6  # an earlier one has reached the disk
 
 
 @dataclass
@@ -68,6 +72,9 @@ def ingest(lake: Lake, unit: TileYear, threads: int = 1) -> Ingested:
         receipt.sizes[f"{name}.parquet"], receipt.blocks[name] = size, pixels.window
         receipt.pixels += len(pixels)
         sample = _keep_lowest_ranks(sample, pixels, cells)
+        if receipt.values > _MANY_VALUES:
+            for file in [*receipt.sizes][::-_BLOCKS_IN_FLIGHT][:2]:
+                evict(f"{receipt.folder(lake)}/{file}")
     if sample:
         receipt.zeros = float((sample[1] == 0).all(axis=0).mean())
         if not unit.is_nasas:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpd_core.errors import BadFileError, InputError
+from cpd_core.files.page_cache import evict
 from cpd_core.files.prefetch import ahead
 from cpd_core.files.retries import MissingError
 from cpd_core.files.storage import UNKNOWN_SIZE
@@ -22,7 +23,7 @@ from cpd_core.modis.season import day_of
 from cpd_core.sources.catalogue import Plane
 from cpd_core.sources.naming import Said, identify
 from cpd_core.sources.read import open_raster
-from cpd_core.sources.read.raster import Raster
+from cpd_core.sources.read.raster import Raster, may_be_stack
 from cpd_core.sources.request import Request
 from cpd_core.sources.sampling import Placement, place, sample
 from cpd_core.sources.stash import Cutting
@@ -139,8 +140,8 @@ def _read_file(
 
 def _cut(request: Request, planes: list[Plane], wanted: Window) -> Cutting:
     """The stored values inside `wanted`, and what the file says of them."""
-    grid, tile = request.selection.product.grid, planes[0].tile
-    with open_raster(request.storage, planes[0].file) as raster:
+    grid, tile, file = request.selection.product.grid, planes[0].tile, planes[0].file
+    with open_raster(request.storage, file) as raster:
         placement = place(raster, grid)
         if planes[0].footprint is None:
             planes = _as_named(request, raster, planes[0], placement)
@@ -149,6 +150,8 @@ def _cut(request: Request, planes: list[Plane], wanted: Window) -> Cutting:
         planes = planes if window else []
         indexes = [plane.index for plane in planes]
         layers = sample(raster, placement, grid, window, indexes) if window else []
+    if not may_be_stack(file):
+        evict(file.url)
     described = [(str(p.date), p.layer, astuple(raster.layers[p.index].stated)) for p in planes]
     warnings = [*placement.warnings, *[_BEYOND] * bool(beyond)]
     return (placement.notes, warnings, window, described), layers

@@ -11,6 +11,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from cpd_core.errors import InputError
+from cpd_core.files.page_cache import start_writing
 from cpd_core.modis.cells import MISSING
 from cpd_core.modis.grid import Window
 from cpd_core.sources.sampling import overlay
@@ -20,6 +21,8 @@ from cpd_core.sources.sampling import overlay
 _KEPT_SECONDS = 2.0
 _idle: deque[IO[bytes]] = deque()
 os.register_at_fork(after_in_child=_idle.clear)
+
+_LARGE_LAYER = 2**22  # bytes; a spill of these would reach the disk anyway, and best bit by bit
 
 
 class _Layer(NamedTuple):
@@ -45,6 +48,8 @@ class Spill:
         again = any(layer.window == window for layer in layers)
         layers.append(_Layer(window, self._file.tell(), url, again))
         self._file.write(np.ascontiguousarray(values).data)
+        if values.nbytes > _LARGE_LAYER:
+            start_writing(self._file.fileno(), layers[-1].offset, values.nbytes)
 
     def read(self, strip: Window, cells: np.ndarray) -> None:
         """Fills cells (band, date, row, col). The strip spans every layer's whole width."""
