@@ -46,10 +46,11 @@ def posteriors_table(
     places: dict[str, pa.Array], found: Detection, years: Sequence[int]
 ) -> pa.Table:
     has_data, by_year = found.has_data, pa.array(years, pa.int32())
+    by_class = name_column(np.arange(len(found.classes), dtype=np.int32), found.classes)
     columns = {
         "p_change_year": _sparse_map(by_year, found.p_change_year, has_data),
         "p_recovery_year": _sparse_map(by_year, found.p_recovery_year, has_data),
-        "p_class": _sparse_map(pa.array(found.classes), found.p_class, has_data),
+        "p_class": _sparse_map(by_class, found.p_class, has_data),
     }
     return pa.table({key: places[key] for key in ("row", "col", "point_id")} | columns)
 
