@@ -21,7 +21,7 @@ from cpd_core.synthetic.series import draw_histories, draw_land, hide, synthetic
 GRID, TILE, SEASON = Grid(2400), Tile(12, 10), Season.between(121, 265, 8, 121)
 YEARS = range(2001, 2012)
 _STRIP = 16  # rows that are drawn, and then repeated; too far apart for any compressor to notice
-_DISK_BYTES = 700  # for each pixel-year: its granules, and two lakes
+_DISK_BYTES = 900  # for each pixel-year: two copies of its granules, and two lakes
 
 
 def first_rows(tile: Tile, rows: int) -> Window:

@@ -3,6 +3,7 @@
 import argparse
 import shutil
 from pathlib import Path
+from typing import Any
 
 from benchmarks.granules import YEARS, compile_kernels, job_in, write_source
 from benchmarks.tables import heading, row
@@ -25,12 +26,16 @@ def compare(name: str, ours: Cost, theirs: Cost) -> None:
     row(name, ours, theirs, f"{theirs.seconds / ours.seconds:.2f}")
 
 
+def rival_job(folder: Path, workers: int = 2) -> dict[str, Any]:
+    """On a copy of the granules, or what one flow left in the disk's cache would sway the other."""
+    if not (copy := folder / "copy").exists():
+        shutil.copytree(folder / "granules", copy)
+    return job_in(folder, "other", workers, source={"url": str(copy)})
+
+
 def beside_the_release(folder: Path, title: str) -> None:
     lakes = folder / "lake", folder / "other"
-    entrants = (
-        Entrant(HERE, job_in(folder, "lake"), 2),
-        Entrant(release(), job_in(folder, "other"), 4),
-    )
+    entrants = Entrant(HERE, job_in(folder, "lake"), 2), Entrant(release(), rival_job(folder), 4)
     ingest, rest = run_in_turns("ingest", *entrants), run_in_turns("run", *entrants)
     both = zip(ingest, rest, strict=True)
     heading(title, ["What", "Now", "The release", "Times as fast"])
@@ -46,7 +51,7 @@ def beside_the_release(folder: Path, title: str) -> None:
 
 
 def by_workers(folder: Path) -> None:
-    two, one = job_in(folder, "lake"), job_in(folder, "other", workers=1)
+    two, one = job_in(folder, "lake"), rival_job(folder, workers=1)
     heading("Workers", ["What", "Two", "One", "Times as fast"])
     compare("ingest", *run_in_turns("ingest", Entrant(HERE, two, 2), Entrant(HERE, one, 4)))
     shutil.rmtree(folder / "other")
