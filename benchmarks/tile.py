@@ -58,6 +58,26 @@ def by_workers(folder: Path) -> None:
     row("Parquet to report, `exact`", run_flow(HERE, "run", two | _EXACT), "", "")
 
 
+def one_after_another(folder: Path) -> None:
+    """Each has the disk and its cache to itself. A rival is set against the runs on either side."""
+
+    def alone(tree: Path, workers: int, *stages: str) -> list[Cost]:
+        costs = [run_flow(tree, stage, job_in(folder, "lake", workers)) for stage in stages]
+        shutil.rmtree(folder / "lake")
+        return costs
+
+    def between(name: str, *runs: list[Cost]) -> None:
+        before, rival, after = (sum(cost.seconds for cost in costs) for costs in runs)
+        cells = (" + ".join(map(str, costs)) for costs in runs)
+        row(name, *cells, f"{2 * rival / (before + after):.2f}")
+
+    heading("One after another", ["Rival", "Now", "The rival", "Now again", "Times as fast"])
+    first, lone = alone(HERE, 2, "ingest"), alone(HERE, 1, "ingest")
+    second, theirs, third = (alone(tree, 2, "ingest", "run") for tree in (HERE, release(), HERE))
+    between("one worker, in ingest", first, lone, second[:1])
+    between("the release", second, theirs, third)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=440, help="2400 is a whole tile")
@@ -73,6 +93,7 @@ def main() -> None:
         for _ in range(asked.rounds):
             beside_the_release(folder, title)
         if not asked.banks:
+            one_after_another(folder)
             by_workers(folder)
 
 
