@@ -9,7 +9,7 @@ from contextlib import suppress
 
 from cpd_core.files.urls import protocol_of
 
-_SMALL = 2**20  # bytes; such a file is not worth a second trip to the disk
+_SMALL = 2**20  # bytes; up to this, a file costs less to keep than to read again
 
 
 def evict(url: str) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from cpd_core.sources.request import Request
 from cpd_core.sources.tile_year import Findings, Part, TileYear
 
 _MANY_VALUES = 2**28  # in a tile-year; the years of a smaller one may wait in the system's cache
-_BLOCKS_IN_FLIGHT = 6  # an earlier one has reached the disk
+_IN_FLIGHT = 6  # blocks that may still be on their way to the disk
 
 
 @dataclass
@@ -73,7 +74,8 @@ def ingest(lake: Lake, unit: TileYear, threads: int = 1) -> Ingested:
         receipt.pixels += len(pixels)
         sample = _keep_lowest_ranks(sample, pixels, cells)
         if receipt.values > _MANY_VALUES:
-            for file in [*receipt.sizes][::-_BLOCKS_IN_FLIGHT][:2]:
+            # This block sets out for the disk, and one that has arrived leaves the cache.
+            for file in islice(reversed(receipt.sizes), 0, _IN_FLIGHT + 1, _IN_FLIGHT):
                 evict(f"{receipt.folder(lake)}/{file}")
     if sample:
         receipt.zeros = float((sample[1] == 0).all(axis=0).mean())
