@@ -38,6 +38,7 @@ stack: .venv/stack-installed
 bench: .venv/peers-installed .venv/stack-installed
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.tile --rows $(ROWS)
+	$(BIN)/python -m benchmarks.scenes
 	$(BIN)/python -m benchmarks.update
 	$(BIN)/python -m benchmarks.points
 	$(BIN)/python -m benchmarks.places --rows $(ROWS)

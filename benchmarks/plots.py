@@ -28,7 +28,7 @@ def verdicts(name: str, url: str, after: int) -> dict[str, Counter[str]]:
         names = (labels[point]["label"] for point in places["point_id"].to_pylist())
         kinds = ["forest" if label == "primary_forest" else "cleared" for label in names]
     else:
-        pixels = Pixels(*run.job.selection.product.grid.pixel_at(lon, lat))
+        pixels = Pixels(*run.job.selection.grid.pixel_at(lon, lat))
         codes = truth_of(name, run.job, pixels, np.array(run.years))[:, 0]
         kinds = np.array(["", "no record", "cut block", "fire"])[codes].tolist()
     rows = check(lake, run, kinds, shapely.points(lon, lat), after)

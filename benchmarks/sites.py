@@ -74,7 +74,7 @@ def truth_of(name: str, job: Job, pixels: Pixels, years: np.ndarray) -> np.ndarr
     if pixels.ids is None:
         with rasterio.open(data(name, "truth", "truth.tif")) as raster:
             to_map = Transformer.from_crs(4326, raster.crs, always_xy=True).transform
-            x, y = to_map(*job.selection.product.grid.centres(pixels.rows, pixels.cols))
+            x, y = to_map(*job.selection.grid.centres(pixels.rows, pixels.cols))
             return np.array([*raster.sample(zip(x, y, strict=True))])
     if name == "towers":
         return np.array([labels_of(name)[point]["igbp"] for point in pixels.ids])

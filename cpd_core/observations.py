@@ -1,5 +1,6 @@
 """Imagery in memory: values by band, time and pixel."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
@@ -8,10 +9,14 @@ from typing import Self
 import numpy as np
 
 from cpd_core.grid.pixels import Pixels
+from cpd_core.model.kernels.composites import median_image
 from cpd_core.model.kernels.stored import MISSING, Stored
 from cpd_core.model.places import look_up
-from cpd_core.products.season import Season
+from cpd_core.model.steps import Seasons, join_sensors
+from cpd_core.products.season import Periods, Season
 from cpd_core.products.selection import Selection
+
+Image = tuple[date, str]  # its date and its sensor
 
 
 @dataclass(frozen=True)
@@ -22,7 +27,7 @@ class Observations:
         pixels: Where the values were observed.
         bands: Common band names, such as "nir".
         dates: The date of each image. They need not be regular.
-        sensors: The sensor of each image, such as "MODIS".
+        sensors: The sensor of each image, as its `Product.label`.
         values: (band, date, pixel) of int16: reflectance or index × 10000, or MISSING.
     """
 
@@ -38,7 +43,7 @@ class Observations:
     ) -> Self:
         """Of one product, with the bands that a job has selected."""
         values = values.reshape(len(selection.bands), len(dates), len(pixels))
-        return cls(pixels, selection.bands, dates, [selection.product.sensor] * len(dates), values)
+        return cls(pixels, selection.bands, dates, [selection.product.label] * len(dates), values)
 
     def take(self, chosen: np.ndarray | slice) -> Self:
         """The observations of some of the pixels."""
@@ -49,17 +54,80 @@ class Observations:
         values = np.concatenate([self.values, other.values], axis=-1)
         return replace(self, pixels=Pixels.join([self.pixels, other.pixels]), values=values)
 
-    def on_dates(self, dates: Sequence[date]) -> np.ndarray:
-        """The values (band, date, pixel) on these dates, with MISSING where there is no image."""
-        if [*dates] == [*self.dates]:
-            return self.values
-        values = np.full((len(self.bands), len(dates), len(self.pixels)), MISSING)
+    @property
+    def images(self) -> list[Image]:
+        return [*zip(self.dates, self.sensors, strict=True)]
+
+    def images_to_store(self, selection: Selection, year: int) -> list[Image]:
+        """Every date of a regular product's season, and then the other images that have a value."""
+        first = selection.products[0]
+        dates = [] if first.is_irregular else selection.season.dates(year)
+        others = (n for n, sensor in enumerate(self.sensors) if not dates or sensor != first.label)
+        seen = [n for n in others if self.values[:, n].max(initial=MISSING) > MISSING]
+        return [(when, first.label) for when in dates] + [
+            (self.dates[n], self.sensors[n]) for n in seen
+        ]
+
+    def with_images(self, images: Sequence[Image]) -> Self:
+        """With exactly these images. One that it lacks is all MISSING."""
+        if [*images] == self.images:
+            return self
+        values = np.full((len(self.bands), len(images), len(self.pixels)), MISSING)
         # In a common year, a season's day 366 has the date of the day 1 that follows it.
-        slots = {when: slot for slot, when in enumerate(dates)}
-        for index, when in enumerate(self.dates):
-            if when in slots:
-                values[:, slots[when]] = self.values[:, index]
-        return values
+        places = {image: place for place, image in enumerate(images)}
+        for index, image in enumerate(self.images):
+            if image in places:
+                values[:, places[image]] = self.values[:, index]
+        dates, sensors = [when for when, _ in images], [sensor for _, sensor in images]
+        return replace(self, dates=dates, sensors=sensors, values=values)
+
+    def composites(self, season: Season) -> dict[tuple[str, int], np.ndarray]:
+        """By sensor and year, the median (band, slot, pixel) of the images in each slot."""
+        members: dict[tuple[str, int], dict[int, list[int]]] = defaultdict(
+            lambda: defaultdict(list)
+        )
+        for index, (when, sensor) in enumerate(self.images):
+            if located := season.locate(when):
+                members[sensor, located[0]][located[1]].append(index)
+        found, values = {}, np.require(self.values, np.int16, ["C", "W"])
+        for key, by_slot in members.items():
+            cells = found[key] = np.full((len(values), len(season.days), len(self.pixels)), MISSING)
+            for slot, indexes in by_slot.items():
+                if len(indexes) == 1:
+                    cells[:, slot] = values[:, indexes[0]]
+                    continue
+                for images, out in zip(values, cells[:, slot], strict=True):
+                    median_image(images, np.array(indexes), out)
+        return found
+
+
+def by_sensor(
+    parts: Iterable[Observations], selection: Selection
+) -> tuple[Pixels, dict[str, Seasons]]:
+    """The composites of each sensor and year, on the pixels that any part has.
+
+    Args:
+        parts: At least one, all with the same bands. They may differ in pixels, and in the
+            slots that they have images of. Images outside the season are left out.
+    """
+    made = [(part.pixels, part.composites(selection.season)) for part in parts]
+    pixels = made[0][0]
+    if not all(np.array_equal(own.keys, pixels.keys) for own, _ in made):
+        every = Pixels.join([own for own, _ in made])
+        pixels = every[np.unique(every.keys, return_index=True)[1]]
+    sensors: dict[str, dict[int, np.ndarray]] = {name: {} for name in selection.sensors}
+    while made:
+        own, composites = made.pop()
+        for (sensor, year), cells in composites.items():
+            if year not in sensors[sensor] and np.array_equal(own.keys, pixels.keys):
+                sensors[sensor][year] = cells
+                continue
+            held = sensors[sensor].setdefault(
+                year, np.full((*cells.shape[:2], len(pixels)), MISSING)
+            )
+            at = look_up(own.keys, pixels.keys)
+            held[..., at] = np.where(cells == MISSING, held[..., at], cells)
+    return pixels, {name: seasons for name, seasons in sensors.items() if seasons}
 
 
 @dataclass(frozen=True)
@@ -75,32 +143,21 @@ class SeasonMatrix:
     cells: np.ndarray
 
     @classmethod
-    def of(cls, parts: Iterable[Observations], season: Season, years: Sequence[int]) -> Self:
-        """Arrange observations by season.
+    def of(cls, parts: Iterable[Observations], selection: Selection, years: Sequence[int]) -> Self:
+        """Arrange observations by season, with the selection's steps between sensors taken out.
 
         Args:
-            parts: At least one, all with the same bands. They may differ in dates and in pixels.
-            season: Images on other days of the year are left out.
+            parts: As for `by_sensor`.
             years: Images of other seasons are left out.
         """
-        pixels = None
-        for part in parts:
-            if pixels is None:
-                pixels = part.pixels
-                shape = len(years), len(part.bands), len(season.days)
-                cells = np.full((*shape, len(pixels)), MISSING)
-            columns: slice | np.ndarray = slice(None)
-            if not np.array_equal(part.pixels.keys, pixels.keys):
-                both = Pixels.join([pixels, part.pixels])
-                union = both[np.unique(both.keys, return_index=True)[1]]
-                wider = np.full((*shape, len(union)), MISSING)
-                wider[..., look_up(pixels.keys, union.keys)] = cells
-                pixels, cells, columns = union, wider, look_up(part.pixels.keys, union.keys)
-            for index, when in enumerate(part.dates):
-                year, slot = season.locate(when) or (0, 0)
-                if year in years:
-                    cells[years.index(year), :, slot][:, columns] = part.values[:, index]
-        assert pixels is not None, "there is at least one part"
+        season, (pixels, sensors) = selection.season, by_sensor(parts, selection)
+        seasons = dict(join_sensors(sensors, selection.steps, isinstance(season, Periods)))
+        del sensors
+        cells = np.empty(
+            (len(years), len(selection.bands), len(season.days), len(pixels)), np.int16
+        )
+        for index, year in enumerate(years):
+            cells[index] = seasons.pop(year, MISSING)
         return cls(pixels, cells)
 
     def series(self, start: int = 0, stop: int | None = None) -> np.ndarray:

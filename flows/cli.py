@@ -40,15 +40,15 @@ def build_parser() -> argparse.ArgumentParser:
     init.add_argument(
         "--source",
         metavar="URL",
-        help="your imagery, a STAC API, or 'nasa' (default: Planetary Computer)",
+        help="your imagery, a STAC API, nasa or earth-search (default: Planetary Computer)",
     )
-    init.add_argument("--product", help="default: the files' own, or MOD13Q1")
+    init.add_argument("--product", help="default: the files' own, or one that suits the region")
 
     run = command("run", "run a job: ingest, train, detect and publish")
     serve = command("serve", "offer a job in Prefect's UI, and run it on its schedule")
     for each in run, serve:
         each.add_argument("job", metavar="JOB.toml")
-        each.add_argument("--source", metavar="URL", help="imagery in place of the job's, or nasa")
+        each.add_argument("--source", metavar="URL", help="imagery in place of the job's")
         each.add_argument("--lake", metavar="URL", help="output root in place of the job's")
         each.add_argument("--method", metavar="NAME", help="adaptive (the default), exact or paper")
     run.add_argument(

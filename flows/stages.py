@@ -35,7 +35,7 @@ def carry_out(plan: Plan, workers: Workers, until: Stage) -> tuple[str, Run | No
     """
     job, lake = plan.asked, plan.setup.lake
     remove_damaged(lake, plan.damaged)
-    lake.claim(job.product, plan.collection)
+    lake.claim(job.products[0].name, plan.collection)
     write_redone(lake, job.name, plan.redo)
     plans_left, repaired = _FRESH_PLANS, set()
     while plan.tile_years:
@@ -70,9 +70,16 @@ def _run_stages(plan: Plan, workers: Workers, until: Stage) -> Run | None:
     if until == "ingest":
         return None
 
+    if setup.selection.has_any_images:
+        setup = workers.one("match", tasks.match_sensors, setup=setup, records=records)
+        plan = replace(plan, setup=setup)
     model_key = None
     if plan.labels:
-        labels = {"labels": plan.labels, "key": plan.training_key, "region": plan.region}
+        labels = {
+            "labels": plan.labels.for_imagery(setup.selection),
+            "key": plan.training_key,
+            "region": plan.region,
+        }
         model_key = workers.one(
             "train", tasks.train_model, lake=setup.lake, **labels, years=setup.years, blocks=blocks
         )

@@ -8,7 +8,7 @@ from prefect import Task
 from prefect.cache_policies import NO_CACHE
 
 from cpd_core.errors import InputError
-from cpd_core.pipeline import compare, decide, detect, ingest, publish, train
+from cpd_core.pipeline import compare, decide, detect, ingest, match, publish, train
 from cpd_core.storage.retries import full_disk, is_full
 
 
@@ -52,6 +52,7 @@ def _task(step: Callable[..., Any], run_name: str) -> Task[..., Any]:
 
 
 ingest_tile_year = _task(ingest.ingest, "ingest {unit}")
+match_sensors = _task(match.match_sensors, "match sensors")
 train_model = _task(train.train, "train")
 calibrate_region = _task(detect.calibrate, "calibrate")
 score_block = _task(detect.score, "score {block}")

@@ -1,4 +1,4 @@
-"""How much land changed, by year and class, counted in pixels."""
+"""How much land changed, by year and class."""
 
 from collections.abc import Sequence
 
@@ -11,28 +11,37 @@ MEASURES = ("cleared", "settled", "partial", "regrown", "partly_regrown", "expec
 
 
 def tally_areas(
-    found: Detection, years: Sequence[int], provisional: np.ndarray, points: bool = False
+    found: Detection, years: Sequence[int], provisional: np.ndarray, factors: np.ndarray | None
 ) -> Tally:
-    """Sum one block's areas, in pixels. `expected` sums probabilities, with no threshold.
+    """Sum one block's areas. `expected` sums probabilities, with no threshold.
+
+    The MEASURES, `with_loss` and `area` are true areas, in units of the grid's nominal pixel.
+    Each of the MEASURES also comes as a count of pixels, with "_pixels" after its name.
 
     Args:
         provisional: (pixel,) True where the pixel's result is provisional.
-        points: Whether the run is on points, whose events are counted.
+        factors: (pixel,) from `Grid.area_factors`. None for points, whose events are counted.
     """
     tally: Tally = {("provisional", None, None): float(provisional.sum())}
     for name, count in zip(STATUSES, np.bincount(found.status_code, minlength=6), strict=True):
         tally["status", None, name] = float(count)
 
-    tally["with_loss", None, None] = float(found.most_lost.sum())
+    ones = np.ones(len(found.status_code))
+    true = ones if factors is None else factors
+    tally["area", None, None] = float(true.sum())
+    tally["with_loss", None, None] = float(found.most_lost @ true)
     events, names = found.events, (None, *found.classes)
-    for measure, chosen, classes, size in event_measures(found, points):
-        sums = np.bincount((events.year * len(names) + classes + 1)[chosen], size[chosen])
-        for key in np.flatnonzero(sums).tolist():
-            year, index = divmod(key, len(names))
-            tally[measure, years[year], names[index]] = float(sums[key])
+    for measure, chosen, classes, size in event_measures(found, factors is None):
+        keys = (events.year * len(names) + classes + 1)[chosen]
+        for ending, weights in ("", true), ("_pixels", ones):
+            sums = np.bincount(keys, (size * weights[events.pixel])[chosen])
+            for key in np.flatnonzero(sums).tolist():
+                year, index = divmod(key, len(names))
+                tally[measure + ending, years[year], names[index]] = float(sums[key])
 
     by_year = {
-        "expected": found.expected_loss.sum(axis=0, dtype=np.float64),
+        "expected": true @ found.expected_loss,
+        "expected_pixels": ones @ found.expected_loss,
         "observed_cells": found.observed.sum(axis=0, dtype=np.int64),
         "last_observed": np.bincount(found.last_observed_year + 1, minlength=len(years) + 1)[1:],
     }

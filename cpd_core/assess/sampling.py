@@ -97,7 +97,7 @@ def _narrow_intervals(counts: np.ndarray, sizes: np.ndarray, run: Run) -> Iterat
     drawn = counts.sum(axis=1)
     no_errors = (np.diag(counts) == drawn) & (drawn < sizes)
     hidden = sizes * no_errors * (1 - 0.05 ** (1 / np.maximum(drawn, 1)))
-    worst, hectares = int(hidden.argmax()), run.grid.pixel_hectares
+    worst, hectares = int(hidden.argmax()), run.pixel_hectares
     if no_errors[worst]:
         yield (
             f"The intervals may be too narrow. None of the {drawn[worst]} pixels mapped as "

@@ -19,7 +19,7 @@ _KINDS = [
         "As imagery, it must keep NASA's name, ending in .hdf",
     ),
     (rb"PAR1", "a Parquet table", "Its name must end in .parquet"),
-    (rb"\0\0\0\x0cjP  ", "a JPEG 2000 image", _AS_GEOTIFF),
+    (rb"\0\0\0\x0cjP  ", "a JPEG 2000 image", "Its name must end in .jp2"),
     (rb"EHFA_HEADER", "an Erdas Imagine raster", _AS_GEOTIFF),
     (rb"ENVI\r?\n", "the header of an ENVI raster", _AS_GEOTIFF),
     (rb"\s*<VRTDataset", "a GDAL virtual raster", "Name the files that it points to"),

@@ -34,7 +34,7 @@ COLUMNS = {
     "lat": ("latitude", "lat"),
     "date": (
         *("date", "calendar_date", "time", "system:time_start", "datetime"),
-        *("modis_date", "data", "fecha"),
+        *("modis_date", "date_acquired", "data", "fecha"),
     ),
     "image": ("system:index",),
     "geometry": (".geo",),

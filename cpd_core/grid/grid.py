@@ -12,7 +12,8 @@ from affine import Affine
 from cpd_core.grid.window import Window
 
 _SNAP_PIXELS = 0.15  # subsetting tools round the origin and the pixel size
-_FAR_AWAY = -1e9  # row and column of a place that the CRS cannot show
+FAR_AWAY = -1e9  # row and column of a place that the grid cannot show
+_AREA_STEP = 32  # a pixel's true area is computed once for each square of this side
 
 
 class Tile(NamedTuple):
@@ -54,15 +55,47 @@ class Grid:
 
     @cached_property
     def pixel_metres(self) -> float:
-        """The side of a square with a pixel's area on the map. The CRS must be projected."""
+        """The side of a square with a pixel's area on the map or, in degrees, mid-grid."""
         if (crs := parse_crs(self.crs)).is_geographic:
-            raise ValueError("a grid in degrees has no single pixel size")
+            return float(self._ground_areas(*np.divide(self.shape, 2)[:, None])[0] ** 0.5)
         return abs(self.affine.determinant) ** 0.5 * crs.axis_info[0].unit_conversion_factor
 
     @property
     def pixel_hectares(self) -> float:
-        """A pixel's area on the map. It is the exact area only in an equal-area CRS."""
+        """A pixel's nominal area. Multiply it by `area_factors` for its area on the ground."""
         return self.pixel_metres**2 / 1e4
+
+    def area_factors(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """Each pixel's true area over its nominal area. It is 1 in an equal-area CRS."""
+        if _is_equal_area(self.crs):
+            return np.ones(len(rows))
+        squares, which = np.unique(rows // _AREA_STEP + 1j * (cols // _AREA_STEP), False, True)
+        middles = ((at + 0.5) * _AREA_STEP for at in (squares.real, squares.imag))
+        with np.errstate(invalid="ignore"):  # far outside the CRS's own area
+            factors = self._ground_areas(*middles) / self.pixel_metres**2
+        return np.where(np.isfinite(factors), factors, 1)[which]
+
+    def _ground_areas(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """In square metres, from the two sides of each pixel as vectors from the Earth's centre."""
+        to_space = _transformer(4326, 4978).transform
+        corner, below, beside = (
+            np.column_stack(to_space(*self.centres(rows + down, cols + across), 0.0 * rows))
+            for down, across in [(0, 0), (1, 0), (0, 1)]
+        )
+        return np.linalg.norm(np.cross(below - corner, beside - corner), axis=1)
+
+    @property
+    def is_placed(self) -> bool:
+        """False for the stand-in grid of points that have no coordinates."""
+        return True
+
+    def sheet(self, window: Window) -> "Grid":
+        """A grid in one CRS that numbers this window's pixels as this grid does."""
+        return self
+
+    def sheets(self) -> list[tuple[float, float, "Grid"]]:
+        """The west and east longitude of each part that has one CRS, with its `sheet`."""
+        return [(-180, 180, self)]
 
     def window(self, tile: Tile) -> Window:
         """The pixels of a tile. It is empty if the grid has no such tile."""
@@ -84,13 +117,18 @@ class Grid:
 
     def place(self, lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Fractional rows and columns of places in degrees. They may lie outside the extent."""
-        x, y = _from_degrees(self.crs).transform(np.clip(lon, -180, 180), np.clip(lat, -90, 90))
+        rows, cols = self.place_at(*project(self.crs, lon, lat))
+        blank = np.isnan(lon + lat)
+        return np.where(blank, np.nan, rows), np.where(blank, np.nan, cols)
+
+    def place_at(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same for coordinates in its CRS."""
         if parse_crs(self.crs).is_geographic and (self.affine @ self.shape[::-1])[0] > 181:
             x = x % 360  # its longitudes run from 0 to 360
         with np.errstate(invalid="ignore"):
-            cols, rows = apply(~self.affine, np.asarray(x), np.asarray(y))
-        known = np.isfinite(rows) | np.isnan(lon + lat)
-        return np.where(known, rows, _FAR_AWAY), np.where(known, cols, _FAR_AWAY)
+            cols, rows = apply(~self.affine, x, y)
+        known = np.isfinite(rows)
+        return np.where(known, rows, FAR_AWAY), np.where(known, cols, FAR_AWAY)
 
     def pixel_at(self, lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rows and columns of the pixels that hold these places."""
@@ -102,7 +140,7 @@ class Grid:
     def centres(self, rows: np.ndarray, cols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Longitudes and latitudes of pixel centres."""
         x, y = apply(self.affine, np.add(cols, 0.5), np.add(rows, 0.5))
-        lon, lat = _from_degrees(self.crs).transform(x, y, direction="INVERSE")
+        lon, lat = _transformer(4326, self.crs).transform(x, y, direction="INVERSE")
         return np.asarray(lon), np.asarray(lat)
 
     def is_on_earth(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
@@ -115,7 +153,7 @@ class Grid:
         rows, cols = np.meshgrid(np.linspace(top, bottom, 101), np.linspace(left, right, 101))
         lon, lat = self.centres(rows - 0.5, cols - 0.5)
         map_edge = np.where(cols < self.shape[1] / 2, -180, 180)
-        lon = np.where(self.is_on_earth(rows - 0.5, cols - 0.5), lon, map_edge)
+        lon = np.where(self.sheet(window).is_on_earth(rows - 0.5, cols - 0.5), lon, map_edge)
         return float(lon.min()), float(lat.min()), float(lon.max()), float(lat.max())
 
     def snap(self, transform: Affine, shape: tuple[int, int]) -> Window:
@@ -146,9 +184,26 @@ def apply(t: Affine, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return t.a * x + t.b * y + t.c, t.d * x + t.e * y + t.f
 
 
+def project(crs: str, lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The x and y of places in degrees."""
+    x, y = _transformer(4326, crs).transform(np.clip(lon, -180, 180), np.clip(lat, -90, 90))
+    return np.asarray(x), np.asarray(y)
+
+
 parse_crs = lru_cache(64)(pyproj.CRS)
 
 
+@lru_cache(256)
+def same_crs(one: str, other: str) -> bool:
+    """Whether two texts describe one CRS."""
+    return one == other or parse_crs(one) == parse_crs(other)
+
+
+@lru_cache(256)
+def _transformer(source: int, target: int | str) -> pyproj.Transformer:
+    return pyproj.Transformer.from_crs(source, target, always_xy=True)
+
+
 @lru_cache(64)
-def _from_degrees(crs: str) -> pyproj.Transformer:
-    return pyproj.Transformer.from_crs(4326, crs, always_xy=True)
+def _is_equal_area(crs: str) -> bool:
+    return bool(re.search("Equal Area|Sinusoidal", parse_crs(crs).to_wkt()))

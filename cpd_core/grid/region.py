@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import or_
 
 import numpy as np
 import shapely
@@ -28,7 +30,11 @@ class Region:
         """The tiles that it touches. None if it has no limits."""
         if self.outline is None and self.named_tiles is None:
             return None
-        return [tile for tile in self.grid.tiles(self.grid.extent) if self.window(tile)]
+        if self.outline is None:
+            return sorted(self.named_tiles or ())
+        parts = [part for part in shapely.get_parts(self.outline) if not part.is_empty]
+        near = {tile for part in parts for tile in self.grid.tiles(window_of(part))}
+        return sorted(filter(self.window, near))
 
     def outline_in(self, tile: Tile) -> str | None:
         """The tile's part of the outline as text, to tell whether it has changed."""
@@ -47,10 +53,45 @@ class Region:
         part = shapely.clip_by_rect(self.outline, whole.left, whole.top, whole.right, whole.bottom)
         return Window(0, 0, 0, 0) if part.is_empty else window_of(part) & whole
 
+    def patches(self, tile: Tile, block_size: int) -> list[Window]:
+        """Windows that cover a tile's part of the region, and leave out the land between plots.
+
+        No block of `block_size` has pixels in two of them.
+        """
+        whole = self.grid.window(tile)
+        if self.outline is None or not self.window(tile):
+            return [self.window(tile)]
+        inside = shapely.clip_by_rect(
+            self.outline, whole.left, whole.top, whole.right, whole.bottom
+        )
+
+        def blocks(window: Window) -> Window:
+            top, left, bottom, right = np.subtract(window, whole[:2] * 2).tolist()
+            return Window(
+                top // block_size,
+                left // block_size,
+                *(-(-n // block_size) for n in (bottom, right)),
+            )
+
+        patches: list[Window] = []
+        for patch in filter(None, (window_of(part) & whole for part in shapely.get_parts(inside))):
+            while joined := [other for other in patches if blocks(other) & blocks(patch)]:
+                patches = [other for other in patches if other not in joined]
+                patch = reduce(or_, joined, patch)
+            patches.append(patch)
+        return sorted(patches)
+
+    def pixels_in(self, window: Window) -> np.ndarray:
+        """Which of a window's pixels (row × col,) are in the region, and on the Earth."""
+        rows, cols = window.pixels()
+        inside, corners = self.holds(rows, cols), [0, window.shape[1] - 1, -window.shape[1], -1]
+        if not self.grid.is_on_earth(rows[corners], cols[corners]).all():  # the Earth is convex
+            inside &= self.grid.is_on_earth(rows, cols)
+        return inside
+
     def holds(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        """Which of these pixels are in the region, and on the Earth."""
+        """Which of these pixels are in the region."""
         inside = self.grid.extent.holds(rows, cols)
-        inside &= self.grid.is_on_earth(rows, cols)
         if self.named_tiles is not None:
             windows = map(self.grid.window, self.named_tiles)
             inside &= np.any([window.holds(rows, cols) for window in windows], axis=0)
@@ -62,17 +103,50 @@ class Region:
         return inside
 
 
-def box(west: float, south: float, east: float, north: float) -> shapely.Geometry:
-    """A box in degrees. West beyond east crosses the date line."""
+def box(
+    west: float, south: float, east: float, north: float, step: float = 0.01
+) -> shapely.Geometry:
+    """A box in degrees. West beyond east crosses the date line. Corners are `step` apart."""
     if west > east:
-        return box(west, south, 180, north) | box(-180, south, east, north)
-    return shapely.segmentize(shapely.box(west, south, east, north), 0.01)
+        return box(west, south, 180, north, step) | box(-180, south, east, north, step)
+    return shapely.segmentize(shapely.box(west, south, east, north), step)
 
 
 def on_grid(grid: Grid, shapes: shapely.Geometry | np.ndarray) -> shapely.Geometry:
-    """Shapes in degrees, moved to fractional columns and rows."""
-    moved = shapely.transform(shapes, lambda xy: np.column_stack(grid.place(*xy.T)[::-1]))
-    return shapely.make_valid(moved, method="structure")
+    """Shapes in degrees, moved to fractional columns and rows. They are cut between UTM zones."""
+    sheets = grid.sheets()
+    if len(sheets) == 1:
+        moved = shapely.transform(shapes, lambda xy: np.column_stack(grid.place(*xy.T)[::-1]))
+        return shapely.make_valid(moved, method="structure")
+    every = np.atleast_1d(shapes)
+    wests, _, easts, _ = shapely.bounds(every).T
+    placed = np.full(len(every), None)
+    for west, east, sheet in sheets:
+        here = np.flatnonzero((wests < east) & (easts >= west))
+        parts, crosses = every[here], (wests[here] < west) | (easts[here] > east)
+        parts[crosses] = shapely.intersection(parts[crosses], box(west, -90, east, 90, step=0.1))
+        for index, part in zip(here, on_grid(sheet, parts), strict=True):
+            if placed[index] is None or placed[index].is_empty:
+                placed[index] = part
+            elif part.area or not placed[index].area:  # a polygon that only touches gives a line
+                placed[index] |= part
+    return placed if isinstance(shapes, np.ndarray) else placed[0] or shapes
+
+
+def true_areas(grid: Grid, shapes: np.ndarray) -> np.ndarray:
+    """The area on the ground of each shape from `on_grid`, in the grid's nominal pixels."""
+    parts, owner = shapely.get_parts(shapes, return_index=True)
+    parts, owner = parts[shapely.area(parts) > 0], owner[shapely.area(parts) > 0]
+    cols, rows = shapely.get_coordinates(shapely.centroid(parts)).T
+    return np.bincount(owner, shapely.area(parts) * grid.area_factors(rows, cols), len(shapes))
+
+
+def windows_under(grid: Grid, bounds: Sequence[float]) -> list[Window]:
+    """The pixels around a box in degrees: a window for each UTM zone, or side of the date line."""
+    west, south, east, north = bounds
+    parts = shapely.get_parts(on_grid(grid, box(west, south, east, north, step=0.1)))
+    windows = (window_of(part).grown(2) & grid.extent for part in parts if part.area)
+    return [window for window in windows if window]
 
 
 def _with_small_parts(outline: shapely.Geometry) -> shapely.Geometry:

@@ -15,11 +15,11 @@ from cpd_core.storage.store import Storage
 from cpd_core.storage.urls import SignedUrl, folder_of, guarded, resolve
 
 _ADDRESSES = (
-    *("lake", "source.url", "source.timeline", "region.polygons", "training.series"),
+    *("lake", "source.url", "source.urls", "source.timeline", "region.polygons", "training.series"),
     *("training.labels", "training.land_cover", "training.model", "reference.url"),
     *("reference.legend", "zones.url"),
 )
-_USER_KEYED = ("dirichlet", "legend")  # their keys are data, so case matters
+_USER_KEYED = ("dirichlet", "legend", "urls")  # their keys are data, so case matters
 
 
 def load_job(path: str, overrides: Mapping[str, str | None] | None = None) -> Job:
@@ -61,6 +61,8 @@ def _validate(settings: dict[str, Any], folder: str, name: str) -> Job:
         given = section.get(leaf)
         if isinstance(given, list):
             section[leaf] = [_absolute(address, folder, f"{name}: {key}") for address in given]
+        elif isinstance(given, dict) and key == "source.urls":
+            section[leaf] = {k: _absolute(v, folder, f"{name}: {key}") for k, v in given.items()}
         elif given:
             section[leaf] = _absolute(given, folder, f"{name}: {key}")
     try:

@@ -3,6 +3,7 @@
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -18,6 +19,7 @@ from cpd_core.grid.grid import Tile
 from cpd_core.job.pattern import compile_pattern
 from cpd_core.model.settings import DetectSettings
 from cpd_core.products import PRODUCTS, product_called
+from cpd_core.products.product import Product
 from cpd_core.products.scaling import Scaling
 from cpd_core.products.season import season_of
 from cpd_core.products.selection import Selection
@@ -28,6 +30,13 @@ Url = Annotated[str, Field(min_length=1), BeforeValidator(refuse_secrets)]
 Units = Literal["0-1", "x10000"]
 Scale = Annotated[float, Field(gt=0)]
 MonthDay = Annotated[str, Field(pattern=r"^\d\d-\d\d$")]
+ProductName = Annotated[
+    str,
+    AfterValidator(lambda name: product_called(name).name),
+    Field(json_schema_extra={"enum": [*PRODUCTS]}),
+]
+_USUAL_SEASON, _WHOLE_YEAR = (121, 265), (1, 366)
+_BAND_ALIASES = {"swir1": "swir16", "swir2": "mir", "swir22": "mir"}
 _LAYER = "The layer to use, of a vector file with several."
 _ACCESS = "How to reach it on S3. Empty: as for the source, but never with NASA's keys."
 
@@ -85,6 +94,12 @@ class Source(Values):
     )
     collection: str | None = Field(
         None, pattern=r"^\d{3}$", description='Collection to use where there are several, as "061".'
+    )
+    urls: dict[str, Url] = Field(
+        {}, description="By product, the address of those that `url` lacks."
+    )
+    offset: Literal["none", "all", "since-2022"] | None = Field(
+        None, description="Which Sentinel-2 images hold ESA's offset of 1000. Empty: detected."
     )
     quality: dict[str, list[Annotated[int, Field(ge=0, le=255)]] | Literal["any"]] = Field(
         {}, description='Values that pass each quality check, or "any".'
@@ -213,20 +228,22 @@ class Job(Section):
 
     name: str = Field("cpd", min_length=1, description="Title of the report and the deployments.")
     lake: Url = Field(description="Folder or s3:// prefix for everything that is written.")
-    product: str = Field(
-        "MCD43A4", description="The imagery's product.", json_schema_extra={"enum": [*PRODUCTS]}
+    product: ProductName | Annotated[list[ProductName], Field(min_length=1)] = Field(
+        "MCD43A4", description="The imagery's product, or several that make one record."
     )
     bands: list[str] = Field([], description="Such as red, nir, mir or ndvi. Empty: all of them.")
-    first_year: int = Field(ge=2000, le=2100, description="First season.")
+    first_year: int = Field(ge=1982, le=2100, description="First season.")
     last_year: int | None = Field(
-        None, ge=2000, le=2100, description="Last season. Empty: the latest with data."
+        None, ge=1982, le=2100, description="Last season. Empty: the latest with data."
     )
-    first_day: int = Field(121, ge=1, le=366, description="Day of the year that opens the season.")
-    last_day: int = Field(
-        265, ge=1, le=366, description="Day that closes it; before first_day to cross New Year."
+    first_day: int | None = Field(
+        None, ge=1, le=366, description="Day of the year that opens the season. Empty: the usual."
+    )
+    last_day: int | None = Field(
+        None, ge=1, le=366, description="Day that closes it; before first_day to cross New Year."
     )
     step_days: int | None = Field(
-        None, ge=1, description="Days between dates. Empty: the product's, or 8 for a daily one."
+        None, ge=1, description="Days between dates, or in a composite. Empty: the usual."
     )
     dates: list[Annotated[int, Field(ge=1, le=366)]] | list[MonthDay] | None = Field(
         None,
@@ -243,14 +260,35 @@ class Job(Section):
     lake_access: Access = Field(Access(), description="How to reach the lake on S3.")
     _file: str | None = PrivateAttr(None)
 
-    @field_validator("product")
-    @classmethod
-    def _product(cls, name: str) -> str:
-        return product_called(name).name
+    @model_validator(mode="after")
+    def _one_record(self) -> Self:
+        first, *others = products = self.products
+        if len({*products}) < len(products):
+            raise ValueError("product names one product twice")
+        for other in others:
+            if other.is_irregular != first.is_irregular:
+                raise ValueError(
+                    f"{first.name} and {other.name} cannot make one record, since their pixels "
+                    "differ too much in size. Give each a job of its own"
+                )
+            if not all(map(other.has_date, season_of(first, *self.span).dates(2001))):
+                raise ValueError(f"{other.name} lacks dates of {first.name}, so it cannot join it")
+        for name in self.source.urls:
+            if product_called(name) not in products:
+                raise ValueError(f"source.urls names {name}, which is not in `product`")
+        if first.has_own_grid and self.region.tiles:
+            raise ValueError(
+                f"region.tiles: {first.name} has no fixed tiles. Give a box or polygons"
+            )
+        if first.has_own_grid and self.training and self.training.land_cover:
+            raise ValueError(f"training.land_cover is too coarse for {first.name}. Use `labels`")
+        if first.is_irregular and self.dates:
+            raise ValueError(f"`dates` does not go with {first.name}, which takes any dates")
+        return self
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        product = PRODUCTS[self.product]
+        product = self.products[0]
         if unknown := [t for t in self.region.tiles if not product.grid.window(Tile.parse(t))]:
             last = product.grid.tiles(product.grid.extent)[-1]
             raise ValueError(
@@ -263,14 +301,15 @@ class Job(Section):
             if section and isinstance(section.scale, dict):
                 named[f"{key}.scale"] = [*section.scale]
         for key, name in ((key, name) for key, names in named.items() for name in names):
-            if product.layer_called(name) not in product.bands:
-                hint = did_you_mean(name, product.bands)
-                raise ValueError(f"{key}: {product.name} has no band '{name}'. {hint}")
-        checks = {check.name: None for check in product.checks}
+            for each in self.products if key == "bands" else [product]:
+                if self._band(name) not in each.bands:
+                    hint = did_you_mean(name, each.bands)
+                    raise ValueError(f"{key}: {each.name} has no band '{name}'. {hint}")
+        checks = {check.name: None for each in self.products for check in each.checks}
         for name in self.source.quality.keys() - checks:
             hint = did_you_mean(name, checks)
             raise ValueError(f"source.quality: {product.name} has no check '{name}'. {hint}")
-        if self.step_days and (self.dates or not product.step):
+        if self.step_days and (self.dates or product.step is None):
             raise ValueError("step_days does not go with `dates`, or with a monthly product")
         if self.step_days and product.step and self.step_days % product.step:
             raise ValueError(f"step_days must be a multiple of {product.step} for {product.name}")
@@ -287,6 +326,23 @@ class Job(Section):
                 "1 to 92. Change first_day, last_day, step_days or dates"
             )
         return self
+
+    @property
+    def products(self) -> list[Product]:
+        """The first gives the grid, the dates and the defaults."""
+        return [PRODUCTS[name] for name in _listed(self.product)]
+
+    @property
+    def span(self) -> tuple[int, int]:
+        """The season's first and last day of the year."""
+        first, last = _WHOLE_YEAR if self.products[0].takes_all else _USUAL_SEASON
+        return self.first_day or first, self.last_day or last
+
+    def _band(self, name: str) -> str | None:
+        """The common name of a band, given any of its names. None if instruments differ on it."""
+        facts = (each for product in self.products for each in (product, *product.instruments))
+        keys = {each.layer_called(name) for each in facts} - {None}
+        return keys.pop() if len(keys) == 1 else _BAND_ALIASES.get(name.casefold())
 
     @property
     def file(self) -> str | None:
@@ -322,17 +378,21 @@ class Job(Section):
     @property
     def selection(self) -> Selection:
         """The product, bands, season, quality rule and scaling that the job selects."""
-        product = PRODUCTS[self.product]
-        bands = tuple(str(product.layer_called(name)) for name in self.bands or product.bands)
-        season = season_of(product, self.first_day, self.last_day, self.step_days, self.dates)
+        first, *others = products = self.products
+        shared = [band for band in first.bands if all(band in each.bands for each in products)]
         return Selection(
-            self.product, bands, season, self.source.quality, self.scaling(self.source)
+            first.name,
+            tuple(str(self._band(name)) for name in self.bands or shared),
+            season_of(first, *self.span, self.step_days, self.dates),
+            self.source.quality,
+            self.scaling(self.source),
+            others=tuple(each.name for each in others),
         )
 
     def scaling(self, values: Values) -> Scaling:
-        product, scale = PRODUCTS[self.product], values.scale
+        scale = values.scale
         if not isinstance(scale, dict):
-            scale = dict.fromkeys(product.bands, scale) if scale else {}
-        by_key = {str(product.layer_called(name)): factor for name, factor in scale.items()}
+            scale = dict.fromkeys(self.products[0].bands, scale) if scale else {}
+        by_key = {str(self._band(name)): factor for name, factor in scale.items()}
         nodata = None if values.nodata is None else tuple(values.nodata)
         return Scaling(by_key, values.units, nodata)

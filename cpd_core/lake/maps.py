@@ -32,7 +32,7 @@ def write_map(
     lake: Lake, url: str, values: np.ndarray, legend: Legend, grid: Grid, window: Window
 ) -> Checksums:
     """Write codes (row, col) that cover a window of the grid, with their colours and labels."""
-    height, width = window.shape
+    (height, width), grid = window.shape, grid.sheet(window)
     profile = {"height": height, "width": width, "count": 1, "dtype": legend.dtype}
     place = {"crs": grid.crs, "transform": grid.transform(window), "nodata": legend.nodata}
     options = {"compress": "deflate", "level": 3, "resampling": "nearest"}

@@ -10,6 +10,7 @@ from cpd_core.lake.layout import Lake
 from cpd_core.lake.upgrade import upgrade_validation
 from cpd_core.model.classes import ClassModel
 from cpd_core.products.scaling import UNITS
+from cpd_core.products.season import Periods
 from cpd_core.products.selection import Selection
 from cpd_core.storage import limits
 from cpd_core.storage.store import Storage
@@ -74,7 +75,8 @@ class ModelFile:
 
 def purpose(selection: Selection) -> dict[str, Any]:
     """What a model must have been trained for, to be used on this selection."""
-    return {
+    season = selection.season
+    return ({"last_day": season.last_day} if isinstance(season, Periods) else {}) | {
         "product": selection.product_name,
         "bands": list(selection.bands),
         "season": list(selection.season.days),

@@ -1,5 +1,6 @@
-"""The table `pixel_years`: a row for each pixel and year, and a column for each band and date."""
+"""The table `pixel_years`: a row for each pixel and year, and a column for each band and image."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -7,12 +8,14 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
+from cpd_core.files.table import plain
 from cpd_core.grid.grid import Grid, Tile
 from cpd_core.grid.pixels import Pixels
 from cpd_core.grid.window import Window
 from cpd_core.lake.encoding import encode_table
 from cpd_core.lake.layout import Lake
-from cpd_core.observations import MISSING, Observations, SeasonMatrix
+from cpd_core.observations import MISSING, Image, Observations, SeasonMatrix
+from cpd_core.products.season import day_of
 from cpd_core.products.selection import Selection
 from cpd_core.storage.digest import digest
 
@@ -49,8 +52,8 @@ def place_columns(pixels: Pixels, grid: Grid) -> dict[str, pa.Array]:
     return {
         "row": pa.array((pixels.rows % grid.tile_size).astype(np.int32)),
         "col": pa.array((pixels.cols % grid.tile_size).astype(np.int32)),
-        "lon": pa.array(lon),
-        "lat": pa.array(lat),
+        "lon": pa.array(lon, from_pandas=True),  # so NaN is null
+        "lat": pa.array(lat, from_pandas=True),
         "point_id": pa.array(ids, pa.string()),
     }
 
@@ -69,13 +72,17 @@ def write_year(
     lake: Lake, url: str, observations: Observations, selection: Selection, year: int
 ) -> int:
     """Write one season of one block. Returns the file's size in bytes."""
-    places = place_columns(observations.pixels, selection.product.grid)
-    values = observations.on_dates(selection.season.dates(year)).ravel()
+    places = place_columns(observations.pixels, selection.grid)
+    images = observations.images_to_store(selection, year)
+    values = observations.with_images(images).values.ravel()
     # One array for all columns, since Arrow's own masking is several times slower.
     valid = np.packbits(values != MISSING, bitorder="little")
     every = pa.Array.from_buffers(pa.int16(), len(values), [*map(pa.py_buffer, (valid, values))])
     count = len(observations.pixels)
-    cells = {name: every.slice(n * count, count) for n, name in enumerate(_cell_names(selection))}
+    names = (
+        f"{band}_{ending}" for band in selection.bands for ending in _endings(images, selection)
+    )
+    cells = {name: every.slice(n * count, count) for n, name in enumerate(names)}
     data = encode_table(
         pa.table(places | cells),
         shared=True,
@@ -92,18 +99,38 @@ def write_year(
 
 def read_year(lake: Lake, url: str, tile: Tile, selection: Selection, year: int) -> Observations:
     """Read one file that `write_year` wrote."""
-    table = lake.read_table(url, ["row", "col", "point_id", *_cell_names(selection)])
-    values = np.stack([column.fill_null(MISSING).to_numpy() for column in table.columns[3:]])
-    pixels = pixels_of(table, tile, selection.product.grid)
-    return Observations.of(selection, pixels, selection.season.dates(year), values)
+    table = lake.read_table(url).drop_columns(["lon", "lat"])
+    images = images_in(table.column_names, selection, year)
+    values = np.empty((len(selection.bands), len(images), len(table)), np.int16)
+    for cells, column in zip(values.reshape(-1, len(table)), table.columns[3:], strict=True):
+        cells[:] = column.fill_null(MISSING).to_numpy()
+    dates, sensors = [when for when, _ in images.values()], [name for _, name in images.values()]
+    return Observations(
+        pixels_of(table, tile, selection.grid), selection.bands, dates, sensors, values
+    )
 
 
 def read_block(lake: Lake, block: Block, selection: Selection) -> SeasonMatrix:
     """All years of a block."""
     files = [(url, year) for url, year in zip(block.files, block.years, strict=True) if url]
     parts = (read_year(lake, url, block.tile, selection, year) for url, year in files)
-    return SeasonMatrix.of(parts, selection.season, block.years)
+    return SeasonMatrix.of(parts, selection, block.years)
 
 
-def _cell_names(selection: Selection) -> Sequence[str]:
-    return [f"{band}_{day:03}" for band in selection.bands for day in selection.season.days]
+def _endings(images: Sequence[Image], selection: Selection) -> list[str]:
+    """What follows the band in each column's name: the day, and any sensor but the first."""
+    first, season = selection.products[0], selection.season
+    own = [] if first.is_irregular else [f"{day:03}" for day in season.days]
+    return own + [
+        f"{day_of(when, season.by_month):03}" + (f"_{plain(sensor)}" * (sensor != first.label))
+        for when, sensor in images[len(own) :]
+    ]
+
+
+def images_in(columns: Sequence[str], selection: Selection, year: int) -> dict[str, Image]:
+    """The images of a file with these columns, by what follows the band in their names."""
+    sensors = {plain(label): label for label in selection.sensors} | {
+        "": selection.products[0].label
+    }
+    found = (re.fullmatch(rf"{selection.bands[0]}_((\d{{3}})_?(\w*))", name) for name in columns)
+    return {m[1]: (selection.season.date_on(year, int(m[2])), sensors[m[3]]) for m in found if m}

@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from datetime import datetime
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 import pyarrow as pa
 
 from cpd_core.errors import InputError, did_you_mean
+from cpd_core.grid.choice import grid_as_record, grid_of_record
 from cpd_core.grid.grid import Grid
 from cpd_core.job.identity import same_job
 from cpd_core.job.schema import Job
@@ -19,6 +20,7 @@ from cpd_core.lake.concurrency import being_pruned, being_written
 from cpd_core.lake.encoding import DamagedError, encode_table
 from cpd_core.lake.layout import Lake
 from cpd_core.lake.paths import MANIFEST, RUN_ID, name_in
+from cpd_core.model.steps import Step
 from cpd_core.model.weights import Weights
 from cpd_core.products.season import Season
 from cpd_core.products.selection import Selection
@@ -61,17 +63,28 @@ class Run:
     scoring_key: str
     region_key: str | None
     ingest_redone: str  # changes whenever the user asks for --redo ingest
+    # What the imagery decided, where the job left it open.
+    found_bands: list[str] = field(default_factory=list)
+    own_grid: Grid | None = None
+    steps: tuple[Step, ...] = ()
     # Only `upgrade` sets these two.
     match_by_file_names: bool = False  # its job file is unknown, and the inputs may have moved
     converted: list[str] = field(default_factory=list)  # tables to read through `Lake.read_table`
 
     @cached_property
     def selection(self) -> Selection:
-        return self.job.selection
+        asked = self.job.selection
+        bands = (*self.found_bands,) or asked.bands
+        return replace(asked, bands=bands, own_grid=self.own_grid, steps=self.steps)
 
     @property
     def grid(self) -> Grid:
-        return self.selection.product.grid
+        return self.selection.grid
+
+    @property
+    def pixel_hectares(self) -> float:
+        """The mean area of its pixels on the ground."""
+        return self.grid.pixel_hectares * (self.tally("area") / self.tally("status") or 1)
 
     @property
     def season(self) -> Season:
@@ -97,7 +110,7 @@ class Run:
         return {self.run_id, *versions, *filter(None, map(name_in, self.work))}
 
     def tally(self, measure: str, year: int | None = None, name: str | None = None) -> float:
-        """The sum of a measure, in pixels or points, for one year or class or for all."""
+        """The sum of a measure, for one year or class or for all. See `tally_areas` for units."""
         return sum(
             row[3]
             for row in self.tallies
@@ -107,12 +120,21 @@ class Run:
     def as_record(self) -> dict[str, Any]:
         job = {"job": self.job.model_dump(mode="json"), "job_file": self.job.file}
         record = {each.name: getattr(self, each.name) for each in fields(self)}
-        return record | job | {"weights": vars(self.weights)}
+        grid = self.own_grid and grid_as_record(self.own_grid)
+        return record | job | {"weights": vars(self.weights), "own_grid": grid}
 
     @classmethod
     def of_record(cls, record: dict[str, Any]) -> "Run":
         job = Job.model_validate(record["job"]).from_file(record.pop("job_file", None))
-        return cls(**record | {"job": job, "weights": Weights(**record["weights"])})
+        grid = record["own_grid"] and grid_of_record(record["own_grid"])
+        steps = tuple(Step(*step) for step in record["steps"])
+        parts = {
+            "job": job,
+            "weights": Weights(**record["weights"]),
+            "own_grid": grid,
+            "steps": steps,
+        }
+        return cls(**record | parts)
 
 
 def next_run_id(finished: list[str], fingerprint: str) -> str:
@@ -131,7 +153,7 @@ def row_of(run: Run) -> bytes:
         "method": [run.job.detect.method],
         "first_year": [run.years[0]],
         "last_year": [run.years[-1]],
-        "pixel_hectares": pa.array([None if run.points else run.grid.pixel_hectares], pa.float64()),
+        "pixel_hectares": pa.array([None if run.points else run.pixel_hectares], pa.float64()),
         "alpha": pa.array([alpha], pa.map_(pa.string(), pa.float64())),
         "iterations": [run.weights.iterations],
         "record": [json.dumps(record, ensure_ascii=False)],

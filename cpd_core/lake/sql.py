@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from cpd_core.errors import InputError, did_you_mean
 from cpd_core.grid.grid import Tile
+from cpd_core.lake import long_form
 from cpd_core.lake.layout import Lake
 from cpd_core.lake.manifest import (
     FileRecord,
@@ -22,7 +23,7 @@ from cpd_core.lake.runs import Run, finished_runs, read_run, run_url
 from cpd_core.storage.access import filesystem
 from cpd_core.storage.urls import protocol_of
 
-_TABLES = {*RUN_TABLES, "runs", "pixel_years"}
+_TABLES = {*RUN_TABLES, "runs", "pixel_years", "observations"}
 _NEEDS = {
     **dict.fromkeys(["accuracy", "scores"], "It needs a [reference] in the job."),
     "zone_areas": "It needs [zones] in the job.",
@@ -37,7 +38,7 @@ def connect(lake: Lake, run: Run | None = None, query: str = "") -> duckdb.DuckD
     Args:
         lake: The lake to read.
         run: The run that the views show. The default is the latest.
-        query: If given, only the tables that it names get a view.
+        query: If given, only the tables that it names get a view. `observations` must be named.
     """
     run = run or read_run(lake)
     connection = duckdb.connect(config={"autoinstall_known_extensions": False})
@@ -45,7 +46,7 @@ def connect(lake: Lake, run: Run | None = None, query: str = "") -> duckdb.DuckD
     connection.execute("SET enable_external_file_cache = false")  # it would fetch small files whole
     if protocol_of(lake.root) != "file":
         connection.register_filesystem(filesystem(protocol_of(lake.root), lake.storage.access))
-    named = _TABLES & set(re.findall(r"\w+", query.lower())) or _TABLES
+    named = _TABLES & set(re.findall(r"\w+", query.lower())) or _TABLES - {"observations"}
     tables = {name: _files(lake, run, name) for name in named}
     found = {lake.path(url): FileRecord() for files in tables.values() for url in files}
     require_intact(lake, {**found, **files_in(manifest_of(lake, run), named)})
@@ -55,7 +56,14 @@ def connect(lake: Lake, run: Run | None = None, query: str = "") -> duckdb.DuckD
         elif files:
             # DuckDB takes these characters for wildcards, wherever they stand in a path.
             literal = [re.sub(r"[*?\[]", r"[\g<0>]", url) for url in files]
-            connection.read_parquet(literal, hive_partitioning=name != "runs").create_view(name)
+            if name == "observations":
+                long_form.create_view(connection, literal, run.selection)
+                continue
+            # A file has columns only for the images that saw its pixels.
+            varies = name == "pixel_years" and run.selection.has_any_images
+            connection.read_parquet(
+                literal, hive_partitioning=name != "runs", union_by_name=varies
+            ).create_view(name)
     return connection
 
 
@@ -63,7 +71,7 @@ def _files(lake: Lake, run: Run, table: str) -> list[str]:
     if table == "runs":
         return [run_url(lake, run_id) for run_id in finished_runs(lake)]
     folders = [lake.result(table, run.run_id)]
-    if table == "pixel_years":
+    if table in ("pixel_years", "observations"):
         folders = [
             lake.pixel_years(Tile.parse(u["tile"]), u["year"], u["version"]) for u in run.inputs
         ]

@@ -129,6 +129,8 @@ def _run(record: dict[str, Any], version: int) -> dict[str, Any]:
             "region_key": keys.get("region"),
             "ingest_redone": keys.get("redone", ""),
         }
+    if version < 7:
+        record |= {"own_grid": None, "steps": []}
     return record
 
 

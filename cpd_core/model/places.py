@@ -12,8 +12,9 @@ Places = tuple[np.ndarray, np.ndarray]  # rows and columns (pixel,) on the whole
 
 
 def place_keys(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-    """Pack each row and column into one int64 that sorts by row. Columns must be under 2²⁰."""
-    return (np.asarray(rows, np.int64) << 20) + cols
+    """Pack each row and column into one int64, which sorts by row within each 2²⁰ columns."""
+    strip, within = np.divmod(np.asarray(cols, np.int64), 1 << 20)
+    return (strip << 42) + (np.asarray(rows, np.int64) << 20) + within
 
 
 def square_names(places: Places, side: int) -> tuple[list[str], np.ndarray]:

@@ -128,7 +128,7 @@ def _decide(
         provisional_events = ~np.isin(_event_keys(found.events), _event_keys(without.events))
         provisional = _rests_on_last_year(found, without)
         provisional[found.events.pixel[provisional_events]] = True
-    places = place_columns(pixels, setup.selection.product.grid)
+    places = place_columns(pixels, setup.selection.grid)
     tables = {
         "changes": changes.changes_table(places, found, setup.years, provisional),
         "events": events.events_table(places, found, setup.years, provisional_events),
@@ -136,7 +136,10 @@ def _decide(
     }
     if weights.local:
         tables["trajectories"] = events.trajectories_table(places, found, setup.years)
-    tally = tally_areas(found, setup.years, provisional, block.has_points)
+    factors = (
+        None if block.has_points else setup.selection.grid.area_factors(pixels.rows, pixels.cols)
+    )
+    tally = tally_areas(found, setup.years, provisional, factors)
     if reference:
         fractions = _opened("reference", setup, lambda: reference.open(setup.years))
         comparison = Comparison.of(found, fractions(pixels))
@@ -146,7 +149,7 @@ def _decide(
     for name, table in tables.items():
         files |= changes.write_result(lake, name, setup.run_id, block.tile, block.name, table)
     if zones:
-        sums = zone_sums(_opened("zones", setup, zones.open), pixels, found, setup.years)
+        sums = zone_sums(_opened("zones", setup, zones.open), pixels, found, setup.years, factors)
         files |= lake.write_with_checksum(zone_sums_url(setup, block), encode_table(sums))
     return [[*key, n] for key, n in tally.items()], files
 

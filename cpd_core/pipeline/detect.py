@@ -105,7 +105,7 @@ def calibrate(setup: Setup, model_key: str | None, records: Sequence[IngestRecor
     places, sample = np.empty(0, np.int64), None
     for _, of_tile in groupby((r for r in records if r.blocks), lambda record: record.tile):
         parts = (record.read_sample(lake, setup.selection) for record in of_tile)
-        read = SeasonMatrix.of(parts, setup.selection.season, setup.years)
+        read = SeasonMatrix.of(parts, setup.selection, setup.years)
         places = np.append(places, read.pixels.places)
         sample = read.series() if sample is None else np.concatenate([sample, read.series()])
         kept = sample_of(places)

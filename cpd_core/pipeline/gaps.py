@@ -1,12 +1,12 @@
 """Warnings and notes about gaps in the imagery."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 
 from cpd_core.errors import listed
 from cpd_core.grid.grid import Tile
 from cpd_core.pipeline.ingest import IngestRecord
-from cpd_core.products.season import Season
+from cpd_core.products.season import Periods, Season
 from cpd_core.products.selection import Selection
 from cpd_core.sources.guess.value_checks import low_year_warnings
 
@@ -17,8 +17,21 @@ def tiles_under_way(
     season: Season, years: Sequence[int], records: Sequence[IngestRecord]
 ) -> dict[str, int]:
     """For each tile whose last season is unfinished, how many of its dates have passed."""
-    days, latest = season.days, (r for r in records if r.year == years[-1] and r.days)
-    return {r.tile: max(map(days.index, r.days)) + 1 for r in latest if days[-1] not in r.days}
+    # Far from the equator, some periods never have imagery.
+    end = max(_usual_slots(season, [r for r in records if r.year < years[-1]]), default=0)
+    reached = {
+        r.tile: max(season.slots_of(r.days)) for r in records if r.year == years[-1] and r.days
+    }
+    return {tile: slot + 1 for tile, slot in reached.items() if slot < end}
+
+
+def _usual_slots(season: Season, records: Sequence[IngestRecord]) -> set[int]:
+    """All of a regular season. Of periods, those that have imagery in most years."""
+    if not isinstance(season, Periods):
+        return {*range(len(season.days))}
+    seen = {(record.year, slot) for record in records for slot in season.slots_of(record.days)}
+    counts, years = Counter(slot for _, slot in seen), len({year for year, _ in seen})
+    return {slot for slot, count in counts.items() if count > years / 2}
 
 
 def gap_warnings(
@@ -30,11 +43,10 @@ def gap_warnings(
     """The gaps that could change the answer, the most serious first. `tiles` are the region's."""
     yield from _absent_seasons(years, records, tiles or [])
     yield from low_year_warnings([(record.year, record.profiles) for record in records])
-    dates = len(selection.season.days)
-    if sparse := [
-        (n, place) for n, place in _absent_dates(dates, years, records) if n > _SPARSE * dates
-    ]:
-        seasons = [f"{place} lacks {n} of its {dates} dates" for n, place in sparse]
+    dates, absent = _absent_dates(selection.season, years, records)
+    if sparse := [(n, place) for n, place in absent if n > _SPARSE * dates]:
+        kind = "usual periods" if selection.product.is_irregular else "dates"
+        seasons = [f"{place} lacks {n} of its {dates} {kind}" for n, place in sparse]
         yield (
             f"The season of {listed(seasons, 4, '; ')}. A loss there may be missed, or dated a "
             "year late. Fetch the absent dates if the archive has them."
@@ -55,7 +67,7 @@ def gap_warnings(
     if sampled and empty:
         yield f"The imagery has no usable value of {listed(empty)}. Check that it was exported."
     values, passed = (sum(getattr(r, name) for r in records) for name in ("values", "passed"))
-    if passed < values / 5:
+    if passed < values / (20 if selection.product.is_irregular else 5):  # composites are clearer
         yield (
             f"The quality checks left only {passed / values:.0%} of the values. Check that the "
             "quality layers keep their zeros, or loosen source.quality."
@@ -77,8 +89,9 @@ def gap_notes(
     """The small gaps that every archive has. `last_year` is the job's setting."""
     if (last_year or 0) > years[-1]:
         yield f"The imagery ends in {years[-1]}, before the job's last_year."
-    dates = len(selection.season.days)
-    if few := [place for n, place in _absent_dates(dates, years, records) if n <= _SPARSE * dates]:
+    dates, absent = _absent_dates(selection.season, years, records)
+    few = [place for n, place in absent if n <= _SPARSE * dates]
+    if few and not selection.product.is_irregular:
         yield f"A few dates are absent from the seasons of {listed(few)}."
     yield from dict.fromkeys(note for record in records for note in record.notes)
 
@@ -105,12 +118,15 @@ def _absent_seasons(
 
 
 def _absent_dates(
-    dates: int, years: Sequence[int], records: Sequence[IngestRecord]
-) -> list[tuple[int, str]]:
-    """For each season that lacks dates, the most that a tile lacks, and where; the worst first."""
-    found = []
+    season: Season, years: Sequence[int], records: Sequence[IngestRecord]
+) -> tuple[int, list[tuple[int, str]]]:
+    """A season's number of dates; and for each year the most that a tile lacks, and where."""
+    found, usual = [], _usual_slots(season, records)
+    dates = len(usual)
     for year in years:
-        days = {r.tile: {*r.days} for r in records if r.year == year and r.pixels}
+        days = {
+            r.tile: season.slots_of(r.days) & usual for r in records if r.year == year and r.pixels
+        }
         if days and records[0].dates_are_shared:
             days = {"": set().union(*days.values())}
         fewest = min(map(len, days.values()), default=dates)
@@ -118,4 +134,4 @@ def _absent_dates(
             worst = [tile for tile, seen in days.items() if len(seen) == fewest]
             where = f" ({listed(worst, 3)})" if len(worst) < len(days) else ""
             found.append((dates - fewest, f"{year}{where}"))
-    return sorted(found, key=lambda each: -each[0])
+    return dates, sorted(found, key=lambda each: -each[0])

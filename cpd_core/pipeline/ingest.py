@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from datetime import date
 from functools import partial
 
 import numpy as np
@@ -34,6 +35,7 @@ class IngestRecord(ReadLog):
     blocks: dict[str, Window] = field(default_factory=dict)
     sizes: dict[str, int] = field(default_factory=dict)  # in bytes, by file name
     pixels: int = 0
+    images: list[list[str]] | None = None  # of the sample, if not one for each date of the season
 
     def folder(self, lake: Lake) -> str:
         return lake.pixel_years(Tile.parse(self.tile), self.year, self.version)
@@ -47,8 +49,14 @@ class IngestRecord(ReadLog):
     def read_sample(self, lake: Lake, selection: Selection) -> Observations:
         """Up to SAMPLE_SIZE of its pixels, from which a method learns the region."""
         *pixels, values = lake.read_arrays(self.sample_url(lake))
-        dates = selection.season.dates(self.year)
-        return Observations.of(selection, Pixels.of_arrays(*pixels), dates, values)
+        if self.images is None:
+            dates = selection.season.dates(self.year)
+            return Observations.of(selection, Pixels.of_arrays(*pixels), dates, values)
+        dates, sensors = (
+            [date.fromisoformat(i[0]) for i in self.images],
+            [i[1] for i in self.images],
+        )
+        return Observations(Pixels.of_arrays(*pixels), selection.bands, dates, sensors, values)
 
 
 def ingest(lake: Lake, unit: TileYear, threads: int = 1) -> IngestRecord:
@@ -72,11 +80,13 @@ def ingest(lake: Lake, unit: TileYear, threads: int = 1) -> IngestRecord:
         record.pixels += len(block.pixels)
         sample = _sample(sample.join(_sample(block)) if sample else block)
     if sample:
-        dates = selection.season.dates(unit.year)
-        values = sample.on_dates(dates)
-        record.zeros = float((values == 0).all(axis=0).mean())
-        if not unit.is_original:
-            record.profiles = profiles(values, selection.bands, dates)
+        sample = sample.with_images(sample.images_to_store(selection, unit.year))
+        if selection.has_any_images:
+            record.images = [[str(when), sensor] for when, sensor in sample.images]
+        values = sample.values
+        record.zeros = float((values == 0).all(axis=0).mean()) if values.size else 0.0
+        if values.size and not unit.is_original:
+            record.profiles = profiles(values, selection.bands, sample.dates)
         lake.write_arrays(record.sample_url(lake), *sample.pixels.as_arrays(), values)
     lake.write_json(record.record_url(lake), vars(record))
     return record

@@ -6,6 +6,8 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import shapely
+
 from cpd_core.assess.references import ReferenceReader
 from cpd_core.errors import InputError
 from cpd_core.grid.grid import Tile
@@ -13,6 +15,7 @@ from cpd_core.grid.window import Window
 from cpd_core.job.schema import Job
 from cpd_core.lake.layout import Lake
 from cpd_core.pipeline import train
+from cpd_core.pipeline.space import require_space_for_region
 from cpd_core.pipeline.versions import VERSIONS
 from cpd_core.places.zones import ZoneReader
 from cpd_core.sources.cache import SceneCache
@@ -26,7 +29,7 @@ from cpd_core.storage import limits
 from cpd_core.storage.digest import digest
 from cpd_core.storage.store import Entry
 
-_ADDRESSES = {"url", "timeline", "series", "labels", "land_cover", "model", "access"}
+_ADDRESSES = {"url", "urls", "timeline", "series", "labels", "land_cover", "model", "access"}
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class Inputs:
     label_files: list[Entry]
     reference: ReferenceReader | None
     zones: ZoneReader | None
+    outline: shapely.Geometry | None  # of the region, on the product's own grid
 
     @classmethod
     def of(cls, job: Job, lake: Lake, ingest_key: str, keep_searches: bool) -> Self:
@@ -55,14 +59,33 @@ class Inputs:
             lake.write_json(lake.work("searches", f"{key}.json"), listing)
 
         listings = ListingCache(ingest_key, read, write if keep_searches else None)
-        scenes = SceneCache(lake.storage, lake.url("work", "scenes"), ingest_key)
+        scenes = SceneCache(lake.storage, lake.url("work", "scenes"), ingest_key, not keep_searches)
         request = replace(Request.of(job), cache=scenes)
+        require_space_for_region(request, lake)
         catalogue = survey(request, listings)
         labels = replace(Labels.of(job), cache=scenes, listings=listings) if job.training else None
         label_files = labels.files(request.region.tiles, request.years) if labels else []
         reference = ReferenceReader.of(job, request.region) if job.reference else None
         zones = ZoneReader.of(job) if job.zones else None
-        return cls(job, request, catalogue, listings, labels, label_files, reference, zones)
+        return cls(
+            job,
+            request,
+            catalogue,
+            listings,
+            labels,
+            label_files,
+            reference,
+            zones,
+            request.region.outline,
+        )
+
+    def as_found(self, request: Request) -> Self:
+        """The same inputs, with the bands and the grid that the imagery decided."""
+        found = request.selection
+        labels = self.labels and self.labels.for_imagery(found)
+        reference = self.reference and replace(self.reference, grid=found.grid)
+        zones = self.zones and replace(self.zones, grid=found.grid)
+        return replace(self, request=request, labels=labels, reference=reference, zones=zones)
 
     def check(self, years: Sequence[int], tile_years: Sequence[TileYear]) -> list[str]:
         """Open the labels, reference and zones, so that an error shows early. Returns warnings."""
@@ -77,7 +100,7 @@ class Inputs:
 
     def region_key(self) -> str:
         """A digest of the region's tiles and outline, which ignores where its file lies."""
-        outline = self.request.region.outline
+        outline = self.outline
         return digest(self.job.region.tiles, outline and outline.wkb_hex)
 
     def deciding_key(self, publish_key: str) -> str:
@@ -94,7 +117,8 @@ class Inputs:
 
         Labels count by their content, since a fresh copy of them is not a new setting.
         """
-        job = self.job
+        job, found = self.job, self.request.selection
+        selection = replace(job.selection, bands=found.bands, own_grid=found.own_grid)
         reading = job.source.model_dump(exclude={*_ADDRESSES, "skip_bad_files"})
         training: list[object] = []
         if self.labels:
@@ -111,7 +135,7 @@ class Inputs:
             job.selection.product.digest,
         )
         place = self.region_key(), job.first_year
-        return digest(job.selection, reading, place, job.detect.model_dump(), training, versions)
+        return digest(selection, reading, place, job.detect.model_dump(), training, versions)
 
     def _windows_of(self, tile_years: Sequence[TileYear]) -> list[Window]:
         """The parts of the region that have imagery, as far as is known before it is read."""

@@ -9,6 +9,7 @@ from cpd_core.job.schema import Job
 from cpd_core.lake.runs import Run
 from cpd_core.pipeline.ingest import IngestRecord
 from cpd_core.pipeline.plan import Plan
+from cpd_core.products.season import day_of
 
 
 def refuse_lost_imagery(plan: Plan, records: Sequence[IngestRecord]) -> None:
@@ -38,14 +39,19 @@ def _gone(plan: Plan, run: Run, records: Sequence[IngestRecord]) -> Iterator[tup
     same_region = run.region_key == plan.region_key or (
         run.region_key is None and run.job.region == plan.job.region
     )
+    same_region &= run.grid == plan.region.grid
     alike = _reading(run.job) == _reading(plan.job)
     for unit in run.inputs:
-        if tiles is not None and Tile.parse(unit["tile"]) not in tiles:
+        if (
+            run.grid == plan.region.grid
+            and tiles is not None
+            and Tile.parse(unit["tile"]) not in tiles
+        ):
             continue
-        for when in (before.date_of(unit["year"], before.days.index(day)) for day in unit["days"]):
+        for when in (before.date_on(unit["year"], day) for day in unit["days"]):
             if not (slot := request.slot_of(when)):
                 continue
-            year, day = slot[0], request.selection.season.days[slot[1]]
+            year, day = slot[0], day_of(when, request.selection.season.by_month)
             record, here = now.get((unit["tile"], year)), f"in {unit['tile']},"
             if not same_region:
                 if year not in seasons:
@@ -65,4 +71,4 @@ def _gone(plan: Plan, run: Run, records: Sequence[IngestRecord]) -> Iterator[tup
 
 def _reading(job: Job) -> object:
     source = job.source.model_dump(exclude={"url", "timeline", "access", "skip_bad_files"})
-    return source, job.bands, job.first_day, job.last_day
+    return source, job.bands, job.span, job.product

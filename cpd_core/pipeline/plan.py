@@ -15,8 +15,10 @@ from cpd_core.lake.layout import Lake
 from cpd_core.lake.repair import damage_in, damage_in_work
 from cpd_core.lake.runs import Run, finished_runs, next_run_id, published_runs, read_runs
 from cpd_core.pipeline import compare, train
+from cpd_core.pipeline.ending import stopped_warnings
 from cpd_core.pipeline.inputs import Inputs
 from cpd_core.pipeline.setup import Setup
+from cpd_core.pipeline.space import require_space
 from cpd_core.pipeline.versions import Stage, read_redone, stage_keys
 from cpd_core.places.zones import ZoneReader
 from cpd_core.sources.imagery import archive_gap_warnings, open_imagery
@@ -85,10 +87,16 @@ def make_plan(job: Job, redo: Stage | None = None, keep_searches: bool = False) 
     if same and not damage:
         setup = Setup(lake, same.selection, job.detect, tuple(same.years), same.run_id)
         warnings = inputs.listings.warnings + archive_gap_warnings(request, catalogue)
+        dates = (
+            same.season.date_on(unit["year"], day) for unit in same.inputs for day in unit["days"]
+        )
+        warnings += stopped_warnings(job, catalogue, dates)
         return Plan(job, same.job, setup, request.region, fingerprint, warnings=warnings)
 
     imagery = open_imagery(request, catalogue, keys["ingest"])
     tile_years = imagery.tile_years(keys["ingest"])
+    require_space(lake, tile_years)
+    inputs, request = inputs.as_found(imagery.request), imagery.request
     collection = next(iter(catalogue.collections), None)
     _check(lake, job, collection)
     dated = job
@@ -96,6 +104,9 @@ def make_plan(job: Job, redo: Stage | None = None, keep_searches: bool = False) 
         dated = job.model_copy(update={"dates": imagery.dates, "step_days": None})
     years = _years(job, tile_years)
     warnings = [*inputs.listings.warnings, *imagery.warnings, *inputs.check(years, tile_years)]
+    warnings += stopped_warnings(
+        job, catalogue, (when for unit in tile_years for when in unit.dates)
+    )
 
     # Files that a prune is deleting cannot be reused or written again, so they get new names.
     pruned = sorted(concurrency.being_pruned(lake))
@@ -116,7 +127,14 @@ def make_plan(job: Job, redo: Stage | None = None, keep_searches: bool = False) 
         asked=job,
         job=dated,
         setup=Setup(
-            lake, dated.selection, job.detect, years, run_id, scoring_key, deciding_key, previous_id
+            lake,
+            request.selection,
+            job.detect,
+            years,
+            run_id,
+            scoring_key,
+            deciding_key,
+            previous_id,
         ),
         region=request.region,
         fingerprint=fingerprint,
@@ -170,7 +188,7 @@ def _open_lake(job: Job) -> Lake:
 
 def _check(lake: Lake, job: Job, collection: str | None) -> None:
     try:
-        lake.check(job.product, collection)
+        lake.check(job.products[0].name, collection)
     except DamagedError as error:  # if the folder has runs, it is a lake, and is repaired
         if not finished_runs(lake):
             raise InputError(

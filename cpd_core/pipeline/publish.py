@@ -27,6 +27,7 @@ from cpd_core.pipeline.decide import zone_sums_url
 from cpd_core.pipeline.detect import Detector
 from cpd_core.pipeline.gaps import gap_notes, gap_warnings
 from cpd_core.pipeline.ingest import IngestRecord
+from cpd_core.pipeline.match import describe_steps
 from cpd_core.pipeline.plan import Plan
 from cpd_core.pipeline.reuse import Output, keys_of, make_or_reuse
 from cpd_core.pipeline.warnings import (
@@ -76,7 +77,7 @@ def _write_maps(
     detector: Detector, blocks: Sequence[Block], trajectories: bool, scored: bool, threads: int
 ) -> Output:
     setup, lake, tile = detector.setup, detector.setup.lake, blocks[0].tile
-    grid, extent = setup.selection.product.grid, reduce(or_, (block.window for block in blocks))
+    grid, extent = setup.selection.grid, reduce(or_, (block.window for block in blocks))
     classes = detector.method.classes
     legends = layers.legends(setup.years, classes, scored, bool(detector.model_key), trajectories)
     maps = {name: np.full(extent.shape, key.nodata, key.dtype) for name, key in legends.items()}
@@ -105,12 +106,9 @@ def publish_run(plan: Plan, outcome: Outcome) -> runs.Run:
     files = dict(outcome.files)
     tables = _summary_tables(run, outcome.tally)
     if plan.zones:
-        outlines, hectares = (
-            plan.zones.open(),
-            None if run.points else plan.zones.grid.pixel_hectares,
-        )
+        outlines = plan.zones.open()
         sums = [lake.read_table(zone_sums_url(plan.setup, block)) for block in outcome.blocks]
-        tables["zone_areas"] = zone_areas(outlines, sums, hectares)
+        tables["zone_areas"] = zone_areas(outlines, sums, run.grid, run.points)
         files |= write_zones(lake, run, outlines.names, outlines.shapes, tables["zone_areas"])
     for name, table in tables.items():
         files |= lake.write_with_checksum(lake.result_file(name, run.run_id), encode_table(table))
@@ -128,7 +126,7 @@ def write_report(lake: Lake, run: runs.Run) -> Checksums:
     files = lake.write_with_checksum(lake.report(run.run_id), render_report(lake, run).encode())
     if estimates := lake.read_json(url := lake.report(run.run_id, ESTIMATES)):
         files |= lake.checksum_of(url, lake.storage.read(url))
-        table = estimates_table(estimates, run.grid.pixel_hectares)
+        table = estimates_table(estimates, run.pixel_hectares)
         files |= lake.write_with_checksum(
             lake.result_file("estimates", run.run_id), encode_table(table)
         )
@@ -144,10 +142,16 @@ def _describe(plan: Plan, outcome: Outcome) -> runs.Run:
     scores = scores_of(outcome.tally) if plan.reference else {}
     warnings = [
         *of_the_results(method, outcome.tally),
-        *gap_warnings(setup.selection, setup.years, records, plan.region.tiles),
+        *gap_warnings(
+            setup.selection,
+            setup.years,
+            records,
+            None if plan.points and setup.selection.own_grid else plan.region.tiles,
+        ),
         *season_under_way(method, setup.selection.season, setup.years, records),
         *of_the_method(method, setup.years, outcome.weights, outcome.tally),
         *of_the_classes(validation, serious=True),
+        *describe_steps(setup.selection, serious=True),
         *absent_classes(plan.job.detect, method),
         *plan.warnings,
         *(of_the_reference(outcome.tally) if plan.reference else []),
@@ -156,6 +160,7 @@ def _describe(plan: Plan, outcome: Outcome) -> runs.Run:
         *_of_the_comparison(plan, outcome.counts[1], outcome.compared_with),
         *gap_notes(setup.selection, setup.years, records, plan.job.last_year),
         *plan.notes,
+        *describe_steps(setup.selection, serious=False),
         *of_the_classes(validation, serious=False),
     ]
     work = [*detector.work(blocks), *(record.record_url(lake) for record in records)]
@@ -196,6 +201,9 @@ def _describe(plan: Plan, outcome: Outcome) -> runs.Run:
         scoring_key=setup.scoring_key,
         region_key=plan.region_key,
         ingest_redone=plan.ingest_redone,
+        found_bands=[*setup.selection.bands],
+        own_grid=setup.selection.own_grid,
+        steps=setup.selection.steps,
         last_dates=compare.updated_last_dates(plan.past, plan.settings_key, setup, records),
     )
 
@@ -215,7 +223,13 @@ def _summary_tables(run: runs.Run, tally: Tally) -> dict[str, pa.Table]:
     hectares = None if run.points else run.grid.pixel_hectares
     rows: dict[str, list[tuple[object, ...]]] = {
         "areas": [
-            (measure, year, name, size, hectares and size * hectares)
+            (
+                measure,
+                year,
+                name,
+                tally[f"{measure}_pixels", year, name],
+                hectares and size * hectares,
+            )
             for (measure, year, name), size in tally.items()
             if measure in MEASURES
         ],

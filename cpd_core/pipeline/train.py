@@ -83,7 +83,12 @@ def train(
     if chosen:  # imagery that no label falls on leaves the model as it is
         blocks = [_labelled_years(block, *chosen[:2]) for block in blocks]
         drawn = chosen[0].places.tolist(), *(column.tolist() for column in chosen[1:])
-        key = digest(key, drawn, [lake.path(url) for b in blocks for url in b.files if url])
+        key = digest(
+            key,
+            drawn,
+            *labels.selection.steps,
+            [lake.path(url) for b in blocks for url in b.files if url],
+        )
     if lake.storage.exists(lake.model(key)):
         return key
     if given.model:

@@ -19,7 +19,7 @@ VERSIONS: dict[Stage, int] = {
     "ingest": 1,  # pixel_years
     "train": 1,  # models
     "detect": 1,  # scores, weights, and the results for each pixel
-    "publish": 1,  # summary tables, maps and the report
+    "publish": 2,  # summary tables, maps and the report
 }
 
 

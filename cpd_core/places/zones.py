@@ -16,7 +16,7 @@ from cpd_core.files.table import TableOptions
 from cpd_core.files.vectors import read as vectors
 from cpd_core.grid.grid import Grid
 from cpd_core.grid.pixels import Pixels
-from cpd_core.grid.region import on_grid, window_of
+from cpd_core.grid.region import on_grid, true_areas, window_of
 from cpd_core.grid.window import Window
 from cpd_core.job.schema import Job, Zones
 from cpd_core.lake.changes import name_column
@@ -26,7 +26,7 @@ from cpd_core.places.warnings import shared_names, swapped_axes
 from cpd_core.storage.store import Entry, Storage
 
 _KEYS = {"zone": pa.int32(), "measure": pa.string(), "year": pa.int32(), "to_class": pa.string()}
-_SUMS = pa.schema(_KEYS | {"pixels": pa.float64()})
+_SUMS = pa.schema(_KEYS | {"pixels": pa.float64(), "area": pa.float64()})
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class ZoneReader:
     def of(cls, job: Job) -> Self:
         """Take what is needed from a job that has zones."""
         assert job.zones
-        return cls(job.zones, Storage(job.lake_access), job.selection.product.grid)
+        return cls(job.zones, Storage(job.lake_access), job.selection.grid)
 
     def files(self) -> list[Entry]:
         """List the files that the zones are read from."""
@@ -64,6 +64,10 @@ class ZoneReader:
             imagery: The parts of the grid that have imagery, to detect swapped axes.
         """
         url, field = self.zones.url, self.zones.name
+        if not self.grid.is_placed:
+            raise InputError(
+                f"The imagery has no coordinates, so the job cannot have zones ({url})."
+            )
         layers = vectors.read_layers(self.storage, url, TableOptions(), self.zones.layer)
         vectors.require_one_layer(layers, url, "zones")
         features = vectors.join(layers)
@@ -87,18 +91,28 @@ class ZoneReader:
 
 
 def zone_sums(
-    outlines: ZoneShapes, pixels: Pixels, found: Detection, years: Sequence[int]
+    outlines: ZoneShapes,
+    pixels: Pixels,
+    found: Detection,
+    years: Sequence[int],
+    factors: np.ndarray | None,
 ) -> pa.Table:
     """Sum one block's results over each zone, weighted by the share of each pixel in the zone.
 
+    Args:
+        factors: As for `tally_areas`.
+
     Returns:
-        A table with the columns `zone` (its number), `measure`, `year`, `to_class` and `pixels`.
+        A table with the columns `zone` (its number), `measure`, `year`, `to_class`, `pixels`, and
+        the true `area` in nominal pixels.
     """
-    zones, weights = _weights(outlines.on_grid, pixels)
+    zones, shares = _weights(outlines.on_grid, pixels)
+    weights = sparse.vstack([shares, shares if factors is None else shares * factors], "csr")
     events, count, parts = found.events, len(found.classes) + 1, []
 
     def add(measure: str, sums: np.ndarray, classes: int = 1) -> None:
-        """`sums` is (zone, year × classes), where class 0 stands for no class."""
+        """`sums` is (2 × zone, year × classes), where class 0 stands for no class."""
+        sums, areas = np.split(sums, 2)
         zone, key = np.nonzero(sums)
         columns = [
             zones[zone],
@@ -106,6 +120,7 @@ def zone_sums(
             np.array(years)[key // classes],
             name_column(key % classes - 1, found.classes),
             sums[zone, key],
+            areas[zone, key],
         ]
         parts.append(pa.table(columns, _SUMS.names).cast(_SUMS))
 
@@ -118,14 +133,14 @@ def zone_sums(
     add("observed", weights @ (found.observed > 0))
     with_loss = found.most_lost if pixels.ids is None else found.change_year >= 0
     for measure, sums in ("seen", weights @ found.has_data), ("with_loss", weights @ with_loss):
-        parts.append(_totals(measure, zones, sums).filter(sums > 0))
+        parts.append(_totals(measure, zones, *np.split(sums, 2)).filter(sums[: len(zones)] > 0))
     return pa.concat_tables(parts)
 
 
-def _totals(measure: str, zones: np.ndarray, pixels: np.ndarray) -> pa.Table:
+def _totals(measure: str, zones: np.ndarray, pixels: np.ndarray, areas: np.ndarray) -> pa.Table:
     """Rows that have no year and no class."""
     none = pa.nulls(len(zones))
-    columns = [zones, pa.repeat(measure, len(zones)), none, none, pixels]
+    columns = [zones, pa.repeat(measure, len(zones)), none, none, pixels, areas]
     return pa.table(columns, _SUMS.names).cast(_SUMS)
 
 
@@ -147,20 +162,26 @@ def _weights(tree: shapely.STRtree, pixels: Pixels) -> tuple[np.ndarray, sparse.
     return zones, by_cell[:, (pixels.rows - block.top) * width + pixels.cols - block.left]
 
 
-def zone_areas(outlines: ZoneShapes, parts: Sequence[pa.Table], hectares: float | None) -> pa.Table:
+def zone_areas(
+    outlines: ZoneShapes, parts: Sequence[pa.Table], grid: Grid, points: bool
+) -> pa.Table:
     """Build the table `zone_areas`. Every zone is in it, with at least a row for its `total`.
 
     Args:
         parts: The result of `zone_sums` for each block.
-        hectares: The area of one pixel, or None for a run on points.
+        points: The run is on points, which have no hectares.
     """
-    whole = shapely.area(outlines.on_grid.geometries)
-    every = pa.concat_tables([_totals("total", np.arange(len(whole)), whole), *parts])
-    sums = every.group_by(list(_KEYS), use_threads=False).aggregate([("pixels", "sum")])
+    shapes = outlines.on_grid.geometries
+    totals = _totals(
+        "total", np.arange(len(shapes)), shapely.area(shapes), true_areas(grid, shapes)
+    )
+    every = pa.concat_tables([totals, *parts]).group_by(list(_KEYS), use_threads=False)
+    sums = every.aggregate([("pixels", "sum"), ("area", "sum")])
     sums = sums.sort_by([(key, "ascending") for key in _KEYS])
     pixels = sums["pixels_sum"].to_numpy()
     columns = {key: sums[key] for key in ("measure", "year", "to_class")}
     columns["pixels"] = pixels
-    columns["hectares"] = pixels * hectares if hectares else pa.nulls(len(sums), pa.float64())
+    hectares = sums["area_sum"].to_numpy() * grid.pixel_hectares
+    columns["hectares"] = pa.nulls(len(sums), pa.float64()) if points else hectares
     columns["zone"] = pa.array(outlines.names).take(sums["zone"])
     return pa.table(columns)

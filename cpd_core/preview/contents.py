@@ -13,13 +13,14 @@ import numpy as np
 from cpd_core.errors import InputError
 from cpd_core.files import table
 from cpd_core.files.text import unzipped
-from cpd_core.grid.grid import Tile
+from cpd_core.grid.grid import Grid, Tile
 from cpd_core.grid.region import Region
 from cpd_core.grid.window import Window
 from cpd_core.job.schema import Job, Source
+from cpd_core.preview.sensors import irregular_products
 from cpd_core.products.cells import MISSING
 from cpd_core.products.product import Product
-from cpd_core.products.season import Season, month_and_day
+from cpd_core.products.season import Season, month_and_day, season_of
 from cpd_core.products.selection import Selection
 from cpd_core.sources.catalogue import UNNAMED, sort_files, survey, with_timelines
 from cpd_core.sources.find.search import Search
@@ -33,6 +34,7 @@ from cpd_core.sources.guess.product import (
 from cpd_core.sources.guess.value_checks import Profile, profiles
 from cpd_core.sources.imagery import Imagery, nothing_found, open_imagery
 from cpd_core.sources.rasters.coverage import Coverage
+from cpd_core.sources.rasters.offsets import part_of, with_offsets
 from cpd_core.sources.rasters.read import read_scenes
 from cpd_core.sources.rasters.source import Rasters
 from cpd_core.sources.request import Request
@@ -97,6 +99,10 @@ class Contents:
         return self.imagery.request.selection.product
 
     @property
+    def grid(self) -> Grid:
+        return self.imagery.request.selection.grid
+
+    @property
     def bands(self) -> list[str]:
         present = {band for sample in self.samples for band in sample}
         return [band for band in self.product.bands if band in present]
@@ -106,6 +112,8 @@ class Contents:
         """The value for a job's `units`, if every band is stored as decimals in the same units."""
         guesses = {(band, units) for band, units in self.guessed_units if units}
         found = {units for _, units in guesses}
+        if "Sentinel-2" in self.imagery.request.selection.title:  # it would rule the offset out
+            return None
         return found.pop() if len(found) == 1 and len(guesses) == len(self.bands) else None
 
     @property
@@ -117,7 +125,7 @@ class Contents:
     def mismatch(self) -> Mismatch:
         data = self.imagery.data
         sizes = {asset.metres for asset in data.assets} if isinstance(data, Rasters) else set()
-        ratios = [size / self.product.grid.pixel_metres for size in sizes if size]
+        ratios = [size / self.product.metres for size in sizes if size]
         return Mismatch(
             bad_files=len(self.imagery.found.bad),
             negated_bands=-len(self.bands),
@@ -138,15 +146,17 @@ def read_job(job: Job) -> Contents:
 def read_files(url: str, files: Sequence[Entry], product: Product | None) -> Contents:
     """Sample the files of the source `url`. With no product, use the one that suits them best."""
     if product:
-        return _read_as(product, url, files)
+        return _read_as([product], url, files)
     readings: list[Contents] = []
-    refusals = []
+    refusals: list[InputError] = []
     for candidate in candidates():
         if any(_adds_nothing(candidate, each.product) for each in readings):
             continue
         try:
-            contents = _read_as(candidate, url, files)
+            contents = _read_as([candidate], url, files)
         except InputError as error:
+            if not (readings or refusals) and (hinted := irregular_products(files)):
+                return _read_as(hinted, url, files)
             refusals.append(error)
             continue
         readings.append(contents)
@@ -182,19 +192,23 @@ def _lenient(request: Request) -> Request:
     return replace(request, source=source, any_bands=True)
 
 
-def _read_as(product: Product, url: str, files: Sequence[Entry]) -> Contents:
+def _read_as(products: Sequence[Product], url: str, files: Sequence[Entry]) -> Contents:
+    product, *others = products
     days = tuple(day for day in range(1, 366) if product.has_date(month_and_day(day)))
+    season = season_of(product, 1, 366) if product.is_irregular else Season(days, not product.step)
+    names = tuple(each.name for each in others)
     request = Request(
         source=Source.model_construct(url=url),
-        selection=Selection(product.name, tuple(product.bands), Season(days, not product.step)),
+        selection=Selection(product.name, tuple(product.bands), season, others=names),
         region=Region(product.grid),
-        years=range(1999, 2101),
-        block_size=1,
+        years=range(1982, 2101),
+        block_size=200,
         own=Storage(),
         span=(1, 366),
         dates_given=False,
+        finds_bands=product.is_irregular,
     )
-    found = with_timelines(sort_files(files, product, Search(Storage()), url), request)
+    found = with_timelines(sort_files(files, products, Search(Storage()), url), request)
     contents = _measure(open_imagery(_lenient(request), found))
     if contents.cells:
         return contents
@@ -217,8 +231,9 @@ def _measure(imagery: Imagery) -> Contents:
 def _measure_rasters(contents: Contents, rasters: Rasters) -> None:
     request, product = contents.imagery.request, contents.product
     scenes: dict[_SceneKey, list[Asset]] = defaultdict(list)
-    for asset in rasters.wanted(request):
-        scenes[asset.date, str(asset.tile or "")].append(asset)
+    wanted_assets = rasters.wanted(request)
+    for asset in with_offsets(request, wanted_assets) if product.has_own_grid else wanted_assets:
+        scenes[asset.date, str(asset.tile or _middle_tile(request, asset) or "")].append(asset)
     files = {asset.file for assets in scenes.values() for asset in assets}
     suffixes = sorted({os.path.splitext(file.name)[1].lower() or "Zarr" for file in files})
     chosen = _choose_scenes(scenes, any(file.size == UNKNOWN_SIZE for file in files))
@@ -233,12 +248,14 @@ def _measure_rasters(contents: Contents, rasters: Rasters) -> None:
     for tile in {tile for _, tile in chosen}:
         assets = [asset for key in chosen if key[1] == tile for asset in scenes[key]]
         shows_a_clip = len({asset.date for asset in assets}) >= _DATES_TO_SHOW_A_CLIP
-        wanted = product.grid.extent
-        if tile and request.region.outline is not None:
+        wanted = contents.grid.extent
+        if product.has_own_grid:
+            wanted = part_of(request, assets[0].footprint) or Window(0, 0, 0, 0)
+        elif tile and request.region.outline is not None:
             wanted = request.region.window(Tile.parse(tile))
-        for image in read_scenes(request, scenes_of(assets, product.sensor), wanted, contents.log):
+        for image in read_scenes(request, scenes_of(assets, product.label), wanted, contents.log):
             contents.extents.add(image.window)
-            contents.tiles |= set(map(str, product.grid.tiles(image.window)))
+            contents.tiles |= set(map(str, contents.grid.tiles(image.window)))
             contents.add([image.layer], image.values.reshape(1, -1), image.date)
             contents.guessed_units.add((image.layer, image.units))
             if image.seen is None:  # it lies on the grid
@@ -250,6 +267,12 @@ def _measure_rasters(contents: Contents, rasters: Rasters) -> None:
     contents.missing -= outside
     contents.cells -= outside
     contents.imagery.found.bad |= contents.log.skipped
+
+
+def _middle_tile(request: Request, asset: Asset) -> Tile | None:
+    """A scene on its own grid is far too large to read whole, so one part of it is sampled."""
+    part = part_of(request, asset.footprint) if request.selection.product.has_own_grid else None
+    return request.region.grid.tiles(part)[0] if part else None
 
 
 def _choose_scenes(scenes: dict[_SceneKey, list[Asset]], in_archive: bool) -> set[_SceneKey]:
@@ -278,17 +301,21 @@ class _Margins(Coverage):
 
 
 def _measure_points(contents: Contents, points: Points) -> None:
-    bands, grid, kinds = contents.imagery.request.selection.bands, contents.product.grid, []
-    for file, rows in points.rows.items():
-        if not rows.bands or file.url in points.found.bad:
+    grid, kinds = contents.grid, []
+    for rows in points.rows:
+        if not rows.bands or rows.name in points.found.bad:
             continue
         values = np.where(rows.fails, MISSING, rows.values).T
-        contents.add(rows.bands, values[[bands.index(band) for band in rows.bands]])
+        contents.add(rows.bands, values[[rows.selection.bands.index(band) for band in rows.bands]])
         contents.guessed_units |= {*rows.units.items()}
-        places = np.unique(np.column_stack(grid.pixel_at(rows.lon, rows.lat)), axis=0)
+        placed = np.isfinite(rows.lon)
+        places = np.unique(
+            np.column_stack(grid.pixel_at(rows.lon[placed], rows.lat[placed])), axis=0
+        )
         contents.extents |= {Window(row, col, row + 1, col + 1) for row, col in places}
         tiles = np.unique(places // grid.tile_size, axis=0)
         contents.tiles |= {str(Tile(h, v)) for v, h in tiles}
         contents.dates |= {*np.unique(rows.dates).tolist()}
-        kinds.append(f"{len(np.unique(rows.ids)):,} point(s) in {name_of(rows.name)}")
+        sensor = f" ({rows.selection.product.label})" * rows.selection.has_any_images
+        kinds.append(f"{len(np.unique(rows.ids)):,} point(s) in {name_of(rows.name)}{sensor}")
     contents.kind, contents.measured_on = "; ".join(kinds), "all rows"

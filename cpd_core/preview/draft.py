@@ -1,6 +1,7 @@
 """A first job, for a place or for some files."""
 
 import json
+import math
 import os
 import textwrap
 from collections import Counter
@@ -8,6 +9,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 
+import pyproj
 import shapely
 
 from cpd_core.errors import InputError
@@ -19,24 +21,32 @@ from cpd_core.preview import climate
 from cpd_core.preview.climate import Proposal
 from cpd_core.preview.contents import named_product, read_files
 from cpd_core.preview.seasons import season_for
+from cpd_core.preview.sensors import irregular_products
 from cpd_core.products import PRODUCTS, product_called
+from cpd_core.products.optical import INDICES
 from cpd_core.products.product import Product
-from cpd_core.products.season import Dates, Season, day_of, month_and_day, season_of
+from cpd_core.products.season import Dates, Periods, Season, day_of, month_and_day, season_of
 from cpd_core.sources.catalogue import sort_files
 from cpd_core.sources.find import find_files
 from cpd_core.sources.find.cmr import NASA
 from cpd_core.sources.find.search import Search
-from cpd_core.sources.find.stac_api import PLANETARY_COMPUTER
-from cpd_core.sources.guess import unsupported
+from cpd_core.sources.find.stac_api import EARTH_SEARCH, PLANETARY_COMPUTER
+from cpd_core.sources.guess import sensors
+from cpd_core.sources.guess.scene_names import scene_of
 from cpd_core.sources.imagery import Imagery
-from cpd_core.storage.store import UNKNOWN_SIZE, Storage
+from cpd_core.storage.store import UNKNOWN_SIZE, Entry, Storage
 from cpd_core.storage.urls import is_web, name_of
 
 _ADVICE = {
     PLANETARY_COMPUTER: "Planetary Computer needs no account, and sends only the parts that are "
     "needed.",
-    NASA: "NASA sends whole granules. Set EARTHDATA_USERNAME and EARTHDATA_PASSWORD.",
+    EARTH_SEARCH: "Earth Search needs no account for Sentinel-2. Its Landsat needs AWS's keys.",
+    NASA: "NASA needs a login. Set EARTHDATA_USERNAME and EARTHDATA_PASSWORD.",
 }
+# Each is proposed up to this many km², which keeps a first run to a few million pixels.
+_FINEST_UP_TO = {"Sentinel-2": 100, "Landsat": 2000, "MOD13Q1": math.inf}
+_FIRST_YEARS = 12  # of Landsat or Sentinel-2
+_ANY_DATES = Proposal(1, 366, "Every clear image counts, whatever its date.")
 
 
 @dataclass(frozen=True)
@@ -53,10 +63,13 @@ class Draft:
     comments: dict[str, str] = field(default_factory=dict)
     box: Sequence[float] | None = None
     polygons: str | None = None
+    others: Sequence[str] = ()  # more products in the same record
 
     @property
     def months(self) -> str:
         """The season in words, such as "9 May to 29 August"."""
+        if self.season[:2] == (1, 366):
+            return "the whole year"
         ends = (month_and_day(min(day, 365)) for day in self.season[:2])
         return " to ".join(f"{day.day} {day:%B}" for day in ends)
 
@@ -76,7 +89,11 @@ class Draft:
         lines = [
             "# A job for `cpd run`. docs/jobs.md in cpd's source has every setting.",
             setting("lake", f"{name}-lake", "where results go: a folder, or s3://bucket/prefix"),
-            setting("product", self.product.name, f"{self.product.grid.pixel_metres:.0f} m pixels"),
+            setting(
+                "product",
+                [self.product.name, *self.others] if self.others else self.product.name,
+                f"{self.product.metres:.0f} m pixels",
+            ),
             setting("bands", [*self.bands]),
             setting(
                 "first_year", self.first_year, "with no last_year, each run goes up to the latest"
@@ -96,6 +113,8 @@ class Draft:
             lines.append(setting("units", self.units, "guessed from the size of the decimals"))
         if self.source == NASA and _is_in_nasas_region():
             lines.append("access = { earthdata = true }  # from S3, since this is AWS us-west-2")
+        if self.source == EARTH_SEARCH and self.product.name == "Landsat":
+            lines.append("access = { requester_pays = true }  # AWS charges you for what is read")
         if self.box or self.polygons:
             lines += ["", "[region]"]
         if self.box:
@@ -114,7 +133,7 @@ def draft_job(
         source: The address of files or of an archive. If None, an archive is chosen.
         bounds: West, south, east and north, in degrees.
         polygons: The address of a polygon file.
-        product: Its name. If None, it is found in the files, or is MOD13Q1 for an archive.
+        product: Its name. If None, it is found in the files, or suits the size of the region.
     """
     shapes = [box(*bounds)] if bounds else []
     if polygons:
@@ -126,7 +145,7 @@ def draft_job(
     if source and not _is_archive(source):
         draft = _from_files(source, chosen, outline)
     else:
-        draft = _from_archive(source, chosen or PRODUCTS["MOD13Q1"], outline)
+        draft = _from_archive(source, chosen, outline)
     return replace(draft, box=bounds, polygons=polygons)
 
 
@@ -134,26 +153,47 @@ def _is_archive(url: str) -> bool:
     return url == NASA or (is_web(url) and "." not in name_of(url))
 
 
-def _from_archive(url: str | None, product: Product, outline: shapely.Geometry | None) -> Draft:
-    if url and not unsupported.names_supported(url) and (sensor := unsupported.of_word(url)):
-        raise InputError(
-            f"{url} is imagery of {sensor}, which cpd does not read. Use "
-            f"{unsupported.supported_sensors()}."
-        )
+def _from_archive(
+    url: str | None, given: Product | None, outline: shapely.Geometry | None
+) -> Draft:
+    named = url and not sensors.names_composites(url) and sensors.of_word(url)
+    if named and named not in PRODUCTS:
+        raise sensors.refusal(str(url), named)
     if outline is None:
         raise InputError(
             "Say where: --box WEST SOUTH EAST NORTH, --polygons FILE or --source PATH."
         )
-    url = url or (PLANETARY_COMPUTER if product.stac_collection else NASA)
+    product, comments = given or PRODUCTS.get(named or ""), {}
+    if not product:
+        product, comments["product"] = _suited_to(outline, url)
+    url = url or (
+        PLANETARY_COMPUTER if product.stac_collections and product.name != "HLS" else NASA
+    )
     if url == NASA and not product.collection:
-        if product.stac_collection:
+        if product.stac_collections:
             raise InputError(f"{product.name} is not in NASA's archive. Leave out --source.")
         raise InputError(
             f"{product.name} is in no archive that cpd knows. Give your files with --source PATH."
         )
+    if product.is_irregular:
+        bands = [band for band in product.bands if band not in INDICES]
+        first_year = max(product.first_year, date.today().year - _FIRST_YEARS)
+        return Draft(url, product, bands, first_year, _ANY_DATES, comments=comments)
     useful = ["ndvi", "evi"] if "ndvi" in product.bands else ["red", "nir", "swir16", "mir"]
     bands = [band for band in useful if band in product.bands] or [*product.bands]
-    return Draft(url, product, bands, product.first_year, _season_at(outline))
+    return Draft(url, product, bands, product.first_year, _season_at(outline), comments=comments)
+
+
+def _suited_to(outline: shapely.Geometry, url: str | None) -> tuple[Product, str]:
+    """The finest product that the archive has and that is quick to fetch here, and why."""
+    square_km = (
+        abs(pyproj.Geod(ellps="WGS84").geometry_area_perimeter(shapely.normalize(outline))[0]) / 1e6
+    )
+    offered = {NASA: ["MOD13Q1"], EARTH_SEARCH: ["Sentinel-2", "Landsat"]}.get(
+        url or "", [*_FINEST_UP_TO]
+    )
+    name = next((name for name in offered if square_km <= _FINEST_UP_TO[name]), offered[-1])
+    return PRODUCTS[name], f"chosen for a region of {square_km:,.0f} km²"
 
 
 def _from_files(url: str, given: Product | None, outline: shapely.Geometry | None) -> Draft:
@@ -166,8 +206,10 @@ def _from_files(url: str, given: Product | None, outline: shapely.Geometry | Non
         comments["product"] = "as the files name it"
 
     imagery, units, links = None, None, []
+    if any(file.size == UNKNOWN_SIZE and scene_of(file) for file in files):
+        return _from_scene_links(url, files, comments)
     if product and any(file.size == UNKNOWN_SIZE for file in files):
-        links = sort_files(files, product, Search(Storage()), url).assets
+        links = sort_files(files, [product], Search(Storage()), url).assets
     if product and links:  # they lead to an archive, so only their names are used
         dates, layers = {asset.date for asset in links}, {asset.layer for asset in links}
         bands = [band for band in product.bands if band in layers or None in layers]
@@ -176,6 +218,20 @@ def _from_files(url: str, given: Product | None, outline: shapely.Geometry | Non
         contents = read_files(url, files, product)
         imagery, product, units = contents.imagery, contents.product, contents.units
         dates, bands, extents = contents.dates, contents.bands, [*contents.extents]
+    if imagery and product.is_irregular:
+        selection = imagery.request.selection
+        first_year = _first_year(url, selection.season, dates)
+        return Draft(
+            url,
+            product,
+            bands,
+            first_year,
+            _ANY_DATES,
+            None,
+            units,
+            comments,
+            others=selection.others,
+        )
     if outline is not None and extents:
         extents = _inside(outline, product.grid, extents)
         if not extents:
@@ -190,6 +246,16 @@ def _from_files(url: str, given: Product | None, outline: shapely.Geometry | Non
     own = imagery.guess_dates(season_of(product, first_day, last_day)) if imagery else None
     first_year = _first_year(url, season_of(product, first_day, last_day, dates=own), dates)
     return Draft(url, product, bands, first_year, season, own, units, comments)
+
+
+def _from_scene_links(url: str, files: Sequence[Entry], comments: dict[str, str]) -> Draft:
+    """They lead to an archive, so only their names are used."""
+    first, *others = products = irregular_products(files)
+    links = sort_files(files, products, Search(Storage()), url).assets
+    bands = [band for band in first.bands if band in {asset.layer for asset in links}]
+    first_year = _first_year(url, season_of(first, 1, 366), {asset.date for asset in links})
+    names = [each.name for each in others]
+    return Draft(url, first, bands, first_year, _ANY_DATES, comments=comments, others=names)
 
 
 def _inside(outline: shapely.Geometry, grid: Grid, extents: list[Window]) -> list[Window]:
@@ -220,6 +286,8 @@ def _first_year(url: str, season: Season, dates: Collection[date]) -> int:
     years = Counter(located[0] for located in map(season.locate, dates) if located)
     if len(years) < 2:
         raise InputError(f"{url} has less than two years of imagery, and a change needs two.")
+    if isinstance(season, Periods):  # whose early years have few dates, and are still of use
+        return min(year for year, count in years.items() if count > 2 or max(years.values()) < 6)
     return max(min(year for year, count in years.items() if count > max(years.values()) / 2), 2000)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from datetime import date
 from functools import reduce
+from itertools import chain
 from operator import or_
 from urllib.parse import urlsplit
 
@@ -15,6 +16,7 @@ from cpd_core.grid.grid import Tile
 from cpd_core.grid.window import Window
 from cpd_core.pipeline.ingest import finished
 from cpd_core.pipeline.plan import Plan
+from cpd_core.pipeline.space import CLEAR, PER_PIXEL_YEAR, PER_VALUE, in_words, values_in
 from cpd_core.sources.formats import geotiff, open_raster
 from cpd_core.sources.formats.raster import Raster
 from cpd_core.sources.rasters.read import batches_of, copy_url
@@ -27,8 +29,7 @@ from cpd_core.storage.retries import MissingError
 from cpd_core.storage.store import UNKNOWN_SIZE
 from cpd_core.storage.urls import protocol_of
 
-# Bytes in a lake, as docs/speed.md measures them for a whole tile.
-_PER_VALUE, _PER_PIXEL_YEAR, _PER_RUN = 1.5, 20, 10**6
+_PER_RUN = 10**6  # bytes
 _SAMPLED = 3  # files of each tile and layer, whose sizes stand for the rest
 
 
@@ -41,9 +42,13 @@ def preview(plan: Plan) -> str:
     selection, tiles = request.selection, sorted({str(unit.tile) for unit in plan.tile_years})
     records = zip(plan.tile_years, finished(lake, plan.tile_years), strict=True)
     units = [unit for unit, record in records if not record]
+    a_year = f"{len(selection.season.days)} dates a year"
+    if selection.product.is_irregular:
+        a_year = f"{len({when for unit in plan.tile_years for when in unit.dates}):,} dates"
+        a_year += f" at {selection.grid.pixel_metres:.0f} m"
     lines = [
-        f"Imagery  {selection.product_name} ({', '.join(selection.bands)}), {years[0]} to "
-        f"{years[-1]}, {len(selection.season.days)} dates a year, in {listed(tiles)}",
+        f"Imagery  {selection.title} ({', '.join(selection.bands)}), {years[0]} to "
+        f"{years[-1]}, {a_year}, in {listed(tiles)}",
         f"Ingest   {len(units):,} of {len(plan.tile_years):,} tile-years",
     ]
     rasters = [unit for unit in units if isinstance(unit, RasterYear)]
@@ -53,7 +58,7 @@ def preview(plan: Plan) -> str:
     if plan.labels and plan.labels.training.land_cover:
         maps = plan.labels.files(plan.region.tiles, years)
         size = sum(max(file.size, file.estimate) for file in maps)
-        lines.append(f"Classes  {len(maps)} MCD12Q1 files, {_size(size)} unless fetched before")
+        lines.append(f"Classes  {len(maps)} MCD12Q1 files, {in_words(size)} unless fetched before")
     lines += [f"Warning: {warning}" for warning in plan.warnings]
     return "\n".join([*lines, "Nothing was written."])
 
@@ -61,30 +66,38 @@ def preview(plan: Plan) -> str:
 def _costs(plan: Plan, units: Sequence[RasterYear]) -> Iterator[str]:
     lake, request = plan.setup.lake, units[0].request
     cached = {file.url for file in lake.storage.walk(request.cache.root)}
-    to_fetch: dict[tuple[Window, str | None], list[list[Asset]]] = defaultdict(list)
-    pixels = []  # of each tile-year
-    files_cached = values_to_cache = 0
-    extent_unknown = False
+    to_fetch: dict[tuple[Window | None, str | None], list[tuple[list[Asset], Window]]] = (
+        defaultdict(list)
+    )
+    sizes_of_units = []  # the pixels and the values of each
+    files_cached, values_to_cache = 0, 0.0
+    extent_unknown, is_irregular = False, request.selection.product.is_irregular
     for unit in units:
-        wanted = plan.region.window(unit.tile)
-        usual = _usual_footprint(request, unit)
-        extent_unknown |= not usual and not all(asset.footprint for asset in unit.assets)
-        extent = reduce(or_, ((p.footprint or usual or wanted) & wanted for p in unit.assets))
-        pixels.append(int(np.prod(extent.shape)))
-        for part in (part for batch in batches_of(unit.scenes, wanted) for part in batch):
-            copy = copy_url(request, part, wanted)
-            if copy in cached:
-                files_cached += 1
-            elif protocol_of(part[0].file.url) != "file":
-                to_fetch[wanted, part[0].layer].append(part)
-                if copy:
+        if is_irregular:
+            sizes_of_units.append(np.multiply(values_in(unit), [1, CLEAR]))
+        else:
+            wanted, usual = plan.region.window(unit.tile), _usual_footprint(request, unit)
+            extent_unknown |= not usual and not all(asset.footprint for asset in unit.assets)
+            extent = reduce(or_, ((p.footprint or usual or wanted) & wanted for p in unit.assets))
+            per_pixel = len(request.selection.bands) * len(request.selection.season.days)
+            sizes_of_units.append(np.prod(extent.shape) * np.array([1, per_pixel]))
+        for wanted in unit.windows:
+            for part in chain(*batches_of(unit.scenes_in(wanted), wanted)):
+                copy = copy_url(request, part, wanted)
+                if copy in cached:
+                    files_cached += 1
+                elif protocol_of(part[0].file.url) != "file":
+                    to_fetch[None if is_irregular else wanted, part[0].layer].append((part, wanted))
                     layers = len(part) if part[0].layer else len(request.selection.layers)
-                    values_to_cache += pixels[-1] * layers
+                    pixels = (
+                        np.prod(wanted.shape) * CLEAR if is_irregular else sizes_of_units[-1][0]
+                    )
+                    values_to_cache += bool(copy) * pixels * layers
 
     total = largest_granule = 0.0
-    for (wanted, layer), parts in to_fetch.items():
+    for (_, layer), parts in to_fetch.items():
         sizes = []
-        for part in parts[:: len(parts) // _SAMPLED + 1]:
+        for part, wanted in parts[:: len(parts) // _SAMPLED + 1]:
             try:
                 sizes.append(_bytes_of(request, part, wanted))
             except (MissingError, BadFileError):
@@ -93,21 +106,25 @@ def _costs(plan: Plan, units: Sequence[RasterYear]) -> Iterator[str]:
         total += each * len(parts)
         if layer is None:
             largest_granule = max(largest_granule, each)
-    files = {part[0].file.url for parts in to_fetch.values() for part in parts}
+    files = {part[0].file.url for parts in to_fetch.values() for part, _ in parts}
     hosts = sorted({urlsplit(url).netloc for url in files})
-    what = f"{_size(total)} of {len(files):,} files, from {listed(hosts)}" if files else "nothing"
+    what = (
+        f"{in_words(total)} of {len(files):,} files, from {listed(hosts)}" if files else "nothing"
+    )
     if files_cached:
         what += f"; the lake has {files_cached:,} more already"
+    if files and is_irregular:
+        what += ", or less: the bands of a scene that is all cloud here are not read"
     yield f"Fetch    {what}"
 
-    values = len(request.selection.bands) * len(request.selection.season.days)
-    stored = sum(pixels) * (values * _PER_VALUE + _PER_PIXEL_YEAR) + values_to_cache * _PER_VALUE
-    scratch = 2 * values * max(pixels) + 3 * largest_granule
+    pixels_of, values_of = np.array(sizes_of_units).T
+    stored = pixels_of.sum() * PER_PIXEL_YEAR + (values_of.sum() + values_to_cache) * PER_VALUE
+    scratch = 2 * values_of.max() + 3 * largest_granule
     is_upper_bound = extent_unknown and plan.region.outline is None
     condition = ", if the files hold whole tiles" if is_upper_bound else ""
     yield (
-        f"Disk     {_size(stored + _PER_RUN)} more in the lake, and {_size(scratch)} of scratch "
-        f"space for each worker{condition}"
+        f"Disk     {in_words(stored + _PER_RUN)} more in the lake, and {in_words(scratch)} of "
+        f"scratch space for each worker{condition}"
     )
 
 
@@ -116,17 +133,17 @@ def _usual_footprint(request: Request, unit: RasterYear) -> Window | None:
     asset = unit.assets[0]
     if not asset.footprint and protocol_of(asset.file.url) == "file":
         with suppress(BadFileError), open_raster(request.storage, asset.file) as raster:
-            return place(raster, request.region.grid).footprint
+            return place(raster, request.region.grid, expected=True).footprint
     return None
 
 
 def _bytes_of(request: Request, assets: list[Asset], wanted: Window) -> float:
     """Estimate how many bytes it takes to fetch `wanted` of these assets of one file."""
-    file, grid = assets[0].file, request.region.grid
+    file, grid = assets[0].file, request.region.grid.sheet(wanted)
     if assets[0].layer and file.name.lower().endswith(geotiff.SUFFIXES):
         with geotiff.open_dataset(request.storage, file) as tiff:
             raster = Raster(file.url, tiff.crs.to_wkt(), tiff.transform, tiff.shape, [], tiff.read)
-            whole = place(raster, grid).footprint
+            whole = place(raster, grid, expected=True).footprint
             if not whole & wanted:
                 return HEADER_BYTES
             scale = np.array(tiff.shape) / whole.shape / tiff.block_shapes[0]
@@ -156,6 +173,9 @@ def _absent(plan: Plan) -> list[str]:
             by_tile[unit.tile] |= {asset.date for asset in unit.assets}
     if not by_tile:
         return []
+    if plan.setup.selection.product.is_irregular:
+        empty = sorted({*plan.setup.years} - {unit.year for unit in plan.tile_years})
+        return [f"all of {listed([*map(str, empty)])}"] if empty else []
     last = plan.setup.years[-1]
     whole_years, lines, ends_early = [], [], False
     for year in plan.tile_years[0].request.years:
@@ -172,8 +192,3 @@ def _absent(plan: Plan) -> list[str]:
         lines.append(f"all after {last}, where the imagery ends")
     tiles = [str(tile) for tile in plan.region.tiles or [] if tile not in by_tile]
     return [f"all of {listed(each, 4)}" for each in (tiles, whole_years) if each] + lines
-
-
-def _size(count: float) -> str:
-    unit, scale = ("GB", 1e9) if count >= 1e9 else ("MB", 1e6)
-    return f"about {float(f'{max(count / scale, 0.1):.2g}'):g} {unit}"

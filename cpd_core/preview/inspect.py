@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-from cpd_core.errors import InputError
+from cpd_core.errors import InputError, listed
 from cpd_core.job.schema import Job
 from cpd_core.preview.contents import Contents, named_product, read_files, read_job
 from cpd_core.products import product_called
@@ -34,7 +34,8 @@ def inspect_path(url: str, product_name: str | None) -> str:
     days = sorted({day_of(when, calendar.by_month) for when in contents.dates})
     if len(calendar.days) < 365:
         days = [day for day in calendar.days if days[0] <= day <= days[-1]]
-    lines = list(_lines(contents, Season(tuple(days), calendar.by_month), None, None))
+    season = calendar if contents.product.is_irregular else Season(tuple(days), calendar.by_month)
+    lines = list(_lines(contents, season, None, None))
     if not product:
         lines[0] += " (a guess from dates, bands and pixels; --product names another)"
     return "\n".join(lines)
@@ -43,24 +44,29 @@ def inspect_path(url: str, product_name: str | None) -> str:
 def _lines(
     contents: Contents, season: Season, first: int | None, last: int | None
 ) -> Iterator[str]:
-    product = contents.product.name
+    product, is_irregular = contents.imagery.request.selection.title, contents.product.is_irregular
     if collections := contents.imagery.found.collections:
         product += f", collection {', '.join(sorted(collections))}"
     yield f"Product  {product}"
     yield f"Found    {contents.kind}"
     yield f"Bands    {', '.join(contents.bands)}"
-    yield f"Tiles    {', '.join(sorted(contents.tiles))}"
-    yield f"Days     {_ranges(season.days, season)} ({len(season.days)} a year)"
+    yield f"Tiles    {listed(sorted(contents.tiles), 40) or 'none: the points have no coordinates'}"
+    if is_irregular:
+        yield f"Days     {season.days[0]}–{season.last_day} ({len(season.days)} periods)"
+    else:
+        yield f"Days     {_ranges(season.days, season)} ({len(season.days)} a year)"
     share = contents.missing / contents.cells
     yield f"Missing  {share:.1%} of values are fill or bad, in {contents.measured_on}"
     if contents.clipped:
         share = contents.clipped / (contents.clipped + contents.cells)
         yield f"Unseen   {share:.1%} of pixels, around the rest, have no value in any of those"
 
-    present = defaultdict(set)
+    present = defaultdict(list)
     for year, slot in filter(None, map(season.locate, contents.dates)):
-        present[year].add(season.days[slot])
-    yield "\nYear  Dates  Days absent"
+        present[year].append(season.days[slot])
+    yield "\nYear  Dates  " + (
+        "Periods with none, by their first days" if is_irregular else "Days absent"
+    )
     for year in range(first or min(present, default=1), (last or max(present, default=0)) + 1):
         absent = [day for day in season.days if day not in present[year]]
         yield f"{year}  {len(present[year]):>5}  {_ranges(absent, season) or '-'}"

@@ -52,7 +52,7 @@ def _imagery(url: str) -> str:
         return f"found {assets[0].file.name}, and began its {size / 1e6:.0f} MB"
     assets = [asset for asset in assets if asset.layer in request.selection.layers]
     window = request.region.window((request.region.tiles or [])[0])
-    scenes = scenes_of(assets, request.selection.product.sensor)
+    scenes = scenes_of(assets, request.selection.product.label)
     image = next(read_scenes(request, scenes, window, ReadLog()))
     values = np.ma.masked_equal(image.values, MISSING)
     median = np.ma.median(values) / 1e4

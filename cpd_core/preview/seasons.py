@@ -10,6 +10,7 @@ import shapely
 from cpd_core.grid.grid import Grid
 from cpd_core.grid.region import Region
 from cpd_core.grid.window import Window
+from cpd_core.observations import SeasonMatrix
 from cpd_core.preview import climate
 from cpd_core.preview.climate import Proposal
 from cpd_core.products.cells import MISSING
@@ -74,7 +75,7 @@ def _greenness(
     units = [unit for unit in units if [unit.tile] == grid.tiles(middle)]
     units = units[1:-1] or units  # the first and the last year may not be whole
     parts = [
-        block.on_dates(year.dates(unit.year))
+        SeasonMatrix.of([block], selection, [unit.year]).cells[0]
         for unit in units[:: len(units) // _SAMPLED_YEARS + 1]
         for _, block in unit.blocks(ReadLog())
     ]

@@ -11,17 +11,21 @@ from cpd_core.model.kernels.jit import kernel
 MISSING = stored.MISSING  # the lake stores nulls
 
 
-def within(values: np.ndarray, valid: tuple[int, int], fill: int) -> tuple[np.ndarray, bool]:
-    """Convert whole numbers of any type and shape to int16, with MISSING outside `valid`.
+def within(
+    values: np.ndarray, valid: tuple[int, int], fill: int, factor: float = 1, offset: float = 0
+) -> tuple[np.ndarray, bool]:
+    """Round `values × factor + offset` to int16, with MISSING for `fill` and outside `valid`.
 
     Returns:
         The cells, and whether any value other than `fill` was above the valid range.
     """
-    kind = np.int16 if values.dtype.name == "int16" else float
-    flat = np.require(values, kind, ["C", "W"]).ravel()
-    cells = np.empty(values.shape, np.int16)
-    low, high, filler = np.array([*valid, fill], flat.dtype)
-    return cells, _within(flat, low, high, filler, cells.ravel())
+    kind = values.dtype.name if values.dtype.name in ("int16", "uint16") else "float64"
+    flat, cells = np.require(values, kind, ["C", "W"]).ravel(), np.empty(values.shape, np.int16)
+    if (kind, factor, offset) == ("int16", 1, 0):
+        low, high, filler = np.array([*valid, fill], np.int16)
+        return cells, _within(flat, low, high, filler, cells.ravel())
+    numbers = np.array([*valid, fill, factor, offset], float)
+    return cells, _scaled(flat, numbers, cells.ravel())
 
 
 def blank(cells: np.ndarray, where: np.ndarray) -> None:
@@ -43,8 +47,20 @@ def _within(values: np.ndarray, low: int, high: int, fill: int, cells: np.ndarra
     above = False
     for at in range(len(values)):
         value = values[at]
-        cells[at] = np.int16(value) if (value >= low) & (value <= high) else MISSING
+        cells[at] = value if (value >= low) & (value <= high) & (value != fill) else MISSING
         above |= (value > high) & (value != fill)
+    return above
+
+
+@kernel
+def _scaled(values: np.ndarray, numbers: np.ndarray, cells: np.ndarray) -> bool:
+    """As `_within`, for values that must be scaled or rounded."""
+    low, high, fill, factor, offset = numbers
+    above = False
+    for at in range(len(values)):
+        value, is_data = np.rint(values[at] * factor + offset), values[at] != fill
+        cells[at] = np.int16(value) if (value >= low) & (value <= high) & is_data else MISSING
+        above |= (value > high) & (value != fill) & is_data
     return above
 
 

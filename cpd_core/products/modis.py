@@ -102,11 +102,12 @@ def _indices(name: str, tile_size: int, step: int | None, prefix: str) -> Produc
 
 
 def _archived(product: Product) -> Product:
-    """With its keys in the public catalogues."""
+    """With its keys in the public catalogues, and the VIIRS product that has its dates."""
     code = product.name[3:]
     mirrored = code in ("13Q1", "13A1", "09A1", "09Q1", "43A4")
-    stac = f"modis-{code}-061" if mirrored else None
-    return replace(product, collection="061", stac_collection=stac)
+    stac = (f"modis-{code}-061",) if mirrored else ()
+    successor = {None: None, 1: "VJ143MA4"}.get(product.step, "VJ113A1")
+    return replace(product, collection="061", stac_collections=stac, successor=successor)
 
 
 def _with_aqua(terra: Product) -> list[Product]:

@@ -7,7 +7,8 @@ from functools import cached_property
 
 from cpd_core.errors import BadFileError, InputError
 from cpd_core.files.table import plain
-from cpd_core.grid.grid import Grid, parse_crs
+from cpd_core.grid.choice import DEGREES
+from cpd_core.grid.grid import Grid
 from cpd_core.storage.digest import digest
 
 
@@ -37,11 +38,13 @@ class QualityLayer:
         names: What files and columns call it. The maker's own name comes first.
         largest: Its largest code other than fill.
         in_rasters: More names for raster files, which would be too vague for a table's column.
+        optional: Imagery without it needs no warning.
     """
 
     names: tuple[str, ...]
     largest: int
     in_rasters: tuple[str, ...] = ()
+    optional: bool = False
 
 
 @dataclass(frozen=True)
@@ -72,22 +75,31 @@ class Product:
     Attributes:
         name: The value of `product` in a job.
         sensor: The instrument, such as "MODIS".
-        grid: Results lie on this grid, and imagery on any other is resampled to it.
+        grid: The one grid of its files. Left out, results lie on the grid that the imagery has.
+        pixel_size: In metres, if it has no `grid`.
+        edge: With no `grid`, the edges of its pixels lie at this many metres plus whole pixels.
         bands: By common name: blue, green, red, nir, swir16, mir, ndvi, evi and so on.
-        step: Days between images. None means the first of each month.
+        step: Days between images. None means the first of each month, and 0 any dates at all.
         first_day: Day of the year of each year's first image.
         first_year: The first whole year of imagery.
         quality_layers: By a key that `checks` refer to.
         checks: The default quality rule.
         any_quality_will_do: The quality layers overlap, so one of them is enough.
         twins: Names of the same product from other satellites.
+        instruments: If its instruments number their bands differently, the same facts for each,
+            with its own `sensor`, names and checks.
+        successor: The product that carries its record on.
+        takes_all: Unless a job says otherwise, it uses the whole year and the bands it finds.
         collection: The current version in NASA's catalogue, such as "061".
-        stac_collection: Its id in Planetary Computer, if that has it.
+        short_names: Its names there, if they are not `name`.
+        stac_collections: Its ids in Planetary Computer and Earth Search.
     """
 
     name: str
     sensor: str
-    grid: Grid
+    grid: Grid = DEGREES
+    pixel_size: float = 0
+    edge: float = 0
     bands: dict[str, Band]
     step: int | None
     first_day: int = 1
@@ -96,19 +108,42 @@ class Product:
     checks: tuple[Check, ...] = ()
     any_quality_will_do: bool = False
     twins: tuple[str, ...] = ()
+    instruments: tuple["Product", ...] = ()
+    successor: str | None = None
+    takes_all: bool = False
     collection: str | None = None
-    stac_collection: str | None = None
+    short_names: tuple[str, ...] = ()
+    stac_collections: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        # `place_keys` keeps a pixel's column in 20 bits.
-        if parse_crs(self.grid.crs).is_geographic or self.grid.shape[1] > 2**20:
-            raise ValueError(f"{self.name} needs a projected grid of at most 1,048,576 columns")
+        if self.has_own_grid == (not self.pixel_size):
+            raise ValueError(f"{self.name} needs either a `grid` or a `pixel_size`")
         for check in self.checks:
             if check.layer not in self.quality_layers or check.band not in (None, *self.bands):
                 raise ValueError(
                     f"{self.name}'s check '{check.name}' must name a key of `quality_layers`, and "
                     "a key of `bands` or no band"
                 )
+
+    @property
+    def has_own_grid(self) -> bool:
+        """Whether the imagery decides the grid."""
+        return self.grid == DEGREES
+
+    @property
+    def is_irregular(self) -> bool:
+        """Whether its images are single acquisitions, on dates that do not recur."""
+        return self.step == 0
+
+    @property
+    def metres(self) -> float:
+        """The usual size of a pixel."""
+        return self.pixel_size or self.grid.pixel_metres
+
+    @property
+    def label(self) -> str:
+        """What tells its images from others in one record, such as "OLI" or "VJ113A1"."""
+        return self.sensor if self.is_irregular else self.name
 
     @cached_property
     def keys(self) -> dict[str, str]:
@@ -122,7 +157,8 @@ class Product:
         """Changes with the facts that affect stored values, so a corrected fact reaches lakes."""
         grid = self.grid.crs, self.grid.affine[:6], self.grid.shape, self.grid.tile_size
         bands = {key: (b.fill, b.valid, b.scale, b.offset) for key, b in self.bands.items()}
-        return digest(grid, self.step, self.first_day, bands, self.checks)
+        others = [each.digest for each in self.instruments]
+        return digest(grid, self.step, self.first_day, bands, self.checks, *others)
 
     def layer(self, key: str) -> Band | QualityLayer:
         return self.bands.get(key) or self.quality_layers[key]
@@ -131,11 +167,19 @@ class Product:
         """The key of the band or quality layer that has this name, if there is one."""
         return self.keys.get(plain(name))
 
+    def rank_of(self, name: str, key: str, own_names: dict[str, str]) -> int:
+        """The place of a name among those of a layer. Where a source has several, the first counts.
+
+        `own_names` is the job's `columns`, which comes before all others.
+        """
+        names = [own_names.get(key, ""), *self.layer(key).names]
+        return [*map(plain, names), plain(name)].index(plain(name))
+
     def has_date(self, when: date) -> bool:
         """Whether the product has an image on this date."""
         if self.step is None:
             return when.day == 1
-        return (when.timetuple().tm_yday - self.first_day) % self.step == 0
+        return not self.step or (when.timetuple().tm_yday - self.first_day) % self.step == 0
 
     def off_calendar(self, when: date, source: str) -> BadFileError:
         comes = f"every {self.step} days from day {self.first_day}"

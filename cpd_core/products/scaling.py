@@ -50,13 +50,7 @@ def to_cells(
     Returns:
         The cells, and whether any value other than fill was above the valid range.
     """
-    values = raw
-    if (factor, offset) != (1, 0) or raw.dtype.kind == "f":
-        if factor < 1 and raw.dtype.kind != "f":  # scaling could move the fill into the range
-            masked = masked | (raw == band.fill)
-        values = np.clip(raw, -1e15, 1e15, dtype=np.float64) * factor + offset
-        np.rint(values, out=values)
-    result, some_high = cells.within(values, band.valid, band.fill)
+    result, some_high = cells.within(raw, band.valid, band.fill, factor, offset)
     if isinstance(masked, np.ndarray):
         cells.blank(result, masked)
     return result, some_high

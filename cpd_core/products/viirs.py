@@ -43,6 +43,7 @@ def _indices() -> Product:
         # Codes from 7 up mean shadow, snow, cloud, or a value that was filled in.
         checks=(Check("reliability", "reliability", (*range(7),)), *VI_QUALITY_CHECKS),
         any_quality_will_do=True,
+        takes_all=True,
     )
 
 
@@ -50,7 +51,12 @@ def _from_each_satellite(suomi: Product) -> list[Product]:
     years = {satellite + suomi.name[3:]: year for satellite, year in _FIRST_YEARS.items()}
     return [
         replace(
-            suomi, name=name, first_year=year, collection="002", twins=(*sorted({*years} - {name}),)
+            suomi,
+            name=name,
+            first_year=year,
+            collection="002",
+            twins=(*sorted({*years} - {name}),),
+            successor=f"VJ1{name[3:]}" if name.startswith("VNP") else None,
         )
         for name, year in years.items()
     ]

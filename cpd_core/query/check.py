@@ -45,6 +45,10 @@ def check(
             f"Run {run.run_id} has no yearly chances of a loss. Run its job again, with the "
             "default method, adaptive."
         )
+    if not run.grid.is_placed:
+        raise InputError(
+            f"The points of run {run.run_id} have no coordinates, so no plot can be placed."
+        )
     if not run.years[0] <= after < run.years[-1]:
         raise InputError(
             f"Run {run.run_id} covers {run.years[0]} to {run.years[-1]}, so --after must be from "
@@ -78,13 +82,13 @@ def check(
                 at = wanted.searchsorted(index)
                 parts[plot].append(Evidence(share, *(column[at] for column in found[1:])))
     rows: list[list[Verdict]] = [[] for _ in ids]
-    for plot, shape, part in zip(owner[within], placed, parts, strict=True):
+    left, top, right, bottom = np.nan_to_num(shapely.bounds(placed)).T
+    hectares = grid.pixel_hectares * grid.area_factors((top + bottom) / 2, (left + right) / 2)
+    for plot, shape, part, size in zip(owner[within], placed, parts, hectares, strict=True):
         found = Evidence(*map(np.concatenate, zip(*part, strict=True)))
         outside = 1 - found.share.sum() / (shape.area or len(_cells_of(shape)))
         rows[plot].append(
-            parcel_verdict(
-                ids[plot], shape.area, outside, found, run.years[-1], grid.pixel_hectares
-            )
+            parcel_verdict(ids[plot], shape.area, outside, found, run.years[-1], float(size))
         )
     return [*map(plot_verdict, ids, rows)]
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cpd_core.errors import InputError, did_you_mean
+from cpd_core.grid.grid import Tile
 from cpd_core.grid.pixels import Pixels
 from cpd_core.lake.layout import Lake
 from cpd_core.lake.manifest import files_in, manifest_of, require_intact
@@ -29,14 +30,17 @@ def locate(lake: Lake, run: Run, place: tuple[float, float] | str) -> Pixels:
     grid = run.grid
     if not isinstance(place, str):
         return Pixels(*grid.pixel_at(np.array([place[0]]), np.array([place[1]])))
-    query = "select lon, lat from changes where point_id = ?"
+    query = "select tile, row, col from changes where point_id = ?"
     found = connect(lake, run, query).execute(query, [place]).fetchone()
     if found is None:
         query = "select point_id from changes where point_id is not null"
         ids = [name for (name,) in connect(lake, run, query).execute(query).fetchall()]
         hint = did_you_mean(place, ids) if ids else "It has pixels: give a longitude and latitude."
         raise InputError(f"Run {run.run_id} has no point '{place}'. {hint}")
-    return Pixels(*grid.pixel_at(*np.array(found)[:, None]), np.array([place]))
+    corner = grid.window(Tile.parse(found[0]))
+    return Pixels(
+        np.array([corner.top + found[1]]), np.array([corner.left + found[2]]), np.array([place])
+    )
 
 
 def detector_of(lake: Lake, run: Run) -> Detector:
@@ -69,7 +73,7 @@ def explain(lake: Lake, run: Run, target: Pixels) -> PixelHistory:
 def _find(lake: Lake, run: Run, target: Pixels) -> tuple[Block, Pixels, np.ndarray]:
     """Its block, its place and id, and its series (year, band, date)."""
     selection = run.selection
-    near = {str(tile) for tile in selection.product.grid.tiles(target.window)}
+    near = {str(tile) for tile in selection.grid.tiles(target.window)}
     for block in blocks_in(lake, run, near):
         if block.window & target.window:
             read = read_block(lake, block, selection)

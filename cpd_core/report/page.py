@@ -38,7 +38,7 @@ def render_report(lake: Lake, run: Run) -> str:
     scored = run.scores.get("concordance") is not None
     outlines, zones = read_zones(lake, run)
     estimates = lake.read_json(lake.report(run.run_id, ESTIMATES))
-    pictures = draw_maps(lake, run, outlines)
+    pictures = draw_maps(lake, run, outlines) if run.grid.is_placed else {}
     pictures |= {"by_year": charts.by_year(run), "gaps": charts.gaps(run)}
     if run.model:
         pictures["alpha"] = charts.alpha(run)
@@ -75,10 +75,10 @@ def _ranked(zones: dict[str, np.ndarray], by: str, size: float) -> list[dict[str
 
 def _absent_days(run: Run) -> list[tuple[str, int, list[int]]]:
     """The days of the season with no imagery, for each tile and year that has any such days."""
-    days = run.season.days
-    seen = {(unit["tile"], unit["year"]): unit["days"] for unit in run.inputs}
+    days = [*enumerate(run.season.days)]
+    seen = {(unit["tile"], unit["year"]): run.season.slots_of(unit["days"]) for unit in run.inputs}
     rows = [
-        (tile, year, [day for day in days if day not in seen.get((tile, year), ())])
+        (tile, year, [day for slot, day in days if slot not in seen.get((tile, year), ())])
         for tile in run.tiles
         for year in run.years
     ]

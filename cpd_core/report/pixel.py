@@ -60,6 +60,8 @@ class PixelHistory:
         """Name the pixel or point, with its longitude and latitude."""
         lon, lat = self.run.grid.centres(self.pixel.rows, self.pixel.cols)
         name = "Pixel" if self.pixel.ids is None else f"Point {short(str(self.pixel.ids[0]))}"
+        if not self.run.grid.is_placed:
+            return name
         return f"{name} at longitude {lon[0]:.4f}, latitude {lat[0]:.4f}"
 
     def verdict(self, finding: Finding | None = None) -> str:

@@ -76,7 +76,7 @@ def interval(run: Run, estimates: Mapping[str, Any]) -> str:
     lost = np.isin([row["stratum"] for row in strata], ["changed", "recovered", "partial"])
     merged = np.zeros_like(counts)  # true classes: with a loss, then without
     merged[:, 0], merged[:, 1] = counts[:, lost].sum(axis=1), counts[:, ~lost].sum(axis=1)
-    found = estimate(merged, np.array([row["mapped"] for row in strata]) * unit_of(run)[0])
+    found = estimate(merged, np.array([row["mapped"] for row in strata]) * run.pixel_hectares)
     return (
         f"From a labelled sample, {amount(run, found.area[0])} ± "
         f"{amount(run, found.area_margin[0])} ha had a loss (95% interval). That counts each "

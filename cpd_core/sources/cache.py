@@ -12,7 +12,7 @@ import numpy as np
 
 from cpd_core.storage.digest import digest
 from cpd_core.storage.retries import MissingError
-from cpd_core.storage.store import Entry, Storage
+from cpd_core.storage.store import UNKNOWN_SIZE, Entry, Storage
 from cpd_core.storage.urls import is_web
 
 Subset = tuple[Any, Sequence[np.ndarray]]  # facts that JSON can hold, and stored values
@@ -25,10 +25,12 @@ class SceneCache:
     storage: Storage
     root: str
     version: str
+    read_only: bool = False  # in a dry run
 
     def url(self, year: int, file: Entry, part: object) -> str | None:
         """Where the copy of a part of a file goes. None if reading the file again costs little."""
-        if not self.root or not (is_web(file.url) or file.url.startswith("s3://lp-prod-")):
+        is_archived = file.size == UNKNOWN_SIZE or file.url.startswith("s3://lp-prod-")
+        if not self.root or not (is_web(file.url) or is_archived):
             return None
         return f"{self.root}/year={year}/{digest(self.version, file.identity, part)}.npz"
 
@@ -41,7 +43,8 @@ class SceneCache:
         except (MissingError, zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError):
             pass
         facts, layers = fetch()
-        self.storage.write(url, _pack(facts, layers))
+        if not self.read_only:
+            self.storage.write(url, _pack(facts, layers))
         return facts, layers
 
 

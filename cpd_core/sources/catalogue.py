@@ -2,18 +2,20 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 
 from cpd_core.errors import BadFileError, InputError, listed
 from cpd_core.files import table
 from cpd_core.grid.grid import Tile
+from cpd_core.products import PRODUCTS
 from cpd_core.products.product import Product
+from cpd_core.sources.acquisitions import sort_scenes
 from cpd_core.sources.find import find_files
 from cpd_core.sources.find.listing import ListingCache
 from cpd_core.sources.find.search import Search
 from cpd_core.sources.formats import reader_of
-from cpd_core.sources.guess import unsupported
+from cpd_core.sources.guess import sensors
 from cpd_core.sources.guess.names import GRANULE_SUFFIXES, FileName, layer_in, parse_name
 from cpd_core.sources.guess.product import product_in, product_in_path, why_not_used
 from cpd_core.sources.request import Request
@@ -22,7 +24,7 @@ from cpd_core.storage.store import Entry
 from cpd_core.storage.urls import folder_of, name_of
 
 UNNAMED = "no date and band can be told"
-_UNREAD = (".jp2", ".img", ".dat", ".bsq", ".grd", ".vrt", ".asc", ".zip", ".xlsx", ".xls", ".rds")
+_UNREAD = (".img", ".dat", ".bsq", ".grd", ".vrt", ".asc", ".zip", ".xlsx", ".xls", ".rds")
 
 
 @dataclass
@@ -54,7 +56,7 @@ class Catalogue:
     def identity(self) -> list[object]:
         """Changes when any file that may be used does."""
         files = (*self.unopened, *self.tables, *self.timelines.values())
-        assets = sorted(asset.identity for asset in self.assets)
+        assets = sorted((*asset.identity, str(asset.offset)) for asset in self.assets)
         return [assets, sorted(file.identity for file in files), sorted(self.bad)]
 
     def left_out(self, only: str | None = None) -> list[str]:
@@ -81,12 +83,17 @@ def survey(request: Request, cache: ListingCache | None = None) -> Catalogue:
         request.own,
         selection.product_name,
         source.collection,
-        frozenset(day for year in request.years for day in selection.season.dates(year)),
+        frozenset(day for year in request.years for day in selection.season.possible_dates(year)),
         frozenset(tiles) if tiles else None,
         cache or ListingCache(),
         request.region,
     )
-    found = sort_files(find_files(source.url, search), selection.product, search, source.url)
+    files: dict[str, Entry] = {}
+    for product in selection.products:
+        # A list gives a size only to the files of the product that was asked for.
+        listed_for = find_files(request.url_of(product), _search_for(product, search))
+        files |= {file.url: file for file in listed_for if file.size or file.url not in files}
+    found = sort_files([*files.values()], selection.products, search, source.url, source.columns)
     found.unopened = [
         file for file in found.unopened if not file.url.startswith(request.references)
     ]
@@ -110,28 +117,64 @@ def timeline_of(file: Entry, request: Request) -> str:
     return request.source.timeline or f"{folder_of(file.url)}/timeline.txt"
 
 
-def sort_files(files: Sequence[Entry], product: Product, search: Search, root: str) -> Catalogue:
-    """Sort files by their names. `search` says which are wanted, and `root` is the source."""
-    found = Catalogue()
+def _search_for(product: Product, search: Search) -> Search:
+    """The job's `collection` is that of its first product."""
+    is_first = product.name == search.product
+    return search if is_first else replace(search, product=product.name, collection=None)
+
+
+def sort_files(
+    files: Sequence[Entry],
+    products: Sequence[Product],
+    search: Search,
+    root: str,
+    own_names: dict[str, str] | None = None,
+) -> Catalogue:
+    """Sort files by their names.
+
+    Args:
+        search: Says which are wanted.
+        root: The address of the source.
+        own_names: The job's `columns`.
+    """
+    found, first = Catalogue(), products[0]
+    if first.is_irregular:
+        scenes = [*filter(reader_of, files)]
+        found.assets, found.ignored, found.bad = sort_scenes(
+            scenes, products, search, own_names or {}
+        )
+        sorted_out = {asset.file.url for asset in found.assets} | {*found.ignored, *found.bad}
+        files = [file for file in files if file.url not in sorted_out]
     rasters = {file.url: parse_name(file.name) for file in files if reader_of(file)}
-    foreign = unsupported.of_files((file.url for file in files), rasters)
-    versions: dict[tuple[date, Tile | None, str], list[tuple[FileName, Entry]]] = defaultdict(list)
+    foreign = sensors.of_files((file.url for file in files), rasters)
+    if first.is_irregular:  # `instruments` tells these apart, once it has their layers
+        foreign = {url: sensor for url, sensor in foreign.items() if sensor not in PRODUCTS}
+    versions: dict[tuple[Product, date, Tile | None, str], list[tuple[FileName, Entry]]] = (
+        defaultdict(list)
+    )
     for file in sorted(files, key=lambda file: file.url):
         name, is_raster = rasters.get(file.url), file.url in rasters
+        named = product_in_path(file.url.removeprefix(root) or file.name, first)
+        product = next((each for each in products if each.name == named), first)
+        wanted = search if product is first else _search_for(product, search)
         try:
             if file.url in foreign:
-                reason: str | None = f"imagery of {foreign[file.url]}, which cpd does not read"
+                reason: str | None = f"imagery of {foreign[file.url]}, and not of {first.name}"
             elif name and (name.layer or _is_granule(file)):
-                reason = _why_ignore_standard(name, file, product, search)
+                reason = _why_ignore_standard(name, file, product, wanted)
                 if not reason:
-                    versions[name.date, name.tile, name.area].append((name, file))
+                    versions[product, name.date, name.tile, name.area].append((name, file))
             elif _is_granule(file):
                 raise BadFileError(
                     f"{file.url} is not named as a granule. Restore its original name, such as "
                     f"{product.name}.A2001129.h12v10.061.hdf, or remove it."
                 )
-            elif is_raster or len(files) == 1 or file.name.lower().endswith(table.SUFFIXES):
-                reason = _why_ignore_other(file, root, product, search, is_raster)
+            elif (
+                is_raster
+                or (len(files) == 1 and not found.assets)
+                or file.name.lower().endswith(table.SUFFIXES)
+            ):
+                reason = _why_ignore_other(file, root, product, wanted, is_raster)
                 if not reason:
                     (found.unopened if is_raster else found.tables).append(file)
             elif file.name.lower().endswith(_UNREAD):
@@ -142,13 +185,15 @@ def sort_files(files: Sequence[Entry], product: Product, search: Search, root: s
                 found.ignored[file.url] = reason
         except BadFileError as error:
             found.bad[file.url] = str(error)
-    for group in versions.values():
+    for (product, *_), group in versions.items():
+        if product is first:
+            found.collections |= {name.collection for name, _ in group}
         _add_newest(found, group, product)
-    if any(rasters.values()):
+    if any(rasters.values()) or found.assets:
         found.ignored |= {file.url: "a table beside rasters" for file in found.tables}
         found.tables = []
     if foreign and not (found.assets or found.unopened or found.tables):
-        raise unsupported.refusal(*min(foreign.items()))
+        raise sensors.refusal(*min(foreign.items()))
     return found
 
 
@@ -195,7 +240,6 @@ def _layer(name: FileName, product: Product) -> str | None:
 
 def _add_newest(found: Catalogue, versions: list[tuple[FileName, Entry]], product: Product) -> None:
     """Keep the newest production. Copies in several folders all stay, as they may be other cuts."""
-    found.collections |= {name.collection for name, _ in versions}
     newest = max(name.produced for name, _ in versions)
     granules = {file for name, file in versions if name.produced == newest and _is_granule(file)}
     for name, file in versions:
@@ -205,4 +249,4 @@ def _add_newest(found: Catalogue, versions: list[tuple[FileName, Entry]], produc
             found.ignored[file.url] = "the HDF granule is used"
         else:
             layer = None if granules else _layer(name, product)
-            found.assets.append(Asset(name.date, layer, file, tile=name.tile))
+            found.assets.append(Asset(name.date, layer, file, tile=name.tile, sensor=product.label))

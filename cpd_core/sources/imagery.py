@@ -19,7 +19,7 @@ from cpd_core.sources.tables.source import Points
 from cpd_core.sources.tile_year import TileYear
 from cpd_core.storage.store import UNKNOWN_SIZE
 
-_USUAL_LAG = timedelta(60)  # from a composite's first day until an archive has it
+USUAL_LAG = timedelta(60)  # from a composite's first day until an archive has it
 _TRY_NASA = (
     "NASA's own archive may have what this copy lacks: run the job with `--source nasa`. That "
     "needs an Earthdata Login, and fetches every year again, as whole granules."
@@ -31,7 +31,7 @@ class Imagery:
     """An opened source.
 
     Attributes:
-        request: If the imagery is the user's own composites, its season has their dates.
+        request: With the bands, the grid and the dates that the imagery decides.
         found: The files, with the reasons why some are not used.
         dates: The days of those composites, if the job left them to be guessed.
     """
@@ -70,12 +70,13 @@ def open_imagery(request: Request, found: Catalogue, version: str = "") -> Image
     """
     request.refuse_bad_files(found.bad)
     found.unopened = [replace(file, stamp=file.stamp + version) for file in found.unopened]
-    imagery = Imagery(request, _rasters_or_points(request, found), found)
+    data = _rasters_or_points(request, found)
+    imagery = Imagery(data.request, data, found)
     if errors := sorted(found.unreadable):
         imagery.warnings.append(f"{len(errors)} raster(s) were left out. {errors[0]}")
     if unnamed := found.left_out(UNNAMED):  # each may be a date that is now missing
         (imagery.warnings if found.half_named else imagery.notes).append(" ".join(unnamed))
-    if not request.dates_given:
+    if not (request.dates_given or request.selection.product.is_irregular):
         _choose_calendar(imagery)
     imagery.warnings += archive_gap_warnings(request, found)
     return imagery
@@ -122,13 +123,15 @@ def archive_gap_warnings(request: Request, found: Catalogue) -> list[str]:
     """Warn if an archive has stopped, or a mirror lacks some months. Either could hide a loss."""
     by_tile: dict[Tile | None, set[date]] = defaultdict(set)
     for asset in found.assets:
-        if asset.file.size == UNKNOWN_SIZE:  # a user's own files may end wherever they like
+        if (
+            asset.file.size == UNKNOWN_SIZE and not asset.area
+        ):  # a user's own files may end anywhere
             by_tile[asset.tile].add(asset.date)
     if not by_tile:
         return []
     newest = max(map(max, by_tile.values()))
     wanted = (when for year in request.years for when in request.selection.season.dates(year))
-    due = [when for when in wanted if when < date.today() - _USUAL_LAG]
+    due = [when for when in wanted if when < date.today() - USUAL_LAG]
     sentences = []
     if late := [when for when in due if when > newest]:
         sentences.append(
@@ -148,13 +151,13 @@ def archive_gap_warnings(request: Request, found: Catalogue) -> list[str]:
 
 def nothing_found(request: Request, found: Catalogue, notes: Sequence[str] = ()) -> InputError:
     """Make the error for a source that has no data for the request, with the likely causes."""
-    days, years = request.selection.season.days, request.years
+    season, years = request.selection.season, request.years
     why = [*found.left_out(), *[*found.bad.values(), *found.unreadable][:1]]
     why += [note for note in notes if UNNAMED not in note]
     if request.region.outline is not None:
         why.append("A box is west, south, east, north.")
     return InputError(
-        f"{request.source.url} has no {request.selection.product_name} data for days {days[0]} to "
-        f"{days[-1]} from {years.start} to {years.stop - 1} in the job's region. "
+        f"{request.source.url} has no {request.selection.title} data for days {season.days[0]} to "
+        f"{season.last_day} from {years.start} to {years.stop - 1} in the job's region. "
         + " ".join([*why, "`cpd inspect` shows what it holds."])
     )

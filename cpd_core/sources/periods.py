@@ -85,6 +85,9 @@ def _seasons_within(season: Season, start: date, end: date) -> tuple[int, int]:
     inside = [y for y in years if np.mean([start <= day <= end for day in season.dates(y)]) > 0.5]
     if inside:
         return inside[0], inside[-1]
-    overlap = {y: min(end, season.date_of(y, -1)) - max(start, season.date_of(y, 0)) for y in years}
+    overlap = {
+        y: min(end, season.date_on(y, season.last_day)) - max(start, season.date_of(y, 0))
+        for y in years
+    }
     best = max(overlap, key=overlap.__getitem__, default=None)
     return (best, best) if best and overlap[best].days >= 0 else (1, 0)

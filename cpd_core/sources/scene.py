@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import date
 from itertools import groupby
 
-from cpd_core.grid.grid import Tile
+from cpd_core.grid.grid import Grid, Tile
 from cpd_core.grid.window import Window
 from cpd_core.storage.store import Entry
 
@@ -19,12 +19,17 @@ class Asset:
     file: Entry
     index: int = 0  # of the layer within the file
     tile: Tile | None = None  # as the file's name gives it
-    footprint: Window | None = None  # on the product's grid, once the file has been opened
+    footprint: Window | None = None  # on the job's grid, once the file has been opened
     metres: float | None = None  # the size of the file's own pixels, likewise
+    sensor: str = ""  # the `Product.label` of its facts; empty for the job's first product
+    scene: str = ""  # tells the acquisitions of one date and sensor apart
+    area: str = ""  # its path and row, or its MGRS tile, if the file has its maker's name
+    offset: int | None = 0  # in Sentinel-2's values; None while it is not known
+    grid: Grid | None = None  # the file's own, if the imagery decides the grid
 
     @property
     def identity(self) -> tuple[str, str, int, tuple[str, int, str]]:
-        """Changes when the asset's content may have."""
+        """Changes when the stored values may have."""
         return str(self.date), self.layer or "", self.index, self.file.identity
 
 
@@ -41,7 +46,11 @@ class Scene:
         return {asset.file for asset in self.assets}
 
 
-def scenes_of(assets: Iterable[Asset], sensor: str) -> list[Scene]:
-    """Group one sensor's assets into scenes, in the order of their dates."""
-    ordered = sorted(assets, key=lambda asset: (asset.date, asset.file.url))
-    return [Scene(when, sensor, (*group,)) for when, group in groupby(ordered, lambda a: a.date)]
+def scenes_of(assets: Iterable[Asset], first: str) -> list[Scene]:
+    """Group assets into scenes, in the order of their dates. `first` is the default sensor."""
+
+    def key(asset: Asset) -> tuple[date, str, str]:
+        return asset.date, asset.sensor or first, asset.scene
+
+    ordered = sorted(assets, key=lambda asset: (key(asset), asset.file.url))
+    return [Scene(when, sensor, (*group,)) for (when, sensor, _), group in groupby(ordered, key)]

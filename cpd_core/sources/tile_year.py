@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from datetime import date
 
 from cpd_core.grid.grid import Tile
 from cpd_core.observations import Observations
@@ -14,7 +15,7 @@ class ReadLog:
     """What reading a tile-year found, beside the values."""
 
     files: list[str] = field(default_factory=list)
-    days: list[int] = field(default_factory=list)  # of the season, that have imagery
+    days: list[int] = field(default_factory=list)  # of the year, that have imagery
     dates_are_shared: bool = False  # all tiles come from one table, so a gap here may be cloud
     absent_quality: dict[str, list[int]] = field(default_factory=dict)  # layer: days without it
     skipped: dict[str, str] = field(default_factory=dict)  # bad files, with the reasons
@@ -33,6 +34,11 @@ class TileYear(ABC):
 
     def __str__(self) -> str:
         return f"{self.tile} {self.year}"
+
+    @property
+    @abstractmethod
+    def dates(self) -> list[date]:
+        """Those that have imagery."""
 
     @property
     def is_original(self) -> bool:

@@ -33,6 +33,7 @@ class Entry:
         size: In bytes, or `UNKNOWN_SIZE`.
         stamp: An ETag or a time, which changes when the content does.
         estimate: A catalogue's rough figure for an unknown size, or 0.
+        item: What a catalogue says of a scene's file. See `sources/find/stac_items.py`.
     """
 
     url: str
@@ -40,6 +41,7 @@ class Entry:
     size: int = 0
     stamp: str = ""
     estimate: int = field(default=0, compare=False)
+    item: dict[str, Any] | None = field(default=None, compare=False)
 
     @property
     def name(self) -> str:

@@ -74,7 +74,7 @@ def _in_years(run: Run, first: int, last: int, where: str) -> str:
     elif some_years:
         entries = f"[e.value for e in map_entries(p_change_year) if e.key {span}]"
         chance, observed = f"coalesce(list_sum({entries}), 0)", "t.value is not null"
-        imagery = f"""select {_PLACE}, max(coalesce(*columns('_[0-9]+$'))) as value
+        imagery = f"""select {_PLACE}, max(coalesce(*columns('_[0-9]{{3}}'))) as value
             from pixel_years c where {where} and year {span} group by {_PLACE}"""
         joined = f"""left join (from posteriors where {where}) p on {_SAME_PIXEL.format("p")}
             left join ({imagery}) t on {_SAME_PIXEL.format("t")}"""

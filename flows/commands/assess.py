@@ -19,7 +19,7 @@ def main(options: Namespace) -> None:
     require_intact(lake, files_in(manifest_of(lake, run), ["maps", "reports"]))
     lake.write_json(lake.report(run.run_id, ESTIMATES), estimates)
     add_files(lake, run.run_id, write_report(lake, run))
-    table = estimates_table(estimates, run.grid.pixel_hectares)
+    table = estimates_table(estimates, run.pixel_hectares)
     print(f"{'Status':<18}{'Mapped, ha':>14}{'Estimated, ha (95%)':>28}")
     for row in table.to_pylist():
         interval = f"{row['hectares']:,.0f} ± {row['hectares_margin']:,.0f}"

@@ -39,9 +39,9 @@ def main(options: Namespace) -> None:
             file.write(draft.as_toml(path.stem, str(path.parent)))
     except OSError as error:
         raise InputError(f"{options.job} cannot be written: {error.strerror}.") from None
-    job = shlex.quote(options.job)
+    job, products = shlex.quote(options.job), " and ".join([draft.product.name, *draft.others])
     print(
-        f"Wrote {options.job}: {draft.product.name} ({', '.join(draft.bands)}) from "
+        f"Wrote {options.job}: {products} ({', '.join(draft.bands)}) from "
         f"{draft.first_year} on.\nSeason: {draft.months}. {draft.season.why}\n\n"
         f"  cpd run {job} --dry-run    # what it would fetch\n  cpd run {job}"
     )

@@ -10,10 +10,15 @@ from cpd_core.job.schema import Job
 from cpd_core.lake.layout import Lake
 from cpd_core.lake.runs import Run, finished_runs, read_run, read_runs
 from cpd_core.query.tables import open_lake
-from cpd_core.sources.find import cmr
+from cpd_core.sources.find import cmr, stac_api
 from cpd_core.storage.urls import resolve
 
 _RUNS_LOOKED_AT = 5
+_ARCHIVES = {
+    "nasa": cmr.NASA,
+    "planetary": stac_api.PLANETARY_COMPUTER,
+    "earth-search": stac_api.EARTH_SEARCH,
+}
 
 
 def job_from(options: Namespace) -> Job:
@@ -26,8 +31,8 @@ def job_from(options: Namespace) -> Job:
 
 
 def source_from(options: Namespace) -> str | None:
-    if options.source == "nasa" and not os.path.exists("nasa"):
-        return cmr.NASA
+    if options.source in _ARCHIVES and not os.path.exists(options.source):
+        return _ARCHIVES[options.source]
     return options.source and here(options.source)
 
 

@@ -15,6 +15,11 @@ _USUAL_PORT = 8642  # the same for everyone, so that the address of a view can b
 
 def main(options: Namespace) -> None:
     lake, run = run_from(options)
+    if not run.grid.is_placed:
+        raise InputError(
+            f"The points of run {run.run_id} have no coordinates, so there is no map. Open "
+            f"{lake.report(run.run_id)}, or use `cpd explain --point`."
+        )
     require_intact(lake, files_in(manifest_of(lake, run), ["reports"]))
     atlas = Atlas(lake, run)
     for port in [_USUAL_PORT, 0] if options.port is None else [options.port]:

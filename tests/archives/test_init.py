@@ -20,6 +20,7 @@ from tests.helpers import ROOT, changes, ingested, lake_of, run_in_turn, write_t
 from tests.products import test_new_product
 
 folder = test_new_product.folder  # a fixture
+MODIS = "--product", "MOD13Q1"
 BOX = "--box", "-55.6", "-11.8", "-55.4", "-11.6"
 
 
@@ -35,7 +36,7 @@ def init(tmp_path, monkeypatch):
 
 
 def test_from_a_box_to_a_result(init, stac, held, prefect, capsys):
-    job = init("--box", *GRID.box(held.window.grown(2)), "--source", stac.url)
+    job = init("--box", *GRID.box(held.window.grown(2)), "--source", stac.url, *MODIS)
     assert not stac.api.requests
     assert main(["run", "job.toml", "--dry-run"]) == 0
     assert "of 60 files" in capsys.readouterr().out
@@ -44,7 +45,7 @@ def test_from_a_box_to_a_result(init, stac, held, prefect, capsys):
 
 
 def test_the_default_job_is_short_and_is_the_guides(init, tmp_path):
-    job, text = init(*BOX), (tmp_path / "job.toml").read_text()
+    job, text = init(*BOX, *MODIS), (tmp_path / "job.toml").read_text()
     assert (job.source.url, job.lake) == (PLANETARY_COMPUTER, str(tmp_path / "job-lake"))
     assert text in (ROOT / "docs/guide.md").read_text()
     assert main(["init", "job.toml", "--box", "1", "2", "3", "4"]) == 2
@@ -55,6 +56,14 @@ def test_the_default_job_is_short_and_is_the_guides(init, tmp_path):
 def test_nasa_is_chosen_by_name_or_by_need(init, flags):
     job = init(*BOX, *flags)
     assert job.source.url == NASA and not job.source.access.earthdata
+
+
+@pytest.mark.parametrize(
+    ("side", "product"), [(0.05, "Sentinel-2"), (0.2, "Landsat"), (1, "MOD13Q1")]
+)
+def test_the_product_suits_the_size_of_the_region(init, side, product):
+    job = init("--box", -55, -12, -55 + side, -12 + side)
+    assert (job.product, job.source.url) == (product, PLANETARY_COMPUTER)
 
 
 def test_inside_nasas_region_the_job_reads_s3(init, monkeypatch):
@@ -84,7 +93,7 @@ def test_from_polygons_in_chile(init, tmp_path):
     outline = json.loads(shapely.to_geojson(shapely.box(-72.5, -38, -72.4, -37.9)))
     feature = {"type": "Feature", "properties": {}, "geometry": outline}
     (tmp_path / "Río Claro.geojson").write_text(json.dumps(feature))
-    job = init("--polygons", "Río Claro.geojson")
+    job = init("--polygons", "Río Claro.geojson", *MODIS)
     assert job.region.polygons == str(tmp_path / "Río Claro.geojson")
     assert {when.month for when in job.selection.season.dates(2010)} == {11, 12, 1, 2, 3}
 

@@ -20,7 +20,7 @@ from cpd_core.pipeline.plan import make_plan
 from cpd_core.preview.dry_run import preview
 from cpd_core.preview.inspect import inspect_job
 from cpd_core.report.summary import cautions
-from cpd_core.sources.find.stac_api import data_urls
+from cpd_core.sources.find.stac_items import files_of
 from cpd_core.sources.rasters import read
 from cpd_core.storage.logins.planetary import Signer
 from cpd_core.synthetic.granules import granule_name
@@ -258,7 +258,7 @@ def test_a_stray_reply_from_either_service_loses_nothing(stac, held, tmp_path):
 
 def test_a_file_that_is_also_on_s3_is_taken_once():
     hrefs = "https://gateway.invalid/a/b.hdf", "s3://bucket/a/b.hdf"
-    assert data_urls({"assets": {href: {"href": href} for href in hrefs}}, "") == [hrefs[0]]
+    assert [*files_of({"assets": {href: {"href": href} for href in hrefs}}, "")] == [hrefs[0]]
 
 
 def test_a_file_that_the_archive_lists_and_lacks_can_be_skipped(archive, held, tmp_path):

@@ -10,6 +10,7 @@ from pyproj import Geod, Transformer
 
 from cpd_core import InputError
 from cpd_core.assess.references import ReferenceReader
+from cpd_core.grid.grid import Grid
 from cpd_core.grid.pixels import Pixels
 from cpd_core.grid.region import window_of
 from cpd_core.grid.sinusoidal import modis_grid
@@ -157,7 +158,7 @@ def test_real_prodes_raster_keeps_its_area(data):
     with rasterio.open(path) as raster:
         codes, window = (
             raster.read(1),
-            bounding_window(raster.crs, raster.transform, raster.shape, GRID),
+            bounding_window(Grid(raster.crs.to_wkt(), raster.transform, raster.shape), GRID),
         )
         lat = np.radians(raster.xy(np.arange(raster.height), np.zeros(raster.height))[1])
         cell = np.prod(np.radians(raster.res)) * 6371007.181**2 * np.cos(lat)[:, None]

@@ -82,7 +82,8 @@ def test_an_address_with_a_secret_is_refused_and_not_echoed(tmp_path, url):
 
 
 def test_the_form_offers_every_product():
-    assert set(Job.model_json_schema()["properties"]["product"]["enum"]) == set(PRODUCTS)
+    one, several = Job.model_json_schema()["properties"]["product"]["anyOf"]
+    assert set(one["enum"]) == set(several["items"]["enum"]) == set(PRODUCTS)
 
 
 def test_the_form_folds_a_job_and_takes_it_back_either_way():

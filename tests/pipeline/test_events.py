@@ -200,5 +200,5 @@ def test_a_run_on_an_older_lake_ends_where_one_on_an_empty_lake_does(
     first = read_run(lake_of(job))
     assert run_directly(job).run_id > first.run_id
     assert changes(lake_of(job)).equals(changes(hard_lake))
-    assert '"format": 6' in (old / "lake.json").read_text()
+    assert '"format": 7' in (old / "lake.json").read_text()
     assert main(["sql", "--lake", str(old), "--run", first.run_id, "from changes"]) == 0

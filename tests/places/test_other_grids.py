@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import shapely
 from affine import Affine
+from pyproj import Geod
 
 from cpd_core.assess.references import ReferenceReader
 from cpd_core.grid.grid import Grid
@@ -87,8 +88,10 @@ def test_zones(tmp_path):
     reader = ZoneReader(Zones(url=save_shapes(tmp_path / "z.geojson", zones)), Storage(), GRID)
     outlines = reader.open(warnings, [WINDOW])
     close(shares_of(outlines.on_grid.geometries[0], WINDOW).ravel(), HALF, atol=1e-6)
-    areas = zone_areas(outlines, [], GRID.pixel_hectares)
-    assert areas["hectares"][0].as_py() == pytest.approx(12.5 * 20 * 0.09)
+    areas = zone_areas(outlines, [], GRID, points=False)
+    on_the_ground = abs(Geod(ellps="WGS84").geometry_area_perimeter(outlines.shapes[0])[0]) / 1e4
+    assert areas["pixels"][0].as_py() == pytest.approx(12.5 * 20)
+    assert areas["hectares"][0].as_py() == pytest.approx(on_the_ground, rel=1e-5)
     assert [warning.split(": ")[-1] for warning in warnings] == ["swapped."]
 
 

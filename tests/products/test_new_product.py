@@ -9,7 +9,9 @@ import pytest
 import rasterio
 import shapely
 from affine import Affine
+from pyproj import Geod
 
+from cpd_core.grid.choice import DEGREES
 from cpd_core.grid.grid import Grid
 from cpd_core.grid.window import Window
 from cpd_core.job.load import load_job
@@ -82,7 +84,10 @@ def test_it_runs_from_its_files_to_maps_zones_and_plots(folder, capsys):
 
     assert value("select median(nir_133) from pixel_years") == pytest.approx(3300, abs=30)
     assert value("select max(red_133) from pixel_years") < 2000  # the cloud is gone
-    assert value("select sum(hectares) from areas where measure = 'cleared'") == pytest.approx(9)
+    cleared = in_degrees(Window(1000, 2000, 1020, 2005))
+    on_the_ground = abs(Geod(ellps="WGS84").geometry_area_perimeter(cleared)[0]) / 1e4
+    hectares = value("select sum(hectares) from areas where measure = 'cleared'")
+    assert hectares == pytest.approx(on_the_ground, rel=1e-5) != pytest.approx(9, rel=1e-5)
     west = "select sum(hectares) from zone_areas where zone = 'west' and measure = 'cleared'"
     assert value(west) == pytest.approx(4.5, abs=0.01)
     assert run.scores["flagged_cleared"] == 1 and run.scores["flagged_stable"] < 0.01
@@ -111,10 +116,10 @@ def test_a_corrected_fact_reaches_an_existing_lake(folder, monkeypatch, no_repor
     assert query(lake_of(job), sql)[0][0].as_py() == pytest.approx(before + 1000, abs=1)
 
 
-@pytest.mark.parametrize("change", [{"crs": "EPSG:4326"}, {"shape": (10, 2**20 + 1)}])
-def test_a_grid_that_would_give_wrong_areas_or_places_is_refused(change):
-    with pytest.raises(ValueError, match="needs a projected grid"):
-        replace(TOUCAN, grid=replace(GRID, **change))
+@pytest.mark.parametrize("change", [{"pixel_size": 30}, {"grid": DEGREES}])
+def test_a_product_has_one_grid_or_else_a_pixel_size(change):
+    with pytest.raises(ValueError, match="needs either a `grid` or a `pixel_size`"):
+        replace(TOUCAN, **change)
 
 
 @pytest.mark.parametrize("check", [Check("cloud", "qa", (0,)), Check("c", "mask", (0,), band="b")])

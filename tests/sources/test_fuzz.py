@@ -13,7 +13,7 @@ from cpd_core.files.values import CellError, decimal_marks, read_dates, read_num
 from cpd_core.job.schema import Source
 from cpd_core.products import PRODUCTS
 from cpd_core.sources.guess.names import parse_name, read_name
-from cpd_core.sources.tables import read_long_table
+from cpd_core.sources.tables import read_long_tables
 from cpd_core.sources.tables.rows import read_rows
 from cpd_core.sources.tables.series import series_of
 from cpd_core.storage.store import Storage
@@ -64,12 +64,12 @@ def test_numbers_are_read_back_and_never_suggest_the_wrong_mark():
 
 
 def reader(record):
-    """Return a function from a file's bytes to its values, as (point and year, date)."""
+    """Return a function from a file's bytes to its values, one for each point and date."""
     job, path = record.job(), record.folder / "series.csv"
 
     def read(data):
         path.write_bytes(data)
-        table, _ = read_long_table(Storage(), str(path), job.source, job.selection.product)
+        ((_, table, _),) = read_long_tables(Storage(), str(path), job.source, job.selection)
         return series_of([read_rows(table, job.selection)], job.selection).values[:, 0]
 
     return read

@@ -288,7 +288,7 @@ def test_every_page_of_a_stac_result_is_read(record, site):
 @pytest.mark.parametrize(
     ("name", "head", "message"),
     [
-        ("ndvi.jp2", b"\0\0\0\x0cjP  \r\n", "seems to be a JPEG 2000 image"),
+        ("ndvi.tif", b"\0\0\0\x0cjP  \r\n", "seems to be a JPEG 2000 image"),
         ("ndvi.dat", b"CDF\1\0\0", "seems to be a NetCDF file.*must end in .nc"),
         ("ndvi_2003-05-09.tif", b"<!DOCTYPE html>", "seems to be a web page"),
         ("ndvi.nc", b"II*\0\x08", "seems to be a TIFF"),

@@ -1,6 +1,7 @@
 """Layers that wait on disk come back as a mosaic in memory would hold them."""
 
 import tempfile
+from itertools import product
 
 import numpy as np
 
@@ -21,17 +22,19 @@ def cuts_of(rng):
         yield *map(int, rng.integers(2, size=2)), WHOLE if rng.random() < 0.4 else part
 
 
-def test_any_cuts_by_any_strips(rng):
+def test_any_cuts_by_any_blocks(rng):
     for _ in range(100):
         land = rng.integers(0, 9000, (2, 2, *WHOLE.shape), np.int16)
-        expected, height = np.full_like(land, MISSING), int(rng.integers(1, 13))
+        expected, size = np.full_like(land, MISSING), int(rng.integers(1, 13))
         with tempfile.TemporaryFile() as file:
-            held = Scratch(file)
+            held = Scratch(file, WHOLE.left - 1, size)
             for band, slot, window in cuts_of(rng):
                 at, clear = (band, slot, *window.within(WHOLE)), rng.random(window.shape) < 0.7
-                held.add(band, slot, window, np.where(clear, land[at], MISSING), "a file")
+                held.add((band, slot), window, np.where(clear, land[at], MISSING), "a file")
                 expected[at][clear] = land[at][clear]
-            for top in range(WHOLE.top, WHOLE.bottom, height):
-                strip = Window(top, WHOLE.left, top + height, WHOLE.right) & WHOLE
-                held.read(strip, cells := np.ones((2, 2, *strip.shape), np.int16))
-                np.testing.assert_array_equal(cells, expected[..., *strip.within(WHOLE)])
+            tops, lefts = range(100, WHOLE.bottom, size), range(199, WHOLE.right, size)
+            for top, left in product(tops, lefts):
+                if not (block := Window(top, left, top + size, left + size) & WHOLE):
+                    continue
+                held.read(block, cells := np.ones((2, 2, *block.shape), np.int16))
+                np.testing.assert_array_equal(cells, expected[..., *block.within(WHOLE)])

@@ -1,4 +1,4 @@
-"""Imagery of other sensors is refused by its name, and ours never is."""
+"""A job for MODIS or VIIRS refuses other sensors by their names, and never its own."""
 
 import json
 from datetime import date, timedelta
@@ -23,14 +23,15 @@ PASSES = [date(2019, 1, 3) + timedelta(16 * n) for n in range(46)]
 
 
 def assert_refused(path, message):
-    for ask in (
-        lambda: inspect_path(str(path), None),
-        lambda: draft_job(str(path), None, None, None),
-        *(
-            lambda name=name: make_plan(source_job(path, "no-lake", product=name, training=None))
-            for name in ("MCD43A4", "MOD13Q1", "VNP13A1")
-        ),
-    ):
+    """By a job for MODIS or VIIRS. A sensor that cpd does not read is refused with no job too."""
+    asks = [
+        lambda name=name: make_plan(source_job(path, "no-lake", product=name, training=None))
+        for name in ("MCD43A4", "MOD13Q1", "VNP13A1")
+    ]
+    if not any(f"imagery of {name}" in message for name in ("Landsat", "Sentinel-2", "HLS")):
+        asks.append(lambda: inspect_path(str(path), None))
+        asks.append(lambda: draft_job(str(path), None, None, None))
+    for ask in asks:
         with pytest.raises(InputError, match=message):
             ask()
 
@@ -60,7 +61,8 @@ def in_utm(record, name, values, metres=463, **options):
 def test_folders_even_with_pixels_of_our_size(record, sensor, form, layers):
     for when, layer in ((when, layer) for when in PASSES[9:11] for layer in layers):
         in_utm(record, form.format(layer, d=when), record.ndvi[0])
-    assert_refused(record.folder, f"imagery of {sensor}, which cpd does not read")
+    fix = ", which cpd does not read" if sensor == "CBERS" else f'. Set product = "{sensor}"'
+    assert_refused(record.folder, f"imagery of {sensor}{fix}")
 
 
 @pytest.mark.parametrize(
@@ -85,7 +87,7 @@ def test_tables(tmp_path, sensor, name, header, row):
 def test_a_table_that_is_older_than_modis(tmp_path):
     rows = [f"-55,-11,{when - timedelta(7400)},300" for when in PASSES]
     (tmp_path / "points.csv").write_text("\n".join(["lon,lat,date,red", *rows]))
-    assert_refused(tmp_path, "a sensor that flew in 1998")
+    assert_refused(tmp_path, "imagery of Landsat")
 
 
 @pytest.mark.parametrize(
@@ -102,7 +104,7 @@ def test_cubes(record, sensor, layers, attrs):
     cube.to_netcdf(record.folder / "cube.nc", engine="h5netcdf")
     assert_refused(record.folder / "cube.nc", f"cube.nc is imagery of {sensor}")
     with pytest.raises(InputError, match=f"The cube is imagery of {sensor}"):
-        detect_cube(cube)
+        detect_cube(cube, product="MOD13Q1")
 
 
 @pytest.mark.parametrize(
@@ -122,8 +124,10 @@ def test_stac_items_before_any_asset_is_asked_for(tmp_path, sensor, item):
 def test_a_list_of_links_and_a_collection(tmp_path):
     (tmp_path / "links.txt").write_text("absent/LC08_L2SP_227068_20190529_20200101_02_T1_SR_B4.TIF")
     assert_refused(tmp_path / "links.txt", "imagery of Landsat")
-    with pytest.raises(InputError, match="imagery of Sentinel-2"):
-        draft_job("http://127.0.0.1/collections/sentinel-2-l2a", [0, 0, 1, 1], None, None)
+    draft = draft_job("http://127.0.0.1/collections/sentinel-2-l2a", [0, 0, 1, 1], None, None)
+    assert draft.product.name == "Sentinel-2"
+    with pytest.raises(InputError, match="imagery of CBERS"):
+        draft_job("http://127.0.0.1/collections/cbers4-mux", [0, 0, 1, 1], None, None)
 
 
 @pytest.mark.parametrize(

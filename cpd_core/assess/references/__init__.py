@@ -35,7 +35,7 @@ class ReferenceReader:
     def of(cls, job: Job, region: Region | None = None) -> Self:
         """Take what is needed from a job that has a reference. `region` fills in `{tile}`."""
         assert job.reference
-        grid, season = job.selection.product.grid, job.selection.season
+        grid, season = job.selection.grid, job.selection.season
         storage = Storage(job.access_to(job.reference.urls[0], job.reference.access))
         years = range(job.first_year, (job.last_year or date.today().year) + 1)
         urls: list[str] = []
@@ -72,6 +72,11 @@ class ReferenceReader:
             if not reference.background:
                 reference = reference.model_copy(update={"background": [self.background]})
             return labelled.points(storage, reference, grid, season, years, warnings)
+        if not grid.is_placed:
+            raise InputError(
+                f"The imagery has no coordinates, so {reference.name} cannot be laid over it. "
+                'Use kind = "points", with ids.'
+            )
         if reference.kind == "prodes":
             read = prodes.class_raster if self._is_prodes_raster else prodes.polygons
             return read(storage, reference, grid, season, years, warnings)

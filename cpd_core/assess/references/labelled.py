@@ -75,7 +75,7 @@ def _read_points(
         return features.attributes, Pixels(*grid.pixel_at(lon, lat))
     table = Table.read(storage, url, reference)
     has_positions = table.has("lon") or table.has("geometry") or _has_degrees(table)
-    if has_positions or table.filled("id") is None:
+    if (has_positions and grid.is_placed) or table.filled("id") is None:
         return table, Pixels(*grid.pixel_at(*positions_of(table)))
     return table, None
 

@@ -87,8 +87,8 @@ def mosaic_reader(
                 src_crs=source.crs,
                 src_transform=source.affine,
                 src_nodata=None,  # so that nodata can be told from what lies outside the raster
-                crs=grid.crs,
-                transform=grid.transform(window) @ Affine.scale(1 / CELLS),
+                crs=grid.sheet(window).crs,
+                transform=grid.sheet(window).transform(window) @ Affine.scale(1 / CELLS),
                 height=window.shape[0] * CELLS,
                 width=window.shape[1] * CELLS,
                 nodata=_OUTSIDE,
@@ -106,7 +106,7 @@ def mosaic_reader(
     def read(window: Window) -> np.ndarray:
         mosaic = np.full(np.multiply(window.shape, CELLS), NO_CODE, np.int32)
         for file, layer, source in sources:
-            if _may_overlap(source, grid, window):
+            if _may_overlap(source, grid.sheet(window), window):
                 codes, filled = warp(file, layer, source, window), mosaic != NO_CODE
                 both = filled & (codes != NO_CODE)
                 # Two cuts of one map may differ in a few cells, if each was resampled on its own.

@@ -71,6 +71,7 @@ def search_archive(
     cache, today = search.cache, date.today()
     days = sorted(day for day in search.dates or () if day <= today)
     route = url, search.product, search.collection, search.storage.access.earthdata
+    whole_tiles = whole_tiles and bool(search.product) and not search.facts.has_own_grid
     keys = {
         tile: digest(route, tile if whole_tiles else search.window(tile))
         for tile in sorted(search.tiles or ())
@@ -107,7 +108,8 @@ def search_archive(
             cache.save(key)
     sizes = dict(file for each in listings for day in days for file in each.dates.get(day, []))
     limits.refuse_many_files(url, len(sizes))
-    return [Entry(url, size=UNKNOWN_SIZE, estimate=size) for url, size in sizes.items()]
+    items = {url: item for listing in listings for url, item in listing.items.items()}
+    return [Entry(url, False, UNKNOWN_SIZE, "", sizes[url], items.get(url)) for url in sizes]
 
 
 def _days_with_files(listings: list[Listing], days: list[date]) -> list[date]:
@@ -186,7 +188,7 @@ class _Searches:
                 raise ConnectionError(
                     f"it listed only {len(found.granules):,} of the {found.matched:,} that matched"
                 )
-            self.dropped.update(listing.update(days, dated))
+            self.dropped.update(listing.update(days, dated, self.search.facts.is_irregular))
             self.search.cache.save(self.keys[tile])
 
     def _all_pages(

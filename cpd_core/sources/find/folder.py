@@ -7,6 +7,7 @@ from collections import deque
 from cpd_core.sources.find.search import Search
 from cpd_core.sources.guess.names import parse_name
 from cpd_core.sources.guess.product import PRODUCT
+from cpd_core.sources.guess.scene_names import scene_in
 from cpd_core.storage import limits
 from cpd_core.storage.prefetch import PARALLEL_REQUESTS, on_threads
 from cpd_core.storage.store import Entry, Storage
@@ -72,6 +73,8 @@ def _may_hold(url: str, search: Search) -> bool:
     name = name_of(url)
     if granule := parse_name(name):
         return search.covers(granule.date, granule.tile)
+    if (scene := scene_in(name)) and search.product == scene.facts.name:
+        return search.covers(scene.date, None)
     if found := re.fullmatch(rf"({PRODUCT})(?:\.(\d{{3}}))?(_\d{{7}}_to_\d{{7}})?", name):
         collection = not found[2] or search.collection in (None, found[2])
         return search.product in (None, found[1]) and collection

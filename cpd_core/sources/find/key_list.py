@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from cpd_core.files.text import decode, unzipped
-from cpd_core.sources.find.search import Search
+from cpd_core.sources.find.search import Search, up_to_the_limit
 from cpd_core.sources.formats import reader_of
 from cpd_core.sources.guess.names import parse_name
 from cpd_core.storage import limits
@@ -21,7 +21,8 @@ def find(url: str, search: Search) -> list[Entry] | None:
     if not any(parse_name(name_of(key)) or reader_of(Entry(key)) for key in _lines(head)):
         return None  # it may be a table
     data = unzipped(data, url, limits.TABLE_BYTES, partial(limits.refuse_many_files, url))
-    return search.entries((resolve(key, folder_of(url)) for key in _lines(decode(data, url))), url)
+    files = ((resolve(key, folder_of(url)), None) for key in _lines(decode(data, url)))
+    return search.entries(up_to_the_limit(files, url), url)
 
 
 def _lines(text: str) -> Iterator[str]:

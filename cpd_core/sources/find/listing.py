@@ -22,6 +22,7 @@ class Granule(NamedTuple):
     urls: list[str]
     size: int = 0  # roughly, in bytes, if it is one file
     day: date | None = None  # used if the name is not NASA's
+    items: dict[str, dict[str, Any]] = {}  # noqa: RUF012  # `Entry.item`, by address
 
     @property
     def is_signed(self) -> bool:
@@ -44,6 +45,7 @@ class Listing(BaseModel):
     Attributes:
         version: The version of ingest that made the searches.
         dates: The address and size of each file of each date that was searched.
+        items: The `Entry.item` of each address that has one.
         unsettled: The dates to search again, each with the day of its last search.
         unfinished: The day on which each unfinished search began and its pages, by date range.
         first_whole: The day on which a job first finished all its searches.
@@ -51,6 +53,7 @@ class Listing(BaseModel):
 
     version: str = ""
     dates: dict[date, list[tuple[str, int]]] = {}
+    items: dict[str, dict[str, Any]] = {}
     unsettled: dict[date, date] = {}
     unfinished: dict[str, tuple[date, Page]] = {}
     first_whole: date | None = None
@@ -71,8 +74,12 @@ class Listing(BaseModel):
             return bool(self.first_whole) or not _is_recent(self.unsettled[day])
         return day not in self.dates
 
-    def update(self, days: Sequence[date], granules: Iterable[tuple[Any, Granule]]) -> list[date]:
+    def update(
+        self, days: Sequence[date], granules: Iterable[tuple[Any, Granule]], irregular: bool = False
+    ) -> list[date]:
         """Record a finished search for `days`, given the date of each granule that it found.
+
+        If the product is `irregular`, an old day with no granule is normal, and is not asked again.
 
         Returns:
             The days that the catalogue no longer lists. Their files are kept.
@@ -80,6 +87,7 @@ class Listing(BaseModel):
         today, found, dropped = date.today(), defaultdict(list), []
         for day, granule in granules:
             found[day].append(granule)
+            self.items |= granule.items
         for day in days:
             files = [(url, granule.size) for granule in found[day] for url in granule.urls]
             if self.dates.get(day) and not files:
@@ -89,7 +97,7 @@ class Listing(BaseModel):
             self.unsettled[day] = today
             if any(granule.is_signed for granule in found[day]):
                 self.unsettled[day] = date.min
-            elif files and day < today - _SETTLED_AFTER:
+            elif (files or irregular) and day < today - _SETTLED_AFTER:
                 del self.unsettled[day]
         return dropped
 

@@ -8,8 +8,9 @@ from typing import Any
 from cpd_core.errors import InputError
 from cpd_core.files.text import decode, unzipped
 from cpd_core.sources.find.archive import RetryPolicy
-from cpd_core.sources.find.search import Search
-from cpd_core.sources.find.stac_api import data_urls, with_signer
+from cpd_core.sources.find.search import Search, up_to_the_limit
+from cpd_core.sources.find.stac_api import with_signer
+from cpd_core.sources.find.stac_items import files_of
 from cpd_core.sources.find.stac_pages import Json, all_pages, count_matched, links_of
 from cpd_core.storage import limits
 from cpd_core.storage.logins.planetary import Signer
@@ -21,23 +22,24 @@ def find(url: str, search: Search) -> list[Entry] | None:
     """List the imagery of saved STAC items. Returns None if `url` is no JSON file."""
     if not name_of(url).lower().endswith((".json", ".geojson", ".ndjson")):
         return None
-    return search.entries(_assets(search.own or search.storage, url), url)
+    return search.entries(up_to_the_limit(_assets(search, url), url), url)
 
 
-def _assets(storage: Storage, root: str) -> Iterator[str]:
+def _assets(search: Search, root: str) -> Iterator[tuple[str, Json | None]]:
     waiting, seen = deque([root]), {whole(root)}
     matched = returned = 0
     while waiting:
         url = waiting.popleft()
         try:
-            for document in _with_posted_pages(_documents(storage, url), url):
+            for document in _with_posted_pages(_documents(search.own or search.storage, url), url):
                 items = document.get("features", [document])
                 if not all("assets" in item or "links" in item for item in items):
                     raise ValueError
                 matched = max(matched, count_matched(document))
                 returned += len(items)
                 for item in items:
-                    yield from (with_signer(href, _signer(item)) for href in data_urls(item, url))
+                    files, signer = files_of(item, url, search.product), _signer(item)
+                    yield from ((with_signer(href, signer), files[href]) for href in files)
                 for linked in _linked_files([document, *items], url):
                     if whole(linked) not in seen:
                         seen.add(whole(linked))

@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 from datetime import date
 from functools import partial
 from urllib.parse import urlencode
@@ -13,16 +14,17 @@ from cpd_core.sources.find.archive import FetchPage, RetryPolicy, search_archive
 from cpd_core.sources.find.cmr import NASA
 from cpd_core.sources.find.listing import Granule, Page
 from cpd_core.sources.find.search import Search
+from cpd_core.sources.find.stac_items import files_of
 from cpd_core.sources.find.stac_pages import Json, all_pages, count_matched, fetch_page, links_of
-from cpd_core.sources.guess import unsupported
-from cpd_core.sources.guess.names import GRANULE_SUFFIXES, parse_name
+from cpd_core.sources.guess.names import parse_name
 from cpd_core.storage import limits
 from cpd_core.storage.http import send
 from cpd_core.storage.logins.planetary import Signer
 from cpd_core.storage.store import Entry
-from cpd_core.storage.urls import folder_of, is_web, name_of, resolve, signed_by
+from cpd_core.storage.urls import is_web, name_of, signed_by
 
 PLANETARY_COMPUTER = "https://planetarycomputer.microsoft.com/api/stac/v1"
+EARTH_SEARCH = "https://earth-search.aws.element84.com/v1"
 
 _PAGE_SIZE = 250
 
@@ -55,34 +57,16 @@ def find(url: str, search: Search) -> list[Entry] | None:
     files = search_archive(url, search, connect, whole_tiles=bool(signer))
     if files is None:
         return None
-    files = [Entry(with_signer(file.url, signer), size=file.size) for file in files]
-    # NASA's names change whenever the content does. Other files need a stamp from the server.
-    others = [file.url for file in files if not parse_name(file.name)]
-    return [file for file in files if parse_name(file.name)] + search.entries(others, url)
+    files = [replace(file, url=with_signer(file.url, signer)) for file in files]
+    # The makers' names change whenever the content does. Other files need a stamp from the server.
+    named = [file for file in files if file.item or parse_name(file.name)]
+    others = {file.url: None for file in files if not (file.item or parse_name(file.name))}
+    return named + search.entries(others, url)
 
 
 def with_signer(url: str, signer: Signer | None) -> str:
     """Attach the signer to an address, if it can sign it."""
     return signed_by(url, signer) if signer and signer.token_url(url) else url
-
-
-def data_urls(item: Json, url: str) -> list[str]:
-    """Get the addresses of an item's imagery, in its best format. `url` is where the item is."""
-    if sensor := unsupported.of_metadata({"id": item.get("id"), **(item.get("properties") or {})}):
-        raise InputError(
-            f"{url} lists {item.get('id')}, which is imagery of {sensor}. cpd does not read that "
-            f"sensor. Search a collection of {unsupported.supported_sensors()}."
-        )
-    assets = item.get("assets", {}).values()
-    hrefs = [resolve(asset.get("href", ""), folder_of(url)) for asset in assets]
-    # NASA's STAC gives each file twice, and its S3 opens only inside one AWS region.
-    on_web = {name_of(href) for href in hrefs if is_web(href)}
-    hrefs = [href for href in hrefs if is_web(href) or name_of(href) not in on_web]
-    # Mirrors offer the HDF beside its COGs, and the COGs can be read in part.
-    for suffixes in (".tif", ".tiff"), GRANULE_SUFFIXES, (".nc",):
-        if files := [href for href in hrefs if name_of(href).lower().endswith(suffixes)]:
-            return files
-    return []
 
 
 def _landing_page(url: str, policy: RetryPolicy) -> Json:
@@ -98,13 +82,14 @@ def _landing_page(url: str, policy: RetryPolicy) -> Json:
 
 
 def _collections(root: str, landing: Json, search: Search, policy: RetryPolicy) -> list[str]:
-    """The ids that are the product's `stac_collection`, or that hold its name."""
+    """The ids that are among the product's `stac_collections`, or that hold NASA's name for it."""
     if not search.product:
         return []
     product = search.facts
 
     def is_wanted(name: str) -> bool:
-        return name == product.stac_collection or plain(product.name) in plain(name)
+        at_nasa = product.short_names or ([product.name] if not product.is_irregular else [])
+        return name in product.stac_collections or any(plain(n) in plain(name) for n in at_nasa)
 
     names = [name_of(link["href"]) for link in links_of(landing, "child")]
     if not any(map(is_wanted, names)):
@@ -114,7 +99,8 @@ def _collections(root: str, landing: Json, search: Search, policy: RetryPolicy) 
     if not names:
         raise InputError(
             f"{root} has no collection of {product.name}. Give a collection's own address, choose "
-            f"another `product`, or take it from NASA, at {NASA}."
+            f"another `product`, or take it from NASA, at {NASA}: set source.url to that, or "
+            f"source.urls.{product.name} for this product alone."
         )
     version = search.collection or product.collection or ""
     return [name for name in names if version in name] or names
@@ -130,9 +116,8 @@ def _page(
     last: date,
     cursor: Json | None,
 ) -> Page:
-    grid, url = search.facts.grid, link["href"]
-    # Catalogues draw a tile's curved edges roughly, so a tight box near one could miss it.
-    box = list(grid.box(search.window(tile).grown(grid.tile_size // 10)))
+    url = link["href"]
+    box = search.box(tile)
     query: Json = {"datetime": f"{first}T00:00:00Z/{last}T23:59:59Z", "limit": _PAGE_SIZE}
     if link.get("method") == "POST":
         first_link = link | {"body": query | {"collections": collections, "bbox": box}}
@@ -144,6 +129,8 @@ def _page(
     for item in page["features"]:
         times = item["properties"]
         start = date.fromisoformat((times.get("start_datetime") or times["datetime"])[:10])
-        granule = Granule(item["id"], data_urls(item, url), day=start)
+        files = files_of(item, url, search.product)
+        items = {href: about for href, about in files.items() if about}
+        granule = Granule(item["id"], [*files], day=start, items=items)
         granules[f"{item.get('collection')}/{granule.name}"] = granule
     return Page(granules, count_matched(page), cursor)

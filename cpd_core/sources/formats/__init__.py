@@ -12,7 +12,7 @@ Reader = Callable[[Storage, Entry], AbstractContextManager[Raster]]
 
 READERS: dict[tuple[str, ...], Reader] = {
     GRANULE_SUFFIXES: hdf.open_raster,
-    geotiff.SUFFIXES: geotiff.open_raster,
+    (*geotiff.SUFFIXES, ".jp2"): geotiff.open_raster,
     (".nc", ".nc4", ".cdf"): netcdf.open_raster,
     (".zarr",): zarr.open_raster,
 }

@@ -12,12 +12,13 @@ from cpd_core.errors import BadFileError
 from cpd_core.grid.sinusoidal import CRS, snapped
 from cpd_core.products.scaling import Encoding
 from cpd_core.sources.formats.raster import Layer, Raster
-from cpd_core.sources.guess.unsupported import of_metadata
+from cpd_core.sources.guess.sensors import of_metadata
 
 _AXES = {
     "X": ("x", "xdim", "lon", "longitude", "easting", "projection_x_coordinate"),
     "Y": ("y", "ydim", "lat", "latitude", "northing", "projection_y_coordinate"),
 }
+_ABOUT_IMAGES = "id", "platform", "SPACECRAFT_ID", "sensor", "product"
 
 
 class _Plane(NamedTuple):
@@ -76,7 +77,7 @@ def _read_planes(
 
 
 def sensor_of(dataset: Any) -> str | None:
-    """Get the unsupported sensor that a dataset's metadata name, if any."""
+    """Get the sensor other than MODIS or VIIRS that a dataset's metadata name, if any."""
     # stackstac keeps an item's properties as coordinates, and not as attributes.
     texts = {
         name: c.values.ravel()[:1] for name, c in dataset.coords.items() if c.dtype.kind in "OU"
@@ -113,13 +114,22 @@ def transform_of(dataset: Any, y: str, x: str, url: str) -> tuple[Affine, bool]:
         error = np.abs(centres - centres[0] - step * np.arange(len(centres))).max()
         if not error < 0.1 * abs(step):
             raise BadFileError(f"{url} is one pixel, or is unevenly spaced. Save a regular grid.")
+    if "epsg" in dataset.variables and _are_corners(xs[0], dx):
+        return Affine(dx, 0, xs[0], 0, dy, ys[0]), flipped
     return Affine(dx, 0, xs[0] - dx / 2, 0, dy, ys[0] - dy / 2), flipped
+
+
+def _are_corners(x: float, step: float) -> bool:
+    """stackstac gives the top left corners by default, and lays them on multiples of the step."""
+    return bool(abs((x + step / 2) % step - step / 2) < step / 100)
 
 
 def _crs(dataset: Any, variables: Sequence[Any], x: str) -> str | None:
     names = [*(v.attrs.get("grid_mapping") for v in variables), "spatial_ref", "crs"]
     mapping = next((dict(dataset[n].attrs) for n in names if n in dataset.variables), None)
     text = variables[0].attrs.get("crs") or dataset.attrs.get("crs")
+    if not text and "epsg" in dataset.variables:  # from stackstac
+        text = f"EPSG:{dataset['epsg'].item()}"
     try:
         if mapping:
             if mapping.get("grid_mapping_name") == "sinusoidal":  # AppEEARS's name for it
@@ -143,8 +153,8 @@ def _planes(dataset: Any, variable: Any, axes: tuple[str, str], url: str) -> Ite
     labels = {dim: _labels(dataset, dim) for dim in dims if dim not in dates}
     scalar_time = [] if "time" in dims else _dates(dataset, "time", url)
     only_date = scalar_time[0] if len(scalar_time) == 1 else None
-    name, encoding = variable.name, encoding_of(variable)
-    if name.startswith(("__xarray", "band_data", "Band")):
+    name, encoding, about = variable.name, encoding_of(variable), texts_by_time(dataset)
+    if name.startswith(("__xarray", "band_data", "Band", "stackstac")):
         # These are default names. rioxarray keeps a GeoTIFF's layer names in `long_name`.
         long_names = np.atleast_1d(variable.attrs.get("long_name", "")).astype(str).tolist()
         has_labels = any(map(any, labels.values()))
@@ -154,7 +164,18 @@ def _planes(dataset: Any, variable: Any, axes: tuple[str, str], url: str) -> Ite
         at = dict(zip(dims, indexes, strict=True))
         when = next((days[at[dim]] for dim, days in dates.items()), only_date)
         words = [name, *(labels[dim][at[dim]] for dim in labels)]
-        yield _Plane(variable.name, at, Layer(" ".join(filter(None, words)), when, encoding))
+        layer = Layer(" ".join(filter(None, words)), when, encoding, about[at.get("time", 0)])
+        yield _Plane(variable.name, at, layer)
+
+
+def texts_by_time(dataset: Any) -> list[tuple[str, ...]]:
+    """For each time, the ids and platforms that stackstac and Xee keep with a cube."""
+    count = dataset.sizes.get("time", 1)
+    columns = [[str(dataset.attrs[key])] * count for key in _ABOUT_IMAGES if key in dataset.attrs]
+    for name in filter(dataset.variables.__contains__, _ABOUT_IMAGES):
+        if (variable := dataset.variables[name]).dims in ((), ("time",)):
+            columns.append(np.broadcast_to(variable.values, count).astype(str).tolist())
+    return [*zip(*columns, strict=True)] or [()] * count
 
 
 def _labels(dataset: Any, dim: str) -> list[str]:

@@ -12,11 +12,12 @@ from cpd_core.products.scaling import Encoding
 
 @dataclass(frozen=True)
 class Layer:
-    """One plane of a raster, with its metadata."""
+    """One plane of a raster, with its metadata. `about` has texts that may name its sensor."""
 
     name: str
     date: "date | None" = None
     encoding: Encoding = field(default_factory=Encoding)
+    about: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Raster:
             (row, col). They are masked arrays if the file has a mask.
         product: The product that its metadata name.
         is_granule: It is NASA's own file, so its pixels must have the product's size.
-        sensor: An unsupported sensor that its metadata name.
+        sensor: A sensor other than MODIS or VIIRS that its metadata name.
     """
 
     url: str

@@ -28,6 +28,8 @@ def own_dates(product: Product, season: Season, dates: Collection[date]) -> Date
 
     Returns None if the dates are the product's own, or if they follow no calendar.
     """
+    if product.is_irregular:
+        return None
     if not dates or twin_dates(product, dates) or _follow_the_product(product, season, dates):
         return None
     days, month_days = ({day_of(when, by_month) for when in dates} for by_month in (False, True))

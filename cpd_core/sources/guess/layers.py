@@ -17,6 +17,7 @@ from cpd_core.sources.formats.raster import Raster
 from cpd_core.sources.guess import names
 from cpd_core.sources.guess.names import ParsedName, read_name
 from cpd_core.sources.guess.product import product_in, wrong_product
+from cpd_core.sources.guess.scene_names import scene_in
 from cpd_core.storage.store import Entry
 from cpd_core.storage.urls import folder_of, name_of
 
@@ -31,6 +32,8 @@ def read_file_name(file: Entry, root: str, product: Product, source: Values) -> 
     """Find the date and the layer in a file's path below `root`, the address of the source."""
     path = file.name if file.url == root else file.url.removeprefix(f"{root}/")
     parsed = read_name(path, product, source, file.url)
+    if product.is_irregular and (scene := scene_in(file.name)):  # which may hold two dates
+        return ParsedName(scene.date)
     if parsed.date and not parsed.layer and not names.is_derived(path):  # the source may be `ndvi/`
         return replace(parsed, layer=product.layer_called(name_of(folder_of(file.url))))
     return parsed
@@ -74,8 +77,14 @@ def identify(
             by_key[layers[n].layer].append(n)
     for indexes in by_key.values():
         of_band = [(texts[n], layers[n]) for n in indexes]
-        for n, dated in zip(indexes, _date_layers(url, of_band, of_file, timeline), strict=True):
-            layers[n] = dated
+        dated = _date_layers(url, of_band, of_file, timeline)
+        for when, count in Counter(each.date for each in dated).items():
+            if count > 1 and not product.is_irregular:  # two rows of one pass have one date
+                raise BadFileError(
+                    f"{url} has two layers of {dated[0].layer} for {when}. Keep one."
+                )
+        for n, each in zip(indexes, dated, strict=True):
+            layers[n] = each
     return layers
 
 
@@ -88,11 +97,23 @@ def _read_layer_names(
         raise wrong_product(product, min(others), raster.url)
     parsed = {text: read_name(text, product, source, raster.url) for text in dict.fromkeys(texts)}
     exact = {*map(product.layer_called, parsed)} - {None}
+    second_choices = _second_choices(parsed, product, source) if product.is_irregular else ()
     for text, each in parsed.items():
         is_variant = each.layer in exact and not product.layer_called(text)  # as is `ndvi_mean`
-        if is_variant or named[text] in twins:
+        if is_variant or named[text] in twins or text in second_choices:
             parsed[text] = ParsedName()
     return [parsed[text] for text in texts]
+
+
+def _second_choices(parsed: dict[str, ParsedName], product: Product, source: Values) -> set[str]:
+    """The layers whose band another layer gives better, as B8A does for B08."""
+    ranks = {
+        text: product.rank_of(names.dates_in(text)[1], each.layer, source.columns)
+        for text, each in parsed.items()
+        if each.layer
+    }
+    best = {parsed[text].layer: ranks[text] for text in sorted(ranks, key=lambda t: -ranks[t])}
+    return {text for text, rank in ranks.items() if rank > best[parsed[text].layer]}
 
 
 def _only_numbered(texts: Sequence[str], of_file: ParsedName, product: Product) -> bool:
@@ -166,9 +187,6 @@ def _date_layers(
                 f"one date for each layer in {timeline_url}, or set source.timeline or "
                 "source.pattern."
             )
-    for when, count in Counter(each.date for each in layers).items():
-        if count > 1:
-            raise BadFileError(f"{url} has two layers of {layers[0].layer} for {when}. Keep one.")
     return layers
 
 

@@ -32,7 +32,9 @@ _APPEEARS = re.compile(
     _FLAGS,
 )
 _FULL_DATE, _DAY_OF_YEAR, _UNPADDED_DATE, _MONTH = (
-    re.compile(rf"(?:doy)?(?<![0-9])(?P<year>20[0-9]{{2}}){after_the_year}(?![0-9])", _FLAGS)
+    re.compile(
+        rf"(?:doy)?(?<![0-9])(?P<year>19[89][0-9]|20[0-9]{{2}}){after_the_year}(?![0-9])", _FLAGS
+    )
     for after_the_year in (
         r"([-_./ ]?)(?P<month>\d\d)\2(?P<day>\d\d)(?:T?\d{6}Z?)?",
         r"[-_./ ]?(?:doy|d)?[-_]?(?P<doy>\d{3})(?:000000)?(?!m|_?days)",
@@ -42,7 +44,7 @@ _FULL_DATE, _DAY_OF_YEAR, _UNPADDED_DATE, _MONTH = (
 )
 _YEAR_LAST = re.compile(r"(?<![0-9])[0-9]{1,2}([-_.])[0-9]{1,2}\1(20[0-9]{2})(?![0-9]|\1[0-9])")
 _LONGEST_COMPOSITE = timedelta(200)
-_SUFFIX = re.compile(r"\.(tiff?|nc4?|cdf|zarr|hdf|h5)$", re.IGNORECASE)
+_SUFFIX = re.compile(r"\.(tiff?|jp2|nc4?|cdf|zarr|hdf|h5)$", re.IGNORECASE)
 _WORD = re.compile(r"[^\W_]+")
 _MOST_WORDS, _MOST_WORDS_OF_A_LAYER = 40, 8
 # Beside a band's name, these words mean something that was derived from the band.
@@ -129,7 +131,9 @@ def dates_in(text: str) -> tuple[list[date], str]:
     Returns:
         The dates in the order of the name, and the name with underscores in their places.
     """
-    if "20" not in text or _YEAR_LAST.search(text):  # only a pattern can tell day from month
+    if not ("20" in text or "19" in text) or _YEAR_LAST.search(
+        text
+    ):  # only a pattern can tell day from month
         return [], text
     found: dict[int, date] = {}
     for form in _FULL_DATE, _DAY_OF_YEAR, _UNPADDED_DATE, _MONTH:

@@ -42,8 +42,9 @@ def most_named(names: Sequence[str | None]) -> Product | None:
 
 
 def candidates() -> list[Product]:
-    """All products, in the order in which to try them on files that name none."""
-    return [PRODUCTS[name] for name in dict.fromkeys([*_COMMONEST, *PRODUCTS])]
+    """The products with regular dates, in the order in which to try them on unnamed files."""
+    ordered = (PRODUCTS[name] for name in dict.fromkeys([*_COMMONEST, *PRODUCTS]))
+    return [product for product in ordered if not product.is_irregular]
 
 
 def passes_for_modis(product: Product) -> bool:
@@ -60,7 +61,8 @@ def product_for_layers(layers: Collection[str], dates: Collection[date]) -> Prod
         return known, (product.step or 31) if on_calendar else 0  # any date fits a daily product
 
     is_viirs = any(_ONLY_VIIRS.search(plain(name)) for name in layers)
-    return max((p for p in PRODUCTS.values() if is_viirs or not passes_for_modis(p)), key=fit)
+    regular = (product for product in PRODUCTS.values() if not product.is_irregular)
+    return max((p for p in regular if is_viirs or not passes_for_modis(p)), key=fit)
 
 
 def why_not_used(named: str | None, product: Product, source: str) -> str | None:
@@ -91,9 +93,9 @@ def wrong_product(product: Product, other: str, source: str) -> BadFileError:
 def refuse_foreign_layer(product: Product, layer: str, source: str) -> None:
     """Raise if a layer's name belongs to another product. Short band names prove nothing."""
     name = plain(layer)
-    if product.layer_called(layer) or name in ("qa", "qc", "state"):
+    if product.is_irregular or product.layer_called(layer) or name in ("qa", "qc", "state"):
         return
-    for other in PRODUCTS.values():
+    for other in (each for each in PRODUCTS.values() if not each.is_irregular):
         key = other.layer_called(layer)
         is_full_name = key and (name[0].isdigit() or _ONLY_VIIRS.match(name))
         if key in other.quality_layers or is_full_name:

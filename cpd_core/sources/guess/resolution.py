@@ -15,7 +15,7 @@ from cpd_core.products import PRODUCTS
 from cpd_core.products.product import Product
 from cpd_core.sources.formats import open_raster
 from cpd_core.sources.formats.raster import Raster
-from cpd_core.sources.guess import unsupported
+from cpd_core.sources.guess import sensors
 from cpd_core.sources.guess.units import FILLS
 from cpd_core.sources.scene import Asset
 from cpd_core.storage.store import Storage
@@ -38,7 +38,7 @@ def too_fine(storage: Storage, product: Product, assets: Sequence[Asset]) -> dic
             by_grid[asset.footprint, round(asset.metres, 1)].append(asset)
     for (_, metres), group in by_grid.items():
         bands = [asset for asset in group if asset.layer in product.bands]
-        ratio = product.grid.pixel_metres / metres
+        ratio = product.metres / metres
         side = min(int(12 * ratio), _LARGEST_WINDOW)
         windows: list[np.ndarray] = []
         for asset in bands[:: len(bands) // _ASSETS + 1]:
@@ -47,28 +47,27 @@ def too_fine(storage: Storage, product: Product, assets: Sequence[Asset]) -> dic
                     windows += itertools.islice(_windows(raster, asset.index, side), _WINDOWS)
             except BadFileError as error:
                 bad[asset.file.url] = str(error)
-        if not _is_enlarged(windows, ratio, unsupported.names_supported(group[0].file.name)):
+        if not _is_enlarged(windows, ratio, sensors.names_composites(group[0].file.name)):
             bad |= {asset.file.url: _message(product, asset.file.url, metres) for asset in group}
     return bad
 
 
 def _is_finer(metres: float, product: Product) -> bool:
-    return metres * _FINER < product.grid.pixel_metres
+    return metres * _FINER < product.metres
 
 
 def _message(product: Product, url: str, metres: float) -> str:
     size = f"{url} has {round(metres, 1 if metres < 5 else 0):g} m pixels"
     lost = (
-        f"Sampled on {product.name}'s {product.grid.pixel_metres:.0f} m grid, only one in "
-        f"{(product.grid.pixel_metres / metres) ** 2:,.0f} would be kept."
+        f"Sampled on {product.name}'s {product.metres:.0f} m grid, only one in "
+        f"{(product.metres / metres) ** 2:,.0f} would be kept."
     )
-    sensor = unsupported.of_word(name_of(url), name_of(folder_of(url)))
-    if not sensor and not all(_is_finer(metres, other) for other in PRODUCTS.values()):
+    sensor = sensors.of_word(name_of(url), name_of(folder_of(url)))
+    if not sensor and not _is_finer(metres, PRODUCTS["MOD13Q1"]):
         return f"{size}. {lost} Set `product` to one whose pixels fit."
-    return (
-        f"{size}, and seems to be imagery of {sensor or 'a finer sensor'}, which cpd does not "
-        f"read. {lost} Use {unsupported.supported_sensors()}, exported at its own scale."
-    )
+    if sensor and sensor not in PRODUCTS:
+        return f"{sensors.refusal(url, sensor)} {lost}"
+    return f"{size}. {lost} Set `product` to {sensor or 'Landsat, Sentinel-2 or HLS'}."
 
 
 def _windows(raster: Raster, index: int, side: int) -> Iterator[np.ndarray]:

@@ -1,13 +1,15 @@
 """Which units does one layer of a band have?
 
 The first of these decides: the job's `scale`; a scale or offset in the file; for integers, the
-product's own scale; for decimals, the job's `units` or the size of the values.
+product's own scale; for decimals, the job's `units` or the size of the values. Landsat's own values
+start near 7000, so lower ones are taken for reflectance × 10000.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from cpd_core.products.optical import INDICES
 from cpd_core.products.product import Band
 from cpd_core.products.scaling import BadValueError, Encoding, Mask, to_cells
 from cpd_core.products.selection import Selection
@@ -30,13 +32,20 @@ class _Conversion(NamedTuple):
 
 
 def decode_band(
-    selection: Selection, raw: np.ndarray, key: str, encoding: Encoding
+    selection: Selection,
+    raw: np.ndarray,
+    key: str,
+    encoding: Encoding,
+    offset: int = 0,
+    as_made: bool = False,
 ) -> tuple[np.ndarray, str | None]:
     """Convert the stored values of the band `key` to the lake's. Raises BadValueError if unsure.
 
     Args:
         raw: Of any type and shape. It may be a masked array.
         encoding: What the file states about these values.
+        offset: What they hold above reflectance × 10000, as some of Sentinel-2's do.
+        as_made: The file has its maker's name, so its integers have the product's own scale.
 
     Returns:
         The int16 cells in the same shape, with MISSING for fill. And, if the size of the decimals
@@ -45,8 +54,7 @@ def decode_band(
     scaling, band = selection.scaling, selection.product.bands[key]
     masked, raw = np.ma.getmask(raw), np.ma.getdata(raw)
     nodata = {*encoding.nodata, *(scaling.nodata or ())}
-    if raw.dtype.name == "int16" and key not in scaling.scale and not has_own_scale(encoding):
-        nodata.discard(band.fill)  # `to_cells` drops it anyway, so save a pass
+    nodata.discard(band.fill)  # `to_cells` drops it anyway, so save a pass
     for fill in nodata:
         with np.errstate(over="ignore"):
             masked = masked | (raw == (raw.dtype.type(fill) if raw.dtype.kind == "f" else fill))
@@ -54,6 +62,8 @@ def decode_band(
     if key in scaling.scale:
         conversion = _Conversion(10000 * scaling.scale[key])
         _refuse_mixed_units(raw, masked, conversion.factor)
+    elif as_made and raw.dtype.name in ("int16", "uint16") and not scaling.units:
+        conversion = _Conversion(band.scale * 10000, band.offset * 10000)
     elif has_own_scale(encoding):
         conversion = _from_encoding(raw, masked, encoding)
     elif raw.dtype.kind == "f":
@@ -63,10 +73,13 @@ def decode_band(
             "it holds bytes, as a picture does. Export the product's own values, or set `scale`"
         )
     else:
-        conversion = _Conversion(1) if scaling.units == "x10000" else _as_the_product(band)
+        conversion = _Conversion(1) if scaling.units == "x10000" else _as_stored(raw, masked, band)
+    if key not in INDICES:
+        conversion = conversion._replace(offset=conversion.offset - offset)
 
     cells, some_high = to_cells(raw, masked, band, conversion.factor, conversion.offset)
-    if some_high:
+    # In a single acquisition, cloud and snow can be brighter than any valid value.
+    if some_high and (not selection.product.is_irregular or scaling.units or scaling.scale):
         _refuse_many_high(raw, masked, band, conversion)
     return cells, conversion.units
 
@@ -76,8 +89,13 @@ def has_own_scale(encoding: Encoding) -> bool:
     return bool(encoding.offset) or not np.isclose(encoding.scale, _IGNORED_SCALES, atol=0).any()
 
 
-def _as_the_product(band: Band) -> _Conversion:
-    return _Conversion(band.scale * 10000, band.offset * 10000)
+def _as_stored(raw: np.ndarray, masked: Mask, band: Band) -> _Conversion:
+    """The product's own scale, unless many values would then lie far below a reflectance of 0."""
+    own = _Conversion(band.scale * 10000, band.offset * 10000)
+    values = _sample(raw, masked)[1] if band.offset else ()
+    if len(values) and np.quantile(values, 0.25) * own.factor < -0.7 * own.offset:
+        return _Conversion(1, 0, "x10000")
+    return own
 
 
 def _from_encoding(raw: np.ndarray, masked: Mask, encoding: Encoding) -> _Conversion:
@@ -111,9 +129,9 @@ def _from_decimals(raw: np.ndarray, masked: Mask, band: Band, given: str | None)
         )
     if "0-1" in (guessed, given):
         return _Conversion(10000, 0, "0-1")
-    if given or _as_the_product(band) == _Conversion(1):
+    if given or (band.scale, band.offset) == (1e-4, 0):
         return _Conversion(1, 0, "x10000")
-    return _as_the_product(band)  # its own integers, saved as floats
+    return _as_stored(raw, masked, band)  # its own integers, saved as floats
 
 
 def _sample(raw: np.ndarray, masked: Mask) -> tuple[np.ndarray, np.ndarray]:

@@ -10,11 +10,14 @@ import shapely
 from cpd_core.errors import InputError
 from cpd_core.files.table import Table
 from cpd_core.files.vectors import read as vectors
+from cpd_core.grid.choice import POINTS_TILE_SIZE
 from cpd_core.grid.grid import Tile
 from cpd_core.grid.pixels import Pixels
 from cpd_core.grid.region import on_grid, window_of
+from cpd_core.grid.utm import UtmZones
 from cpd_core.grid.window import Window
 from cpd_core.job.schema import Job, Training
+from cpd_core.observations import SeasonMatrix
 from cpd_core.products.cells import MISSING
 from cpd_core.products.selection import Selection
 from cpd_core.sources.cache import NO_CACHE, SceneCache
@@ -23,7 +26,8 @@ from cpd_core.sources.guess.calendars import off_calendar_dates
 from cpd_core.sources.guess.value_checks import check_values, profiles
 from cpd_core.sources.labels import land_cover
 from cpd_core.sources.periods import PERIOD_ROLES, outside_the_seasons, years_of
-from cpd_core.sources.tables import read_long_table
+from cpd_core.sources.tables import read_long_tables
+from cpd_core.sources.tables.offsets import without_offset
 from cpd_core.sources.tables.rows import dates_of, positions_of, read_labels, read_rows
 from cpd_core.sources.tables.series import series_of
 from cpd_core.storage.store import Entry, Storage
@@ -70,6 +74,11 @@ class Labels:
         selection = replace(job.selection, scaling=job.scaling(training), require_quality=False)
         return cls(training, Storage(access), selection, bool(job.dates))
 
+    def for_imagery(self, found: Selection) -> Self:
+        """With the bands, the grid and the steps between sensors that the job's imagery showed."""
+        own = replace(self.selection, bands=found.bands, own_grid=found.own_grid, steps=found.steps)
+        return replace(self, selection=own)
+
     def files(self, tiles: Sequence[Tile] | None, years: Sequence[int]) -> list[Entry]:
         """List the files that the labels of these tiles and years come from."""
         if url := self.training.land_cover:
@@ -80,33 +89,39 @@ class Labels:
     def series(self) -> Samples:
         """Read `training.series`. Each point and season with any value is one sample."""
         selection, product = self.selection, self.selection.product
-        table, _ = read_long_table(self.storage, self.training.url, self.training, product)
-        rows = read_rows(self._while_labelled(table), selection, labelled=True)
-        if not self.own_dates and (
-            unexpected := off_calendar_dates(product, np.unique(rows.dates).tolist())
-        ):
-            raise product.off_calendar(unexpected[0], table.name)
-        series = series_of([rows], selection)
+        name, tables = self.training.url, []
+        for own, table, _ in read_long_tables(self.storage, name, self.training, selection):
+            rows = read_rows(self._while_labelled(table), own, labelled=True)
+            tables.append(
+                rows if own.scaling.units == "x10000" else without_offset(rows, lambda _: None)
+            )
+            unexpected = off_calendar_dates(own.product, np.unique(rows.dates).tolist())
+            if unexpected and not self.own_dates:
+                raise own.product.off_calendar(unexpected[0], name)
+        # The samples may lie anywhere, and not only on the job's own grid.
+        anywhere = UtmZones.of(product.metres, POINTS_TILE_SIZE) if product.has_own_grid else None
+        series = series_of(tables, replace(selection, own_grid=anywhere))
         if not len(series.values):
-            raise InputError(f"{table.name} has no row on a date of the job's season.")
-        sample = profiles(
-            np.moveaxis(series.values, 0, -1),
-            selection.bands,
-            [f"day {day}" for day in selection.season.days],
-        )
-        check_values([sample], selection.scaling, table.name, "training")
-        x = np.where(series.values == MISSING, np.nan, series.values)
+            raise InputError(f"{name} has no row on a date of the job's season.")
+        point, year = (series.labels.index.get_level_values(n).to_numpy() for n in (0, 1))
+        cells = np.full((len(selection.bands), len(selection.season.days), len(point)), MISSING)
+        for each, found in series.by_year(np.arange(len(series.points)), selection.bands):
+            of_year = SeasonMatrix.of([found], selection, [each]).cells[0]
+            cells[..., year == each] = of_year[..., point[year == each]]
+        sample = profiles(cells, selection.bands, [f"day {day}" for day in selection.season.days])
+        check_values([sample], selection.scaling, name, "training")
+        x = np.moveaxis(np.where(cells == MISSING, np.nan, cells), -1, 0)
         empty = np.argwhere(np.isnan(x).all(axis=0))
         if len(empty):
             band, slot = empty[0]
             raise InputError(
-                f"{table.name} has no value of {selection.bands[band]} on day "
+                f"{name} has no value of {selection.bands[band]} on day "
                 f"{selection.season.days[slot]}, a date of the season for {product.name}. Check "
                 "`product`, or choose a season and bands that the samples cover."
             )
         useful = np.isfinite(x).any(axis=(1, 2))
-        labels = self._match_background(series.labels[useful])
-        return Samples(x[useful], labels, series.points.places[series.point][useful])
+        labels = self._match_background(series.labels.to_numpy(str)[useful])
+        return Samples(x[useful], labels, series.points.places[point][useful])
 
     def _while_labelled(self, table: Table) -> Table:
         """Keep the rows of the years in which their label is valid, if the table gives those."""
@@ -134,7 +149,12 @@ class Labels:
             yield from self._stable_sites(extents, years)
             return
         shapes, labels, first, last = self._places()
-        for number, shape in enumerate(on_grid(self.selection.product.grid, shapes)):
+        if not self.selection.grid.is_placed:
+            raise InputError(
+                f"{self.training.url} gives places, and the imagery has no coordinates. "
+                "Use training.series."
+            )
+        for number, shape in enumerate(on_grid(self.selection.grid, shapes)):
             for extent in extents.values():
                 if window := window_of(shape) & extent:
                     rows, cols = window.pixels()
@@ -151,7 +171,7 @@ class Labels:
         maps = land_cover.find_maps(
             self.storage, self.training.url, list(extents), years, self.listings
         )
-        grid = self.selection.product.grid
+        grid = self.selection.grid
         for tile, extent in extents.items():
             of_tile = [each for each in maps if each.tile in (tile, None)]
             if not of_tile:

@@ -3,9 +3,9 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from datetime import date
-from itertools import groupby
+from itertools import chain, groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +13,10 @@ import numpy as np
 from cpd_core.errors import BadFileError, InputError
 from cpd_core.grid.window import Window
 from cpd_core.products.cells import MISSING, blank, count_valid
+from cpd_core.products.product import Product
 from cpd_core.products.scaling import BadValueError, Encoding
 from cpd_core.products.season import day_of
+from cpd_core.products.selection import Selection
 from cpd_core.sources.cache import Subset
 from cpd_core.sources.formats import open_raster
 from cpd_core.sources.formats.raster import Raster
@@ -40,15 +42,28 @@ _BEYOND = (
 
 
 class BandImage(NamedTuple):
-    """One layer of one scene, over a window of the product's grid."""
+    """One layer of one scene, over a window of the job's grid."""
 
     date: date
+    sensor: str
+    scene: str
     layer: str
     window: Window
     values: Any  # (row, col) of int16; for a quality layer, by band, where the checks fail
     url: str
-    seen: np.ndarray | None = None  # if it was resampled: where it had values before the checks
-    units: str | None = None  # if they were guessed from decimals
+    on_grid: bool  # it needed no resampling
+    seen: np.ndarray | None = None  # where it had values before the checks, if it has corners
+    units: str | None = None  # if they were guessed from the values
+
+
+class _File(NamedTuple):
+    """What reading one file gave."""
+
+    url: str
+    images: list[BandImage]
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+    fault: str | None = None
 
 
 def read_scenes(
@@ -59,37 +74,34 @@ def read_scenes(
     Args:
         request: The bands, scaling and quality rule.
         scenes: What to read.
-        wanted: A window of the product's grid.
+        wanted: A window of the job's grid, within one UTM zone.
         log: Receives the files, days, counts and warnings.
         threads: How many files may be decoded at once.
     """
-    batches = list(batches_of(scenes, wanted))
-    reads = [part for batch in batches for part in batch]
+    # An acquisition's files are read in turn, since its mask may show that no band is needed.
+    in_turn = request.selection.product.is_irregular
+    batches = [[b] if in_turn else [[part] for part in b] for b in batches_of(scenes, wanted)]
+    reads = [files for batch in batches for files in batch]
     depth = max(_depth(reads, wanted), threads - 1)
-    fetches = ahead(lambda part: _read_file(request, part, wanted), reads, depth)
+    fetches = ahead(lambda files: _read_files(request, files, wanted), reads, depth)
     with closing(fetches):
         for batch in batches:
-            by_date: dict[date, list[BandImage]] = defaultdict(list)
-            bad: dict[str, str] = {}
-            for part in batch:
-                try:
-                    notes, warnings, images = next(fetches)()
-                except BadFileError as error:
-                    bad[part[0].file.url] = str(error)
-                    continue
-                log.notes += [note for note in notes if note not in log.notes]
-                log.warnings += [each for each in warnings if each not in log.warnings]
-                while images:  # no band may still be held while the next date is decoded
-                    by_date[images[-1].date].append(images.pop())
-            for when in sorted(by_date) if not bad else ():
-                if problem := _missing_band(request, by_date[when]):
-                    bad[by_date[when][0].url] = problem
+            files = [file for _ in batch for file in next(fetches)()]
+            bad = {file.url: file.fault for file in files if file.fault}
+            by_scene: dict[tuple[date, str, str], list[BandImage]] = defaultdict(list)
+            for file in files:
+                log.notes += [note for note in file.notes if note not in log.notes]
+                log.warnings += [each for each in file.warnings if each not in log.warnings]
+                while file.images:  # no band may still be held while the next date is decoded
+                    by_scene[file.images[-1][:3]].append(file.images.pop())
+            for key in sorted(by_scene) if not bad else ():
+                if problem := _missing_band(request, by_scene[key]):
+                    bad[by_scene[key][0].url] = problem
                 else:
-                    yield from _apply_quality(request, by_date.pop(when), log)
+                    yield from _apply_quality(request, by_scene.pop(key), log)
             request.refuse_bad_files(bad)
             log.skipped |= bad
-            urls = (part[0].file.url for part in batch)
-            log.files += [url for url in urls if url not in log.files and url not in bad]
+            log.files += sorted({file.url for file in files} - {*log.files, *bad})
 
 
 def batches_of(scenes: Sequence[Scene], wanted: Window) -> Iterator[list[list[Asset]]]:
@@ -105,28 +117,55 @@ def batches_of(scenes: Sequence[Scene], wanted: Window) -> Iterator[list[list[As
             yield list(by_file.values())
 
 
-def _depth(reads: list[list[Asset]], wanted: Window) -> int:
-    """How many remote files to fetch ahead. Small reads can be many, and whole granules few."""
-    if all(protocol_of(part[0].file.url) == "file" for part in reads):
+def _depth(reads: list[list[list[Asset]]], wanted: Window) -> int:
+    """How many remote reads to fetch ahead. Small reads can be many, and whole granules few."""
+    parts = [part for files in reads for part in files]
+    if all(protocol_of(part[0].file.url) == "file" for part in parts):
         return 0
-    cells = max(map(len, reads)) * wanted.shape[0] * wanted.shape[1]
-    most = 2 if any(part[0].layer is None for part in reads) else _FILES_AT_ONCE
+    cells = max(map(len, parts)) * wanted.shape[0] * wanted.shape[1]
+    most = 2 if any(part[0].layer is None for part in parts) else _FILES_AT_ONCE
     return max(min(2**22 // max(cells, 1), most), 1)
 
 
 def copy_url(request: Request, assets: Sequence[Asset], wanted: Window) -> str | None:
     """Where the lake caches these assets of one remote file."""
     first = assets[0]
-    layers = request.selection.layers if first.layer is None else None
-    part = [asset.identity for asset in assets], layers, wanted, request.selection.product_name
+    selection = selection_of(request, first.sensor)
+    layers = selection.layers if first.layer is None else None
+    place = selection.own_grid.sheet(wanted) if selection.own_grid else selection.product_name
+    part = [asset.identity for asset in assets], layers, wanted, place
     return request.cache.url((request.slot_of(first.date) or (0, 0))[0], first.file, part)
 
 
-def _read_file(
-    request: Request, assets: list[Asset], wanted: Window
-) -> tuple[list[str], list[str], list[BandImage]]:
-    """The notes, warnings and decoded layers of one file."""
-    selection, url = request.selection, assets[0].file.url
+def selection_of(request: Request, sensor: str) -> Selection:
+    """The selection by which to read the assets of a sensor."""
+    return replace(request.selection, sensor=sensor or None)
+
+
+def _read_files(request: Request, files: list[list[Asset]], wanted: Window) -> list[_File]:
+    """Read the masks first. If they leave nothing of a scene, its bands are not fetched."""
+    bands, read = request.selection.bands, list[_File]()
+    for assets in sorted(files, key=lambda assets: assets[0].layer in bands):
+        if (
+            assets[0].area
+            and assets[0].layer in bands
+            and _is_all_cloud([*chain(*(f.images for f in read))])
+        ):
+            break
+        try:
+            read.append(_read_file(request, assets, wanted))
+        except BadFileError as error:
+            read.append(_File(assets[0].file.url, [], fault=str(error)))
+    return read
+
+
+def _is_all_cloud(images: list[BandImage]) -> bool:
+    masks = [image.values for image in images if isinstance(image.values, dict)]
+    return any(all(fails.all() for fails in by_band.values()) for by_band in masks)
+
+
+def _read_file(request: Request, assets: list[Asset], wanted: Window) -> _File:
+    url = assets[0].file.url
     try:
         facts, read = request.cache.through(
             copy_url(request, assets, wanted), lambda: _read_subset(request, assets, wanted)
@@ -140,27 +179,38 @@ def _read_file(
         ) from None
     (notes, warnings, window, on_grid, described), layers, images = facts, list(read), []
     del read  # so that each stored layer goes once it is decoded
-    for day, key, (nodata, scale, offset) in described:
-        encoding = Encoding(tuple(nodata), scale, offset)
+    if len(assets) != len(described):  # a granule's layers are known only now
+        assets = assets[:1] * len(described)
+    for asset, (day, key, (nodata, scale, offset)) in zip(assets, described, strict=True):
+        selection, encoding = (
+            selection_of(request, asset.sensor),
+            Encoding(tuple(nodata), scale, offset),
+        )
         values: Any
         try:
             if key in selection.bands:
-                values, units = decode_band(selection, layers.pop(0), key, encoding)
+                values, units = decode_band(
+                    selection, layers.pop(0), key, encoding, asset.offset or 0, bool(asset.area)
+                )
             else:
                 values, units = failed_checks(selection, layers.pop(0), key, encoding), None
         except BadValueError as error:
             raise InputError(f"{url}, {key} of {day}: {error}.") from None
-        seen = None if on_grid or isinstance(values, dict) else np.not_equal(values, MISSING)
-        when = date.fromisoformat(day)
-        images.append(BandImage(when, key, Window(*window), values, url, seen, units))
-    return notes, warnings, images
+        has_corners = not (on_grid or selection.product.is_irregular or isinstance(values, dict))
+        seen = np.not_equal(values, MISSING) if has_corners else None
+        if asset.offset is None and key in selection.bands:
+            values[...] = MISSING
+        scene = date.fromisoformat(day), selection.product.label, asset.scene
+        images.append(BandImage(*scene, key, Window(*window), values, url, on_grid, seen, units))
+    return _File(url, images, notes, warnings)
 
 
 def _read_subset(request: Request, assets: list[Asset], wanted: Window) -> Subset:
     """The stored values inside `wanted`, and what the file says of them."""
-    grid, tile, file = request.selection.product.grid, assets[0].tile, assets[0].file
+    selection, tile, file = selection_of(request, assets[0].sensor), assets[0].tile, assets[0].file
+    grid, product = selection.grid.sheet(wanted), selection.product
     with open_raster(request.storage, file) as raster:
-        placement = place(raster, grid)
+        placement = place(raster, grid, product.has_own_grid or product.name in selection.others)
         if assets[0].footprint is None:
             assets = _as_named(request, raster, assets[0], placement)
         beyond = tile and grid.window(tile).grown(2) & placement.footprint != placement.footprint
@@ -175,8 +225,9 @@ def _read_subset(request: Request, assets: list[Asset], wanted: Window) -> Subse
 
 def _as_named(request: Request, raster: Raster, asset: Asset, placement: Placement) -> list[Asset]:
     """Check a file that was catalogued by its name alone, and list the assets that it has."""
-    product, used = request.selection.product, request.selection.layers
-    if asset.tile and not placement.footprint & product.grid.window(asset.tile):
+    selection = selection_of(request, asset.sensor)
+    product, used = selection.product, selection.layers
+    if asset.tile and not placement.footprint & selection.grid.window(asset.tile):
         raise BadFileError(
             f"{raster.url} lies outside {asset.tile}, the tile in its name. Restore its true name."
         )
@@ -195,29 +246,37 @@ def _as_named(request: Request, raster: Raster, asset: Asset, placement: Placeme
         raise BadFileError(f"{raster.url} is the granule of {other.pop()}. Restore its true name.")
     keys = [product.layer_called(layer.name) for layer in raster.layers]
     if not {*keys} & {*request.selection.bands}:
-        raise BadFileError(_no_layer(request, raster.url, request.selection.bands[0], asset.date))
+        raise BadFileError(no_layer(product, raster.url, selection.bands[0], asset.date))
     return [Asset(asset.date, key, asset.file, i) for i, key in enumerate(keys) if key in used]
 
 
 def _missing_band(request: Request, images: list[BandImage]) -> str | None:
     bands, held = request.selection.bands, {image.layer for image in images}
     absent = [band for band in bands if band not in held]
+    if (
+        len(absent) == len(bands)
+        and request.selection.product.is_irregular
+        and _is_all_cloud(images)
+    ):
+        return None
     if absent and (not request.any_bands or len(absent) == len(bands)):
-        return _no_layer(request, images[0].url, absent[0], images[0].date)
+        product = selection_of(request, images[0].sensor).product
+        return no_layer(product, images[0].url, absent[0], images[0].date)
     return None
 
 
-def _no_layer(request: Request, url: str, band: str, when: date) -> str:
+def no_layer(product: Product, url: str, band: str, when: date) -> str:
+    """The message for a scene that lacks a band. `url` is one of its files."""
     return (
-        f"{url} comes with no layer '{request.selection.product.bands[band].names[0]}' for "
+        f"{url} comes with no layer '{product.bands[band].names[0]}' for "
         f"{when}. Fetch that layer, or take '{band}' out of `bands`."
     )
 
 
 def _apply_quality(request: Request, images: list[BandImage], log: ReadLog) -> Iterator[BandImage]:
-    selection = request.selection
+    selection = selection_of(request, images[0].sensor)
     day = day_of(images[0].date, selection.season.by_month)
-    log.days.append(day)
+    log.days += [day] * (day not in log.days)
     flags = [image for image in images if image.layer not in selection.bands]
     images[:] = [image for image in images if image.layer in selection.bands]
     absent: set[str] = set()

@@ -15,40 +15,65 @@ class _Layer(NamedTuple):
     window: Window
     offset: int
     url: str
-    is_copy: bool  # another file has the same window, so the two must agree everywhere
+    leeway: float  # the share of shared pixels in which it may differ from the layers before it
 
 
 class Scratch:
-    """Add all bands first, and then read them."""
+    """Add all bands first, and then read them block by block.
 
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file = file
+    Args:
+        file: Holds each band in columns of the blocks' width, so that a block is one read.
+        left: The left edge of any block.
+        size: The blocks' width.
+    """
+
+    def __init__(self, file: IO[bytes], left: int, size: int) -> None:
+        self._file, self._left, self._size = file, left, size
         self._layers: dict[tuple[int, int], list[_Layer]] = defaultdict(list)
 
-    def add(self, band: int, slot: int, window: Window, values: np.ndarray, url: str) -> None:
-        layers = self._layers[band, slot]
-        again = any(layer.window == window for layer in layers)
-        layers.append(_Layer(window, self._file.tell(), url, again))
-        self._file.write(np.ascontiguousarray(values).data)
+    def add(self, at: tuple[int, int], window: Window, values: np.ndarray, url: str) -> None:
+        """Add a cut of the band and image `at`. It must agree with the other cuts."""
+        is_copy = any(layer.window == window for layer in self._layers[at])
+        self._layers[at].append(self._write(window, values, url, 0 if is_copy else 0.5))
 
-    def read(self, strip: Window, cells: np.ndarray) -> None:
-        """Fill `cells` (band, date, row, col). The strip must span the width of every band."""
+    def add_scene(
+        self, at: tuple[int, int], window: Window, values: np.ndarray, first: bool
+    ) -> None:
+        """Add one of the overlapping scenes of a day. If it is not `first`, it only fills gaps."""
+        layers = self._layers[at]
+        layers.insert(0 if first else len(layers), self._write(window, values, "", 1))
+
+    def _write(self, window: Window, values: np.ndarray, url: str, leeway: float) -> _Layer:
+        layer, left = _Layer(window, self._file.tell(), url, leeway), window.left
+        while left < window.right:
+            column = self._column(window, left)
+            self._file.write(np.ascontiguousarray(values[column.within(window)]).data)
+            left = column.right
+        return layer
+
+    def _column(self, window: Window, col: int) -> Window:
+        left = col - (col - self._left) % self._size
+        return Window(window.top, left, window.bottom, left + self._size) & window
+
+    def read(self, block: Window, cells: np.ndarray) -> None:
+        """Fill `cells` (band, image, row, col). No band may reach beyond it in its block."""
         for at in np.ndindex(cells.shape[:2]):
-            layers = [layer for layer in self._layers.get(at, ()) if layer.window & strip]
-            if layers and layers[0].window & strip == strip:
-                self._read_rows(layers.pop(0), strip.top, cells[at])
+            layers = [layer for layer in self._layers.get(at, ()) if layer.window & block]
+            if layers and layers[0].window & block == block:
+                self._read_rows(layers.pop(0), block, cells[at])
             else:
                 cells[at] = MISSING
             for layer in layers:
-                part = layer.window & strip
-                self._read_rows(layer, part.top, values := np.empty(part.shape, np.int16))
-                leeway = 0 if layer.is_copy else 0.5
-                if not overlay(cells[at][part.within(strip)], values, MISSING, leeway):
+                part = layer.window & block
+                self._read_rows(layer, part, values := np.empty(part.shape, np.int16))
+                if not overlay(cells[at][part.within(block)], values, MISSING, layer.leeway):
                     raise InputError(
                         f"{layer.url} overlaps another file of the same band and date, and their "
                         "values differ. Keep one version of the imagery in the source."
                     )
 
-    def _read_rows(self, layer: _Layer, top: int, out: np.ndarray) -> None:
-        self._file.seek(layer.offset + out[0].nbytes * (top - layer.window.top))
+    def _read_rows(self, layer: _Layer, part: Window, out: np.ndarray) -> None:
+        whole = layer.window
+        before = (part.left - whole.left) * whole.shape[0] + (part.top - whole.top) * part.shape[1]
+        self._file.seek(layer.offset + before * out.itemsize)
         self._file.readinto(out.data)  # type: ignore[attr-defined]

@@ -21,8 +21,9 @@ from cpd_core.sources.guess.quality_codes import failed_checks
 from cpd_core.sources.guess.units import decode_band
 from cpd_core.sources.tables.origins import select_product
 
-_APPEEARS_PREFIX = r"(?:(?:m[oyc]d|vnp|vj\d)\d\d[a-z]{1,2}\d\d{3})?"
+_APPEEARS_PREFIX = r"(?:(?:m[oyc]d|vnp|vj\d)\d\d[a-z]{1,2}\d\d{3}|hls[ls]30020)?"
 _IMAGE_ID = re.compile(r"(?:^|_)(\d{4}_\d\d_\d\d)(?:_|$)")  # as in Earth Engine's system:index
+_SCENE_ID = re.compile(r"L[CET]0\d_(?:\w{4}_)?\d{6}_(\d{8})|(?<!\d)(20\d{6})T\d{6}")
 _TILE_MARGIN = 250  # pixels; a subset names the tile of its centre
 
 
@@ -31,12 +32,13 @@ class Rows:
     """The parsed rows of one table. A site is a distinct combination of id, place and label."""
 
     name: str  # of the file
+    selection: Selection  # by which it was read
     lines: np.ndarray  # (row,) line of the file
     site: np.ndarray  # (row,) index into the next five
     first_row: np.ndarray  # (site,)
     ids: np.ndarray  # (site,)
-    lon: np.ndarray  # (site,) degrees
-    lat: np.ndarray  # (site,) degrees
+    lon: np.ndarray  # (site,) degrees; NaN if the table has ids alone
+    lat: np.ndarray  # (site,) likewise
     labels: np.ndarray  # (site,) empty unless labels were asked for
     dates: np.ndarray  # (row,) datetime64[D]
     values: np.ndarray  # (row, band of the selection) int16 × 10000, before the quality checks
@@ -52,7 +54,7 @@ def read_rows(
     """Parse the places, dates, bands and quality layers of a table.
 
     Args:
-        table: A table from `read_long_table`.
+        table: A table from `read_long_tables`.
         selection: The bands and quality checks to use.
         labelled: Whether the table must have a label in each row.
         some_layers: Whether other tables may hold the bands that this one lacks.
@@ -67,16 +69,31 @@ def read_rows(
     if absent and not (some_layers and columns):
         raise table.lacks(absent[0], absent)
 
-    lon, lat = positions_of(table)
-    _check_tiles(table, product.grid, lon, lat)
+    is_placed = any(map(table.has, ("lon", "lat", "x", "geometry"))) or table.filled("id") is None
+    lon, lat = positions_of(table) if is_placed else np.zeros((2, len(table)))
+    if is_placed and not product.has_own_grid:
+        _check_tiles(table, product.grid, lon, lat)
     labels, label = _labels(table) if labelled else (np.array([""]), np.zeros(len(table), np.int8))
     dates = dates_of(table)
     ids, point = _ids(table, lon, lat, dates)
     first, site = group_rows(point, lon, lat, label)
-    sites = first, ids[point[first]], lon[first], lat[first], labels[label[first]]
+    places = [at[first] if is_placed else np.full(len(first), np.nan) for at in (lon, lat)]
+    sites = first, ids[point[first]], places[0], places[1], labels[label[first]]
     values, fails, units = _read_layers(table, selection, columns)
     quality = [key for key in columns if key not in bands]
-    return Rows(table.name, table.lines, site, *sites, dates, values, fails, bands, quality, units)
+    return Rows(
+        table.name,
+        selection,
+        table.lines,
+        site,
+        *sites,
+        dates,
+        values,
+        fails,
+        bands,
+        quality,
+        units,
+    )
 
 
 def _read_layers(
@@ -190,6 +207,10 @@ def dates_of(table: Table) -> np.ndarray:
         cells = [match[1] if match else "" for match in map(_IMAGE_ID.search, names)]
         with suppress(CellError):  # the column may number features instead of images
             by_column[images] = np.array(read_dates(cells, None), "M8[D]")[index]
+    if not by_column and images is not None:
+        cells = [match[1] or match[2] if match else "" for match in map(_SCENE_ID.search, names)]
+        with suppress(CellError):
+            by_column[images] = np.array(read_dates(cells, None), "M8[D]")[index]
     if not by_column:
         raise table.lacks("date", ["date"])
     if "date" in table.options.columns:
@@ -213,7 +234,9 @@ def _ids(
     first, place = group_rows(lon, lat)
     if (column := table.filled("id")) is not None:
         ids, index = table.distinct(column)
-        names_images = _IMAGE_ID.search(ids[index[0]])  # as in Earth Engine's getRegion
+        names_images = _IMAGE_ID.search(ids[index[0]]) or _SCENE_ID.search(
+            ids[index[0]]
+        )  # as in Earth Engine's getRegion
         is_placeholder = len(ids) == 1 and len(first) > 1  # MODISTools writes "sitename"
         if not (names_images or is_placeholder):
             if len(ids) == len(table) >= 2 * len(first) and np.ptp(dates):

@@ -11,8 +11,10 @@ import pandas as pd
 from cpd_core.errors import InputError
 from cpd_core.files.table import plain
 from cpd_core.grid.grid import Grid
+from cpd_core.grid.unplaced import pixels_of_ids
 from cpd_core.sources.tables.rows import Rows
 
+_PIXELS_APART = 3
 _MAX_PAIRS = 1000  # of ids that are compared at one place
 
 
@@ -20,18 +22,33 @@ def sites_of(tables: Sequence[Rows], grid: Grid) -> pd.DataFrame:
     """List the sites of all tables in order, and refuse an id that lies in two pixels.
 
     Returns:
-        A row for each site: `id`, `lon`, `lat`, `label`, `file`, its first `line`, its pixel's
-        `row` and `col`, and `point`, which numbers the ids in sorted order.
+        A row for each site: `id`, `lon`, `lat`, `label`, `file`, the index of its `table`, its
+        first `line`, its pixel's `row` and `col`, and `point`, which numbers the sorted ids.
     """
     frames = [
         pd.DataFrame(
             {"id": table.ids, "lon": table.lon, "lat": table.lat, "label": table.labels}
-        ).assign(file=table.name, line=table.lines[table.first_row])
-        for table in tables
+        ).assign(file=table.name, table=number, line=table.lines[table.first_row])
+        for number, table in enumerate(tables)
     ]
     sites = pd.concat(frames, ignore_index=True)
-    sites["row"], sites["col"] = grid.pixel_at(sites.lon.to_numpy(), sites.lat.to_numpy())
+    if sites.lon.isna().all():
+        sites["row"], sites["col"] = pixels_of_ids(sites.id.tolist())
+    else:
+        for axis in "lon", "lat":  # another table may say where a point lies
+            sites[axis] = sites[axis].fillna(sites.groupby("id")[axis].transform("first"))
+        for site in sites[sites.lon.isna()].itertuples():
+            raise InputError(
+                f"{site.file} does not say where point '{site.id}' lies, though other tables have "
+                "coordinates. Add the columns longitude and latitude."
+            )
+        sites["row"], sites["col"] = grid.pixel_at(sites.lon.to_numpy(), sites.lat.to_numpy())
     sites["point"] = sites.groupby("id").ngroup()
+    if any(table.selection.has_any_images for table in tables):
+        # Each sensor may give the centre of its own pixel.
+        for axis in "row", "col":
+            first = sites.groupby("id")[axis].transform("min")
+            sites[axis] = sites[axis].mask(sites[axis] - first <= _PIXELS_APART, first)
     refuse_conflict(sites, ["id"], ["row", "col"], "is in two places. Give each place its own id")
     return sites
 
@@ -66,7 +83,7 @@ def refuse_mistyped_ids(sites: pd.DataFrame, site: np.ndarray, dates: np.ndarray
     """
     place = ["lon", "lat", "label"]
     points = sites.drop_duplicates("point")
-    points = points[points.duplicated(place, keep=False)]
+    points = points[points.duplicated(place, keep=False) & points.lon.notna()]
     if points.empty:
         return
     point = sites.point.to_numpy()[site]

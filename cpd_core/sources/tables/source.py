@@ -1,22 +1,30 @@
 """Imagery that is held in tables, as series at points."""
 
 import hashlib
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from datetime import date
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from cpd_core.errors import InputError
+from cpd_core.grid.choice import POINTS_TILE_SIZE
 from cpd_core.grid.grid import Tile
 from cpd_core.grid.pixels import Pixels
 from cpd_core.grid.region import Region
+from cpd_core.grid.unplaced import Unplaced
+from cpd_core.grid.utm import UtmZones
 from cpd_core.observations import Observations
 from cpd_core.products.cells import MISSING
+from cpd_core.products.season import day_of
 from cpd_core.sources.catalogue import Catalogue
 from cpd_core.sources.guess.product import product_in, wrong_product
 from cpd_core.sources.request import Request
-from cpd_core.sources.tables import read_long_table
+from cpd_core.sources.tables import read_long_tables
+from cpd_core.sources.tables.offsets import without_offset
 from cpd_core.sources.tables.rows import Rows, holds_only_others, is_series, read_rows
 from cpd_core.sources.tables.series import series_of
 from cpd_core.sources.tile_year import ReadLog, TileYear
@@ -25,16 +33,33 @@ from cpd_core.storage.store import Entry
 
 
 class Points:
-    """Parses the source's tables."""
+    """Parses the source's tables.
+
+    Attributes:
+        request: With the bands and the grid that the tables decide.
+        rows: One for each table and sensor.
+        dates: A file for each date of the first product.
+    """
 
     are_points = True
 
     def __init__(self, request: Request, found: Catalogue) -> None:
-        self.found = found
+        first, self.found = request.selection.product, found
         self.rows = _parse(request, found)
+        held: dict[str, set[str]] = defaultdict(set)
+        for rows in filter(lambda rows: rows.bands, self.rows):
+            held[rows.selection.product.name] |= {*rows.bands}
+        self.request = request.with_bands([*held.values()])
+        if self.rows and all(np.isnan(rows.lon).all() for rows in self.rows):
+            self.request = self.request.on(Unplaced.of(first.metres))
+        elif first.has_own_grid:
+            self.request = self.request.on(
+                UtmZones.of(first.metres, POINTS_TILE_SIZE, edge=first.edge)
+            )
         self.dates = {
-            when: file.url
-            for file, rows in self.rows.items()
+            when: rows.name
+            for rows in self.rows
+            if rows.selection.product.name == first.name
             for when in np.unique(rows.dates).tolist()
         }
 
@@ -42,19 +67,21 @@ class Points:
         return bool(self.rows)
 
     def tile_years(self, request: Request, recipe: object) -> list[TileYear]:
-        files = tuple(file for file in self.rows if file.url not in self.found.bad)
-        if not files:
+        selection, units = request.selection, list[TileYear]()
+        if not (usable := [rows for rows in self.rows if rows.name not in self.found.bad]):
             return []
-        series = series_of([self.rows[file] for file in files], request.selection)
-        tables = _Tables([file.url for file in files], series.absent_quality, series.counts)
-        units: list[TileYear] = []
+        series = series_of(usable, selection)
+        urls = [*dict.fromkeys(rows.name for rows in usable)]
+        tables = _Tables(urls, series.absent_quality, series.counts)
         for tile, chosen in _by_tile(series.points, request.region):
-            points = series.points[chosen]
-            for year in request.years:
-                if (cells := series.cells_of(chosen, year)) is not None:
-                    content = hashlib.sha256(cells.tobytes() + points.places.tobytes()).hexdigest()
-                    version = digest(recipe, content, points.keys.tolist(), series.absent_quality)
-                    units.append(PointYear(request, tile, year, version, points, cells, tables))
+            for year, found in series.by_year(chosen, selection.bands):
+                if year in request.years:
+                    found = found.with_images(found.images_to_store(selection, year))
+                    content = hashlib.sha256(found.values.tobytes() + found.pixels.places.tobytes())
+                    more = [found.images, selection.own_grid] if selection.own_grid else []
+                    ids = found.pixels.keys.tolist()
+                    version = digest(recipe, content.hexdigest(), ids, series.absent_quality, *more)
+                    units.append(PointYear(request, tile, year, version, found, tables))
         return units
 
 
@@ -70,59 +97,69 @@ class _Tables(NamedTuple):
 class PointYear(TileYear):
     """Its version is a digest of its values, so new rows in a table spare the earlier years."""
 
-    points: Pixels = field(compare=False, repr=False)
-    cells: np.ndarray = field(compare=False, repr=False)  # (band, date, point)
+    observations: Observations = field(compare=False, repr=False)
     tables: _Tables
+
+    @property
+    def dates(self) -> list[date]:
+        every = self.observations
+        return sorted({*compress(every.dates, (every.values != MISSING).any(axis=(0, 2)))})
 
     def files_now(self, then: list[str]) -> list[str]:
         return self.tables.urls
 
     def blocks(self, log: ReadLog, threads: int = 1) -> Iterator[tuple[str, Observations]]:
         """Blocks are runs of points, since squares of the map would hold one or two each."""
-        selection = self.request.selection
-        observed = (self.cells != MISSING).any(axis=(0, 2))
-        log.days = np.array(selection.season.days)[observed].tolist()
+        every, by_month = self.observations, self.request.selection.season.by_month
+        log.days = [day_of(when, by_month) for when in self.dates]
         log.files, log.dates_are_shared = self.tables.urls, True
         log.absent_quality = dict.fromkeys(self.tables.absent_quality, log.days)
         log.values, log.passed = self.tables.counts
-        every = Observations.of(
-            selection, self.points, selection.season.dates(self.year), self.cells
-        )
         size = self.request.block_size**2
-        for number, start in enumerate(range(0, len(self.points), size)):
+        for number, start in enumerate(range(0, len(every.pixels), size)):
             yield f"p{number:04}", every.take(slice(start, start + size))
 
 
-def _parse(request: Request, found: Catalogue) -> dict[Entry, Rows]:
-    source, selection, files, parsed = request.source, request.selection, found.tables, {}
-    for file in files:
+def _parse(request: Request, found: Catalogue) -> list[Rows]:
+    parsed: list[Rows] = []
+    for file in found.tables:
         try:
-            table, (products, collections) = read_long_table(
-                request.storage, file.url, source, selection.product
-            )
-            if source.collection and collections and source.collection not in collections:
-                found.ignored[file.url] = "another collection"
-            elif len(files) > 1 and products and products <= {*selection.product.twins}:
-                found.ignored[file.url] = f"from another satellite than {selection.product_name}"
-            elif len(files) > 1 and not is_series(table, selection):
-                found.ignored[file.url] = "a table with no dates and places"
-            elif len(files) > 1 and holds_only_others(table, selection):
-                found.ignored[file.url] = "a layer that is not used"
-            else:
-                # Plain headers fit both instruments, whose quality codes differ.
-                named = None if products else product_in(file.name)[0]
-                if named and named.startswith("V") != (selection.product.sensor == "VIIRS"):
-                    raise wrong_product(selection.product, named, file.url)
-                rows = read_rows(table, selection, some_layers=request.any_bands or len(files) > 1)
-                if source.skip_bad_files and len(rows.bands) == len(selection.bands):
-                    series_of([rows], selection)
-                parsed[file] = rows
-                found.collections |= collections & {source.collection} or collections
+            parsed += [*_rows_in(request, found, file)]
         except InputError as error:
-            if not source.skip_bad_files:
+            if not request.source.skip_bad_files:
                 raise
             found.bad[file.url] = str(error)
     return parsed
+
+
+def _rows_in(request: Request, found: Catalogue, file: Entry) -> Iterator[Rows]:
+    source, is_alone = request.source, len(found.tables) == 1
+    parts = read_long_tables(request.storage, file.url, source, request.selection)
+    for selection, table, (products, collections) in parts:
+        product = selection.product
+        collections = collections if product.name == selection.product_name else frozenset()
+        if source.collection and collections and source.collection not in collections:
+            found.ignored[file.url] = "another collection"
+        elif not is_alone and products and products <= {*product.twins}:
+            found.ignored[file.url] = f"from another satellite than {selection.product_name}"
+        elif not is_alone and not is_series(table, selection):
+            found.ignored[file.url] = "a table with no dates and places"
+        elif not is_alone and holds_only_others(table, selection):
+            found.ignored[file.url] = "a layer that is not used"
+        else:
+            # Plain headers fit both instruments, whose quality codes differ.
+            named = None if products or selection.others else product_in(file.name)[0]
+            if named and (
+                product.is_irregular or named.startswith("V") != (product.sensor == "VIIRS")
+            ):
+                raise wrong_product(product, named, file.url)
+            may_lack_bands = request.any_bands or request.finds_bands or not is_alone
+            rows = read_rows(table, selection, some_layers=may_lack_bands)
+            rows = without_offset(rows, lambda when: request.offset_on(when, None))
+            if source.skip_bad_files and len(rows.bands) == len(selection.bands):
+                series_of([rows], selection)
+            found.collections |= collections & {source.collection} or collections
+            yield rows
 
 
 def _by_tile(points: Pixels, region: Region) -> Iterator[tuple[Tile, np.ndarray]]:

@@ -1,4 +1,4 @@
-"""Is it imagery of a sensor that cpd does not read? Its B4 must not be taken for our band 4.
+"""Is it imagery of another sensor than MODIS or VIIRS? Its B4 must not be taken for their band 4.
 
 A scene's id, a layer's name or a stated instrument is proof. A word such as `landsat` may only say
 where some plots came from, so it counts only if the dates are not those of MODIS either.
@@ -25,6 +25,8 @@ from cpd_core.storage.urls import folder_of, name_of
 def _patterns(by_sensor: dict[str, str]) -> dict[str, re.Pattern[str]]:
     return {name: re.compile(rf"(?<![a-z\d])(?:{text})", re.I) for name, text in by_sensor.items()}
 
+
+READ = "Landsat, Sentinel-2, HLS, MODIS or VIIRS"
 
 _SCENES = _patterns(
     {
@@ -72,23 +74,23 @@ _NUMBERED_BAND = re.compile(r"(?<![a-z\d])B(\d\d?)(?:_[126]0m)?$", re.IGNORECASE
 _FIRST_DATE = date(2000, 1, 1)
 
 
-def supported_sensors() -> str:
-    """Name the sensors that cpd reads, as in "MODIS or VIIRS"."""
-    return " or ".join(dict.fromkeys(product.sensor for product in PRODUCTS.values()))
-
-
 def refusal(source: str, sensor: str) -> BadFileError:
-    """Make the error for a file of an unsupported sensor."""
+    """Make the error for a file of a sensor that is not the job's."""
+    if sensor in PRODUCTS:
+        return BadFileError(f'{source} is imagery of {sensor}. Set product = "{sensor}".')
     return BadFileError(
-        f"{source} is imagery of {sensor}, which cpd does not read. Use {supported_sensors()}. If "
-        "it is one of those, put its product, such as MOD13Q1, in the file's name."
+        f"{source} is imagery of {sensor}, which cpd does not read. Use {READ}. If it is one of "
+        "those, put its product, such as MOD13Q1, in the file's name."
     )
 
 
-def names_supported(*texts: str) -> bool:
-    """Whether any text names a product or a sensor that cpd reads. That overrules all else."""
-    text = "\n".join(texts).casefold()
-    words = {word for product in PRODUCTS.values() for word in (product.name, product.sensor)}
+def names_composites(*texts: str) -> bool:
+    """Whether any text names a product that has regular dates. That overrules all else."""
+    text, regular = (
+        "\n".join(texts).casefold(),
+        (p for p in PRODUCTS.values() if not p.is_irregular),
+    )
+    words = {word for product in regular for word in (product.name, product.sensor)}
     return any(word.casefold() in text for word in words) or bool(_MODIS_OR_VIIRS.search(text))
 
 
@@ -107,18 +109,18 @@ def of_file(url: str) -> str | None:
     name = name_of(url)
     folder = name_of(folder_of(url)) if _is_numbered_band(_stem(url)) else ""
     sensor = of_scene(name, folder)
-    return None if not sensor or names_supported(name) else sensor
+    return None if not sensor or names_composites(name) else sensor
 
 
 def of_files(urls: Iterable[str], rasters: Iterable[str]) -> dict[str, str]:
-    """Find the sensor of each file that has an unsupported one.
+    """Find the sensor of each file that names one.
 
     The `rasters` among the files are also judged by folder, as B04.tif is by a B8A.tif beside it.
     """
     found = {url: sensor for url in urls if (sensor := of_file(url))}
     by_folder = defaultdict(list)
     for url in rasters:
-        if not (names_supported(name_of(url)) or of_scene(name_of(url))):
+        if not (names_composites(name_of(url)) or of_scene(name_of(url))):
             by_folder[folder_of(url)].append(url)
     for files in by_folder.values():
         numbered = [url for url in files if _is_numbered_band(_stem(url))]
@@ -148,7 +150,7 @@ def of_metadata(metadata: Mapping[str, Any]) -> str | None:
         for key, value in metadata.items()
         if value is not None and _SENSOR_KEYS.fullmatch(str(key))
     }
-    if not texts or names_supported(*texts.values()):
+    if not texts or names_composites(*texts.values()):
         return None
     if sensor := of_scene(texts.pop("id", "")) or of_word(*texts.values()):
         return sensor
@@ -168,7 +170,7 @@ def of_hints(texts: Collection[str], dates: Collection[date]) -> str | None:
     if daily and not too_early:  # it may be a daily product, so a word is not enough
         return of_scene(*texts)
     sensor = of_word(*texts) or _first_match(_MASKS, texts)
-    return sensor or (f"a sensor that flew in {days[0].year}" if too_early else None)
+    return sensor or ("Landsat" if too_early else None)
 
 
 def _stem(url: str) -> str:
