@@ -48,6 +48,7 @@ accuracy: .venv/peers-installed
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.plots
 	$(BIN)/python -m benchmarks.seasons
+	$(BIN)/python -m benchmarks.sensors
 
 lint: .venv/dev-installed
 	$(BIN)/ruff check .
