@@ -112,7 +112,8 @@ def _read_date(cell: str, order: str) -> date | None:
             return day if day.year == int(found[1]) else None
         if found := re.fullmatch(r"(\d{4})(\d\d)(\d\d)(t\d{6}z?)?", text):
             return date(*map(int, found.groups()[:3]))
-        if re.fullmatch(r"\d{12,13}(\.0+)?|\d\.\d{7,}e\+?1[12]", text):  # Earth Engine's time
+        # Earth Engine's time. It writes no plus; a spreadsheet does, and may have rounded it.
+        if re.fullmatch(r"\d{12,13}(\.0+)?|\d\.(\d+e|\d{7,}e\+)1[12]", text):
             return datetime.fromtimestamp(float(text) / 1000, UTC).date()
         if found := re.fullmatch(r"([3-5]\d{4})([.,]\d+)?", text):  # a spreadsheet's day count
             return date(1899, 12, 30) + timedelta(int(found[1]))

@@ -25,6 +25,7 @@ _NAMES = {
     "L30": r"L30([^0-9]|$)|landsat",
     "S30": r"S30([^0-9]|$)|sentinel",
 }
+_REFLECTIVE_BAND = re.compile(r"(?<!ST_)B0?(\d+A?)[\W_]*$", re.I)  # ST_B6 is temperature
 _OLI_SINCE = date(2013, 3, 1)
 
 
@@ -66,6 +67,8 @@ def products_of(
     _refuse_other_levels(url, hints, layers, bare)
     if masked := [p for p in products if any(p.layer_called(n) in p.quality_layers for n in bare)]:
         return masked
+    if len(of_scenes := {*map(sensors.of_scene, hints)} & by_name.keys()) > 1:
+        return [product for product in products if product.name in of_scenes]
     proven = sensors.of_scene(*hints) or product_by_mask(bare)
     found = proven or stated or sensors.of_layers(layers)
     if found in by_name:
@@ -129,7 +132,7 @@ def facts_of(
     }
     if own_names.keys() & product.bands.keys() or all(k == known[product] for k in known.values()):
         return product
-    numbers = {found[1] for name in names if (found := re.search(r"B0?(\d+A?)[\W_]*$", name, re.I))}
+    numbers = {found[1] for found in map(_REFLECTIVE_BAND.search, names) if found}
     if chosen := _by_numbers(product, {number.upper() for number in numbers}, dates):
         return next(each for each in product.instruments if each.sensor == chosen)
     *_, one, other = product.instruments

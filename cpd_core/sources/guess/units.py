@@ -5,6 +5,8 @@ product's own scale; for decimals, the job's `units` or the size of the values. 
 start near 7000, so lower ones are taken for reflectance × 10000.
 """
 
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -65,7 +67,7 @@ def decode_band(
     elif as_made and raw.dtype.name in ("int16", "uint16") and not scaling.units:
         conversion = _Conversion(band.scale * 10000, band.offset * 10000)
     elif has_own_scale(encoding):
-        conversion = _from_encoding(raw, masked, encoding)
+        conversion = _from_encoding(raw, masked, band, encoding, scaling.units)
     elif raw.dtype.kind == "f":
         conversion = _from_decimals(raw, masked, band, scaling.units)
     elif raw.dtype.itemsize == 1:
@@ -84,6 +86,21 @@ def decode_band(
     return cells, conversion.units
 
 
+def with_shared_units(
+    selection: Selection, guesses: Iterable[tuple[str, str | None]]
+) -> Selection | None:
+    """The selection by which to decode a source again, or None if its layers need no second try.
+
+    A bright layer of reflectance × 10000 is as high as Landsat's own values, so it follows the
+    other layers. `guesses` has the band of each layer, and the units that `decode_band` returned.
+    """
+    scaling, bands = selection.scaling, selection.product.bands
+    units = [guess for key, guess in guesses if bands[key].offset]
+    if scaling.units or scaling.scale or not 0 < units.count(None) <= units.count("x10000"):
+        return None
+    return replace(selection, scaling=replace(scaling, units="x10000"))
+
+
 def has_own_scale(encoding: Encoding) -> bool:
     """Whether a file states a scale or offset that must be applied."""
     return bool(encoding.offset) or not np.isclose(encoding.scale, _IGNORED_SCALES, atol=0).any()
@@ -98,11 +115,15 @@ def _as_stored(raw: np.ndarray, masked: Mask, band: Band) -> _Conversion:
     return own
 
 
-def _from_encoding(raw: np.ndarray, masked: Mask, encoding: Encoding) -> _Conversion:
-    """The unpacked values may run from 0 to 1, or be × 10000, as in the files that Xee writes."""
-    size = np.abs(_sample(raw, masked)[1] * encoding.scale + encoding.offset)
-    unit = 1 if len(size) and np.median(size) > _LARGEST_FRACTION else 10000
-    return _Conversion(unit * encoding.scale, unit * encoding.offset)
+def _from_encoding(
+    raw: np.ndarray, masked: Mask, band: Band, encoding: Encoding, given: str | None
+) -> _Conversion:
+    """The unpacked values may run from 0 to 1, or be as the product stores them, as Xee's are."""
+    values = _sample(raw, masked)[1] * encoding.scale + encoding.offset
+    then = _Conversion(10000)
+    if len(values) and np.median(np.abs(values)) > _LARGEST_FRACTION:
+        then = _Conversion(1) if given else _as_stored(values, np.False_, band)
+    return _Conversion(then.factor * encoding.scale, then.factor * encoding.offset + then.offset)
 
 
 def _from_decimals(raw: np.ndarray, masked: Mask, band: Band, given: str | None) -> _Conversion:

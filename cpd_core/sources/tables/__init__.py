@@ -6,7 +6,7 @@ from cpd_core.files.table import Table
 from cpd_core.job.schema import Values
 from cpd_core.products.product import Product
 from cpd_core.products.selection import Selection
-from cpd_core.sources.tables import by_band, ornl, wide
+from cpd_core.sources.tables import by_band, ornl, scenes, wide
 from cpd_core.sources.tables.origins import Origins, origins_of
 from cpd_core.sources.tables.sensors import refuse_other_sensor, sensor_hints, split_by_sensor
 from cpd_core.storage.store import Storage
@@ -20,15 +20,21 @@ SHAPES: list[Callable[[Table, Product, Values], Table]] = [
 
 
 def read_long_tables(
-    storage: Storage, url: str, options: Values, selection: Selection
+    storage: Storage, url: str, options: Values, selection: Selection, origin: str = ""
 ) -> Iterator[tuple[Selection, Table, Origins]]:
     """Read a table, and reshape it to a row for each point and date and a column for each band.
+
+    Args:
+        origin: As for `split_by_sensor`.
 
     Yields:
         For each sensor in it: the selection by which to read its rows, those rows, and all the
         products and collections that they name. Reshaping keeps only one.
     """
-    parts = split_by_sensor(Table.read(storage, url, options, ornl.headings), selection.products)
+    table = Table.read(storage, url, options, ornl.headings)
+    if selection.product.is_irregular:
+        table = scenes.lengthen(table)
+    parts = split_by_sensor(table, selection.products, origin)
     while parts:
         product, table = parts.pop(0)
         hints = None if product.is_irregular else sensor_hints(table)

@@ -18,7 +18,7 @@ from cpd_core.products.scaling import BadValueError, Encoding
 from cpd_core.products.selection import Selection
 from cpd_core.sources.guess.product import refuse_foreign_layer
 from cpd_core.sources.guess.quality_codes import failed_checks
-from cpd_core.sources.guess.units import decode_band
+from cpd_core.sources.guess.units import decode_band, with_shared_units
 from cpd_core.sources.tables.origins import select_product
 
 _APPEEARS_PREFIX = r"(?:(?:m[oyc]d|vnp|vj\d)\d\d[a-z]{1,2}\d\d{3}|hls[ls]30020)?"
@@ -113,6 +113,8 @@ def _read_layers(
                     fails[:, selection.bands.index(band)] |= failed
         except BadValueError as error:
             raise table.fault(error.index, f"{table.cells.column_names[column]}: {error}") from None
+    if shared := with_shared_units(selection, units.items()):
+        return _read_layers(table, shared, columns)
     return values, fails, units
 
 
@@ -227,6 +229,11 @@ def dates_of(table: Table) -> np.ndarray:
     return dates
 
 
+def names_an_image(text: str) -> bool:
+    """Whether a cell is an image's id, as those in the column `id` of Earth Engine's getRegion."""
+    return bool(_IMAGE_ID.search(text) or _SCENE_ID.search(text))
+
+
 def _ids(
     table: Table, lon: np.ndarray, lat: np.ndarray, dates: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -234,11 +241,8 @@ def _ids(
     first, place = group_rows(lon, lat)
     if (column := table.filled("id")) is not None:
         ids, index = table.distinct(column)
-        names_images = _IMAGE_ID.search(ids[index[0]]) or _SCENE_ID.search(
-            ids[index[0]]
-        )  # as in Earth Engine's getRegion
         is_placeholder = len(ids) == 1 and len(first) > 1  # MODISTools writes "sitename"
-        if not (names_images or is_placeholder):
+        if not (names_an_image(ids[index[0]]) or is_placeholder):
             if len(ids) == len(table) >= 2 * len(first) and np.ptp(dates):
                 raise InputError(
                     f"{table.name}: the column {table.cells.column_names[column]} numbers the "

@@ -30,6 +30,7 @@ from cpd_core.sources.tables.series import series_of
 from cpd_core.sources.tile_year import ReadLog, TileYear
 from cpd_core.storage.digest import digest
 from cpd_core.storage.store import Entry
+from cpd_core.storage.urls import folder_of
 
 
 class Points:
@@ -51,6 +52,10 @@ class Points:
             held[rows.selection.product.name] |= {*rows.bands}
         self.request = request.with_bands([*held.values()])
         if self.rows and all(np.isnan(rows.lon).all() for rows in self.rows):
+            if request.region.named_tiles:
+                raise InputError(
+                    f"{request.source.url} has no coordinates, so the job cannot have a [region]."
+                )
             self.request = self.request.on(Unplaced.of(first.metres))
         elif first.has_own_grid:
             self.request = self.request.on(
@@ -134,7 +139,8 @@ def _parse(request: Request, found: Catalogue) -> list[Rows]:
 
 def _rows_in(request: Request, found: Catalogue, file: Entry) -> Iterator[Rows]:
     source, is_alone = request.source, len(found.tables) == 1
-    parts = read_long_tables(request.storage, file.url, source, request.selection)
+    origin = _origin_of(file.url, request)
+    parts = read_long_tables(request.storage, file.url, source, request.selection, origin)
     for selection, table, (products, collections) in parts:
         product = selection.product
         collections = collections if product.name == selection.product_name else frozenset()
@@ -160,6 +166,15 @@ def _rows_in(request: Request, found: Catalogue, file: Entry) -> Iterator[Rows]:
                 series_of([rows], selection)
             found.collections |= collections & {source.collection} or collections
             yield rows
+
+
+def _origin_of(url: str, request: Request) -> str:
+    """What a table's address says of its product, apart from the file's name."""
+    root = request.source.url
+    for product in request.selection.products:
+        if (own := request.url_of(product)) != root and f"{url}/".startswith(f"{own}/"):
+            return product.name
+    return folder_of(url).removeprefix(root) if url.startswith(f"{root}/") else ""
 
 
 def _by_tile(points: Pixels, region: Region) -> Iterator[tuple[Tile, np.ndarray]]:
