@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from affine import Affine
 from pydantic import ValidationError
 
 from cpd_core.assess.areas import tally_areas
@@ -31,7 +32,7 @@ from cpd_core.pipeline.warnings import (
 from cpd_core.products import product_called
 from cpd_core.products.optical import INDICES
 from cpd_core.products.product import Product
-from cpd_core.products.season import day_of
+from cpd_core.products.season import Periods, day_of
 from cpd_core.products.selection import Selection
 from cpd_core.sources.cubes import Cube
 from cpd_core.sources.guess.calendars import off_calendar_dates, own_dates
@@ -73,10 +74,7 @@ def detect_cube(
     cube, file = Cube.of(data), None
     if model is not None and not isinstance(model, ClassModel):
         file = ModelFile.read(Storage(), resolve(os.fspath(model), os.getcwd()))
-        days = file.made_for["season"]
-        made_for = {key: file.made_for[key] for key in ("product", "bands")}
-        span = {"first_day": days[0], "last_day": file.made_for.get("last_day", days[-1])}
-        settings = made_for | span | settings
+        settings = _settings_of(file.made_for) | settings
     elif model is not None and model.n_bands > 1 and "bands" not in settings:
         raise InputError("A ClassModel does not name its bands. Give `bands`, in its order.")
     job, facts = _job_of(settings, cube, model is not None)
@@ -109,6 +107,17 @@ def detect_cube(
     for message in messages:
         warnings.warn(message, stacklevel=2)
     return result.assign_attrs(warnings="\n".join(messages))
+
+
+def _settings_of(made_for: dict[str, Any]) -> dict[str, Any]:
+    """The product, bands and season that a model was trained for."""
+    days = made_for["season"]
+    first, last = days[0], made_for.get("last_day", days[-1])
+    settings = {key: made_for[key] for key in ("product", "bands")}
+    if "last_day" in made_for:  # its days open periods
+        steps = (n for n in range(1, 367) if [*Periods.spanning(first, last, n).days] == days)
+        settings["step_days"] = next(steps, None)
+    return settings | {"first_day": first, "last_day": last}
 
 
 def _job_of(settings: dict[str, Any], cube: Cube, trained: bool) -> tuple[Job, list[Product]]:
@@ -187,15 +196,20 @@ def _labelled(found: Detection, cube: Cube, years: Sequence[int], named: bool) -
         "observed_cells": found.observed.sum(axis=1),
     }
     shape = [data.sizes[axis] for axis in axes]
+    # NetCDF can hold neither an Affine, nor the sets that stackstac keeps as coordinates.
+    kept = {
+        n: c.variable for n, c in data.coords.items() if {*c.dims} <= {*axes} and c.dtype != "O"
+    }
+    attrs = {key: data.attrs[key] for key in ("crs", "transform") if key in data.attrs}
+    attrs |= {key: value[:6] for key, value in attrs.items() if isinstance(value, Affine)}
     result = xr.Dataset(
         {name: (axes, values.reshape(shape)) for name, values in maps.items()}
         | {
             n: (("year", *axes), getattr(found, n).T.reshape(-1, *shape))
             for n in ("p_loss", "cover", "cover_sd")
         },
-        {name: c.variable for name, c in data.coords.items() if {*c.dims} <= {*axes}}
-        | {"year": [*years]},
-        {key: data.attrs[key] for key in ("crs", "transform") if key in data.attrs},
+        kept | {"year": [*years]},
+        attrs,
     )
     mappings = (
         layer.attrs.get("grid_mapping"),

@@ -14,7 +14,7 @@ from cpd_core.grid.pixels import Pixels
 from cpd_core.job.schema import Job
 from cpd_core.observations import Observations
 from cpd_core.products import PRODUCTS
-from cpd_core.products.cells import MISSING
+from cpd_core.products.cells import MISSING, count_valid
 from cpd_core.products.optical import INDICES
 from cpd_core.products.product import Product
 from cpd_core.products.scaling import BadValueError
@@ -25,7 +25,7 @@ from cpd_core.sources.guess.instruments import facts_of, products_of
 from cpd_core.sources.guess.offset import evidence_of, offsets_of, stated_offset
 from cpd_core.sources.guess.product import product_for_layers
 from cpd_core.sources.guess.quality_codes import failed_checks
-from cpd_core.sources.guess.units import decode_band
+from cpd_core.sources.guess.units import decode_band, with_shared_units
 
 _NAME = "The cube"
 _SAMPLED = 40_000  # pixels of an image, from which Sentinel-2's offset is told
@@ -134,22 +134,25 @@ class Cube:
         by_key = self.variables(selection.product)
         if absent := [band for band in selection.bands if band not in by_key]:
             raise InputError(f"The cube has no {listed(absent)}; it has {[*self.layers]}.")
+        units = []
         for key in filter(by_key.__contains__, selection.layers):
             layer, encoding = by_key[key].transpose("time", *self.axes), encoding_of(by_key[key])
             for n, image in enumerate(layer.isel(time=times).values):
                 try:
                     if key in selection.bands:
-                        decoded, _ = decode_band(selection, image.ravel(), key, encoding)
+                        decoded, guess = decode_band(selection, image.ravel(), key, encoding)
                         out[selection.bands.index(key), n] = decoded
+                        units += [(key, guess)] if guess or count_valid(decoded) else []
                         continue
-                    for band, fails in failed_checks(
-                        selection, image.ravel(), key, encoding
-                    ).items():
+                    failed = failed_checks(selection, image.ravel(), key, encoding)
+                    for band, fails in failed.items():
                         out[selection.bands.index(band), n, fails] = MISSING
                 except BadValueError as error:
                     raise InputError(
                         f"The cube, {key} of {self.dates[times[n]]}: {error}."
                     ) from None
+        if shared := with_shared_units(selection, units):
+            return self._decode(shared, times, out)
         return {*selection.absent_quality([*by_key], _NAME)}
 
 

@@ -114,14 +114,19 @@ def transform_of(dataset: Any, y: str, x: str, url: str) -> tuple[Affine, bool]:
         error = np.abs(centres - centres[0] - step * np.arange(len(centres))).max()
         if not error < 0.1 * abs(step):
             raise BadFileError(f"{url} is one pixel, or is unevenly spaced. Save a regular grid.")
-    if "epsg" in dataset.variables and _are_corners(xs[0], dx):
+    if "epsg" in dataset.variables and _are_corners(dataset, xs[0], dx):
         return Affine(dx, 0, xs[0], 0, dy, ys[0]), flipped
     return Affine(dx, 0, xs[0] - dx / 2, 0, dy, ys[0] - dy / 2), flipped
 
 
-def _are_corners(x: float, step: float) -> bool:
-    """stackstac gives the top left corners by default, and lays them on multiples of the step."""
-    return bool(abs((x + step / 2) % step - step / 2) < step / 100)
+def _are_corners(dataset: Any, x: float, step: float) -> bool:
+    """stackstac gives the top left corners by default.
+
+    Its `transform` says where they lie. Without that, they are on multiples of the step.
+    """
+    stated = (each.attrs.get("transform") for each in (dataset, *dataset.data_vars.values()))
+    edge = next((t[2] for t in stated if isinstance(t, Affine | list | tuple | np.ndarray)), 0)
+    return bool(abs((x - edge + step / 2) % step - step / 2) < step / 100)
 
 
 def _crs(dataset: Any, variables: Sequence[Any], x: str) -> str | None:
