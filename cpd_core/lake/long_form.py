@@ -13,14 +13,14 @@ def create_view(
     connection: duckdb.DuckDBPyConnection, files: Sequence[str], selection: Selection
 ) -> None:
     """Add the view to a connection. `files` are those of `pixel_years`, as DuckDB takes them."""
-    by_folder: dict[str, list[str]] = defaultdict(list)
+    # A query for each year, and not for each tile as well, since scattered points have thousands.
+    by_year: dict[int, list[str]] = defaultdict(list)
     for url in files:
-        by_folder[url.rpartition("/")[0]].append(url)
+        by_year[int(url.rpartition("/year=")[2].partition("/")[0])].append(url)
     parts = []
-    for folder, urls in by_folder.items():
+    for year, urls in by_year.items():
         paths = ", ".join("'" + url.replace("'", "''") + "'" for url in urls)
         source = f"read_parquet([{paths}], hive_partitioning = true, union_by_name = true)"
-        year = int(folder.rpartition("/year=")[2].partition("/")[0])
         images = images_in(connection.sql(f"from {source}").columns, selection, year)
         lists = {
             "date": [f"date '{when}'" for when, _ in images.values()],

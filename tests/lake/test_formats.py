@@ -81,7 +81,33 @@ def test_later_formats_read_as_they_were_written(tmp_path, version):
     assert main(["check", str(tmp_path / "plot.csv"), "--after", "2001", "--lake", lake.root]) == 0
 
 
+def test_format_7_has_two_sensors_on_a_utm_grid(tmp_path):
+    lake = copy_of(7, tmp_path)
+    run = read_run(lake)
+    (step,) = run.selection.steps
+    assert (step.sensor, step.pairs) == ("MSI", 240)
+    assert np.multiply(step.gain, [530, 3500]) + step.offset == pytest.approx([330, 3300], abs=20)
+    images = query(lake, "select sensor, count(*) from observations group by all order by all")
+    assert [tuple(row.values()) for row in images.to_pylist()] == [("MSI", 240), ("OLI", 480)]
+    events = query(lake, "select year, to_class, lon, lat from events").to_pandas()
+    assert [*zip(events.year, events.to_class, strict=True)] == [(2020, "Pasture")] * 10
+    np.testing.assert_allclose(events[["lon", "lat"]], [[-56.084, -10.854]] * 10, atol=0.003)
+    hectares = query(lake, "select pixel_hectares from runs")[0][0].as_py()
+    assert hectares == pytest.approx(0.09, rel=0.002)
+
+
 @pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
+def test_older_formats_gain_the_view_of_observations(tmp_path, version):
+    lake = copy_of(version, tmp_path)
+    wide = "select row, col, year, red_129 as red from pixel_years where red_129 is not null"
+    long = "select row, col, year, red from observations where red is not null"
+    long += " and dayofyear(date) = 129 and year(date) = year and sensor = 'MCD43A4'"
+    found, expected = (query(lake, f"{each} order by all").to_pylist() for each in (long, wide))
+    assert found == expected
+    assert len(found) > 100
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6, 7])
 def test_reading_writes_nothing(tmp_path, version):
     lake = copy_of(version, tmp_path)
     before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
@@ -90,14 +116,14 @@ def test_reading_writes_nothing(tmp_path, version):
     assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == before
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6, 7])
 def test_a_missing_file_is_noticed(tmp_path, version):
     lake = copy_of(version, tmp_path)
     min(Path(lake.root).glob("posteriors/*/*/*")).unlink()
     assert main(["verify", "--lake", lake.root]) == 2
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6, 7])
 def test_every_command_still_works(tmp_path, version):
     lake = copy_of(version, tmp_path)
     record = read_run(lake)
