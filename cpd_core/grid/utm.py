@@ -78,6 +78,18 @@ class UtmZones(Grid):
             rows[here], cols[here] = self._sheet(zone).place(lon[here], lat[here])
         return rows, cols
 
+    def pixel_at(self, lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows, cols = map(np.array, super().pixel_at(lon, lat))
+        near = (np.abs(lon - np.round(lon)) < 0.01) & self.extent.holds(rows, cols)
+        cols[near] = self.columns_used(rows[near], cols[near])
+        return rows, cols
+
+    def columns_used(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """A pixel whose centre is just across its zone's border gives way to its neighbour."""
+        lon = self.centres(rows, cols)[0]
+        inward = np.where(lon < np.round(lon), 1, -1)  # borders are at whole degrees
+        return cols + inward * ~self.is_on_earth(rows, cols)
+
     def centres(self, rows: np.ndarray, cols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows, cols = np.broadcast_arrays(rows, cols)
         zones = np.clip(cols // _COLUMNS, 1, 60).astype(int)

@@ -106,8 +106,9 @@ def _absent_seasons(
     for tile in tiles:
         if absent := [str(year) for year in years if (tile, year) not in present]:
             lacking[listed(absent)].append(tile)
+    is_cloudy = any(r.days and not r.pixels and r.tile in tiles for r in records)
     sentences = [
-        f"There is no imagery at all for {absent}"
+        f"There is no {'clear ' * is_cloudy}imagery at all for {absent}"
         + ("." if some == tiles else f" in {listed(some)}.")
         for absent, some in lacking.items()
     ]

@@ -142,6 +142,11 @@ def blocks_of(lake: Lake, years: Sequence[int], records: Sequence[IngestRecord])
     if not files:
         for reason in (reason for record in records for reason in record.skipped.values()):
             raise InputError(f"No imagery could be read. {reason}")
+        if any(record.days for record in records):
+            raise InputError(
+                "The masks leave no clear pixel in the job's region. Check [region], the season "
+                "and source.quality."
+            )
         raise InputError("The imagery has no pixel in the job's region. Check [region].")
     return [
         Block(Tile.parse(tile), name, windows[tile, name], (*years,), (*map(by_year.get, years),))

@@ -55,7 +55,8 @@ def require_space_for_region(request: Request, lake: Lake) -> None:
     is_due = product.has_own_grid and is_archive and region.outline is not None
     if is_due and not lake.storage.exists(lake.url("pixel_years")):
         area = true_areas(region.grid, np.array([region.outline]))[0] * region.grid.pixel_metres**2
-        per_year = PER_PIXEL_YEAR + _FEWEST_IMAGES * CLEAR * len(request.selection.bands)
+        bands = request.with_bands([[None]]).selection.bands  # an archive has all but the indices
+        per_year = PER_PIXEL_YEAR + _FEWEST_IMAGES * CLEAR * len(bands)
         years = range(max(request.years.start, product.first_year), request.years.stop)
         _require(lake.root, area / product.metres**2 * len(years) * per_year, request)
 

@@ -49,7 +49,7 @@ def check(labels: Labels, settings: DetectSettings, n_years: int, warnings: list
         file.require_fit(selection, background, given.model)
         names = list(file.model.classes)
     elif given.series:
-        samples = labels.series()
+        samples = _with_all_periods(labels, labels.series())
         try:
             names, _ = training.by_class(samples.x, samples.labels, background)
         except InputError as error:
@@ -95,12 +95,30 @@ def train(
         file = ModelFile.read(labels.storage, given.model)
     else:
         samples = _draw(lake, labels, chosen, blocks) if chosen else labels.series()
+        samples = _with_all_periods(labels, samples)
         model = training.train(samples.x, samples.labels, given.background)
         validation = cross_validate(model, samples.x, samples.labels, samples.places)
         validation["left_out"] = [n for n in labels.named_classes() if n not in model.classes]
         file = ModelFile(model, purpose(labels.selection), validation)
     file.write(lake, lake.model(key))
     return key
+
+
+def _with_all_periods(labels: Labels, samples: Samples) -> Samples:
+    """Cloud may hide a whole period from every sample. It then gets the nearest period's values.
+
+    They come from other samples of the class, so that the two periods are not taken to be one.
+    """
+    seen = np.isfinite(samples.x).any(axis=0).all(axis=0)
+    if not labels.selection.product.is_irregular or seen.all() or not seen.any():
+        return samples
+    x, known, rng = samples.x.copy(), np.flatnonzero(seen), np.random.default_rng(0)
+    for name in np.unique(samples.labels):
+        own = np.flatnonzero(samples.labels == name)
+        for period in np.flatnonzero(~seen):
+            nearest = known[np.abs(known - period).argmin()]
+            x[own, :, period] = x[rng.permutation(own), :, nearest]
+    return replace(samples, x=x)
 
 
 def _labelled_years(block: Block, wanted: Pixels, years: np.ndarray) -> Block:

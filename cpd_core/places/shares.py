@@ -1,9 +1,13 @@
 """The exact share of each pixel that lies inside a polygon."""
 
+from collections.abc import Callable
+
 import numpy as np
 import shapely
 
 from cpd_core.files.vectors.shapes import parts_in
+from cpd_core.grid.grid import Grid
+from cpd_core.grid.utm import UtmZones
 from cpd_core.grid.window import Window
 
 
@@ -35,6 +39,23 @@ def shares_of(shape: shapely.Geometry, window: Window) -> np.ndarray:
         height * (width + 1),
     )
     return np.abs(steps.reshape(height, -1).cumsum(axis=1)[:, :-1]).round(9)
+
+
+def with_border_shares(
+    grid: Grid, window: Window, shares_in: Callable[[Window], np.ndarray]
+) -> np.ndarray:
+    """A window's shares, plus those of unused pixels beside it, at the border of a UTM zone."""
+    wider = window.grown(1)
+    if (
+        not isinstance(grid, UtmZones)
+        or grid.is_on_earth(*np.meshgrid(wider[::2], wider[1::2])).all()
+    ):
+        return shares_in(window)
+    shares, moved = shares_in(wider), np.zeros(wider.shape)
+    rows, cols = np.nonzero(shares)
+    used = grid.columns_used(rows + wider.top, cols + wider.left) - wider.left
+    np.add.at(moved, (rows, used.clip(0, wider.shape[1] - 1)), shares[rows, cols])
+    return moved[window.within(wider)]
 
 
 def _cut_at_pixel_edges(start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -21,7 +22,7 @@ from cpd_core.grid.window import Window
 from cpd_core.job.schema import Job, Zones
 from cpd_core.lake.changes import name_column
 from cpd_core.model.results import Detection
-from cpd_core.places.shares import shares_of
+from cpd_core.places.shares import shares_of, with_border_shares
 from cpd_core.places.warnings import shared_names, swapped_axes
 from cpd_core.storage.store import Entry, Storage
 
@@ -36,6 +37,7 @@ class ZoneShapes:
     names: list[str]
     shapes: np.ndarray  # in degrees
     on_grid: shapely.STRtree  # the same shapes, in columns and rows
+    grid: Grid
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,9 @@ class ZoneReader:
         if warnings is not None:
             warnings += shared_names(features, table.cells.column_names[column], named, shapes)
             warnings += swapped_axes("zone", list(named), shapes, self.grid, imagery)
-        return ZoneShapes(list(named), shapes, shapely.STRtree(on_grid(self.grid, shapes)))
+        return ZoneShapes(
+            list(named), shapes, shapely.STRtree(on_grid(self.grid, shapes)), self.grid
+        )
 
 
 def zone_sums(
@@ -106,7 +110,7 @@ def zone_sums(
         A table with the columns `zone` (its number), `measure`, `year`, `to_class`, `pixels`, and
         the true `area` in nominal pixels.
     """
-    zones, shares = _weights(outlines.on_grid, pixels)
+    zones, shares = _weights(outlines, pixels)
     weights = sparse.vstack([shares, shares if factors is None else shares * factors], "csr")
     events, count, parts = found.events, len(found.classes) + 1, []
 
@@ -144,15 +148,18 @@ def _totals(measure: str, zones: np.ndarray, pixels: np.ndarray, areas: np.ndarr
     return pa.table(columns, _SUMS.names).cast(_SUMS)
 
 
-def _weights(tree: shapely.STRtree, pixels: Pixels) -> tuple[np.ndarray, sparse.csr_array]:
+def _weights(outlines: ZoneShapes, pixels: Pixels) -> tuple[np.ndarray, sparse.csr_array]:
     """The zones that touch the pixels, and the share (zone, pixel) of each pixel in each."""
-    block = pixels.window
-    zones = np.sort(tree.query(shapely.box(block.left, block.top, block.right, block.bottom)))
+    block, tree = pixels.window, outlines.on_grid
+    top, left, bottom, right = block.grown(1)
+    zones = np.sort(tree.query(shapely.box(left, top, right, bottom)))
     width = block.shape[1]
     cells, shares = [np.empty(0, int)], [np.empty(0)]
     for shape in tree.geometries[zones]:
-        window = window_of(shape) & block
-        inside = shares_of(shape, window) if window else np.empty((0, 0))
+        window = window_of(shape).grown(1) & block
+        inside = np.empty((0, 0))
+        if window:
+            inside = with_border_shares(outlines.grid, window, partial(shares_of, shape))
         rows, cols = np.nonzero(inside)
         cells.append((rows + window.top - block.top) * width + cols + window.left - block.left)
         shares.append(inside[rows, cols])

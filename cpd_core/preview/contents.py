@@ -17,7 +17,7 @@ from cpd_core.grid.grid import Grid, Tile
 from cpd_core.grid.region import Region
 from cpd_core.grid.window import Window
 from cpd_core.job.schema import Job, Source
-from cpd_core.preview.sensors import irregular_products
+from cpd_core.preview.sensors import irregular_products, names_scenes
 from cpd_core.products.cells import MISSING
 from cpd_core.products.product import Product
 from cpd_core.products.season import Season, month_and_day, season_of
@@ -147,6 +147,8 @@ def read_files(url: str, files: Sequence[Entry], product: Product | None) -> Con
     """Sample the files of the source `url`. With no product, use the one that suits them best."""
     if product:
         return _read_as([product], url, files)
+    if names_scenes(files):
+        return _read_as(irregular_products(files), url, files)
     readings: list[Contents] = []
     refusals: list[InputError] = []
     for candidate in candidates():

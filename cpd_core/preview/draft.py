@@ -21,7 +21,7 @@ from cpd_core.preview import climate
 from cpd_core.preview.climate import Proposal
 from cpd_core.preview.contents import named_product, read_files
 from cpd_core.preview.seasons import season_for
-from cpd_core.preview.sensors import irregular_products
+from cpd_core.preview.sensors import irregular_products, names_scenes
 from cpd_core.products import PRODUCTS, product_called
 from cpd_core.products.optical import INDICES
 from cpd_core.products.product import Product
@@ -200,7 +200,7 @@ def _from_files(url: str, given: Product | None, outline: shapely.Geometry | Non
     files = find_files(url, Search(Storage()))
     product = given or named_product(files)
     comments = {"bands": "all that the files have"}
-    if not product:
+    if not (product or names_scenes(files)):
         comments["product"] = "guessed from the dates, bands and pixel size, so check it"
     elif not given:
         comments["product"] = "as the files name it"
@@ -218,6 +218,11 @@ def _from_files(url: str, given: Product | None, outline: shapely.Geometry | Non
         contents = read_files(url, files, product)
         imagery, product, units = contents.imagery, contents.product, contents.units
         dates, bands, extents = contents.dates, contents.bands, [*contents.extents]
+    grid = imagery.request.selection.grid if imagery else product.grid
+    if outline is not None and extents and grid.is_placed:
+        extents = _inside(outline, grid, extents)
+        if not extents:
+            raise InputError(f"{url} lies outside the region. A box is west, south, east, north.")
     if imagery and product.is_irregular:
         selection = imagery.request.selection
         first_year = _first_year(url, selection.season, dates)
@@ -232,11 +237,6 @@ def _from_files(url: str, given: Product | None, outline: shapely.Geometry | Non
             comments,
             others=selection.others,
         )
-    if outline is not None and extents:
-        extents = _inside(outline, product.grid, extents)
-        if not extents:
-            raise InputError(f"{url} lies outside the region. A box is west, south, east, north.")
-
     season = _season_of_files(product, dates, extents, imagery, bands)
     if not season:
         if outline is None:

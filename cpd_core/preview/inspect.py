@@ -4,8 +4,10 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from cpd_core.errors import InputError, listed
+from cpd_core.grid.grid import parse_crs
 from cpd_core.job.schema import Job
 from cpd_core.preview.contents import Contents, named_product, read_files, read_job
+from cpd_core.preview.sensors import names_scenes
 from cpd_core.products import product_called
 from cpd_core.products.product import mixed_collections
 from cpd_core.products.season import Season, day_of
@@ -36,7 +38,7 @@ def inspect_path(url: str, product_name: str | None) -> str:
         days = [day for day in calendar.days if days[0] <= day <= days[-1]]
     season = calendar if contents.product.is_irregular else Season(tuple(days), calendar.by_month)
     lines = list(_lines(contents, season, None, None))
-    if not product:
+    if not (product or names_scenes(files)):
         lines[0] += " (a guess from dates, bands and pixels; --product names another)"
     return "\n".join(lines)
 
@@ -51,6 +53,10 @@ def _lines(
     yield f"Found    {contents.kind}"
     yield f"Bands    {', '.join(contents.bands)}"
     yield f"Tiles    {listed(sorted(contents.tiles), 40) or 'none: the points have no coordinates'}"
+    if is_irregular and not contents.imagery.data.are_points:
+        grid = contents.grid
+        names = sorted({parse_crs(grid.sheet(window).crs).name for window in contents.extents})
+        yield f"Pixels   {grid.pixel_metres:.0f} m, in {listed(names)}"
     if is_irregular:
         yield f"Days     {season.days[0]}–{season.last_day} ({len(season.days)} periods)"
     else:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from datetime import date
+from functools import partial
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from cpd_core.products.cells import MISSING
 from cpd_core.sources.catalogue import survey
 from cpd_core.sources.find.cmr import NASA
 from cpd_core.sources.find.stac_api import PLANETARY_COMPUTER
-from cpd_core.sources.imagery import nothing_found
+from cpd_core.sources.imagery import nothing_found, open_imagery
 from cpd_core.sources.rasters.read import read_scenes
+from cpd_core.sources.rasters.tile_year import RasterYear
 from cpd_core.sources.request import Request
 from cpd_core.sources.scene import scenes_of
 from cpd_core.sources.tile_year import ReadLog
@@ -59,6 +61,19 @@ def _imagery(url: str) -> str:
     return f"read {values.size} pixels of {_DATE}, with a median NDVI of {median:.2f}"
 
 
+def _scenes(url: str, product: str) -> str:
+    """Read the dry season's first clear scene, and so check the search, mask, scale and offset."""
+    season = {"first_year": 2023, "last_year": 2024, "first_day": 182, "last_day": 213}
+    request = Request.of(_job(url, product=product, bands=["red", "nir"], **season))
+    for unit in open_imagery(request, survey(request)).tile_years():
+        assert isinstance(unit, RasterYear)
+        for image in read_scenes(unit.request, unit.scenes, unit.windows[0], ReadLog()):
+            if image.layer == "red" and len(clear := image.values[image.values != MISSING]):
+                red = np.median(clear) / 1e4
+                return f"read {len(clear)} pixels of {image.date}, with a median red of {red:.2f}"
+    raise InputError(f"{url} has no clear scene of {product} near Sinop.")
+
+
 def _reference(url: str, **settings: object) -> str:
     job = _job("unused", reference={"url": url, **settings})
     region = Request.of(job).region
@@ -73,6 +88,8 @@ def _reference(url: str, **settings: object) -> str:
 ROUTES: dict[str, tuple[Callable[[str], str], str]] = {
     "planetary": (_imagery, PLANETARY_COMPUTER),
     "nasa": (_imagery, NASA),
+    "landsat": (partial(_scenes, product="Landsat"), PLANETARY_COMPUTER),
+    "sentinel-2": (partial(_scenes, product="Sentinel-2"), PLANETARY_COMPUTER),
     "hansen": (lambda url: _reference(url, kind="hansen"), HANSEN),
     "mapbiomas": (
         lambda url: _reference(url, kind="class_maps", background=[3], nodata=[0]),

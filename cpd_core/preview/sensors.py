@@ -19,6 +19,12 @@ from cpd_core.storage.store import Entry, Storage
 _OPENED = 6
 
 
+def names_scenes(files: Sequence[Entry]) -> bool:
+    """Whether most of the rasters have their makers' names, which leave nothing to guess."""
+    named = [bool(scene_of(file)) for file in files if reader_of(file)]
+    return sum(named) > len(named) / 2
+
+
 def irregular_products(files: Sequence[Entry]) -> list[Product]:
     """Those of the three that the files' names, or the first few files' layers, show."""
     rasters = [*filter(reader_of, files)]

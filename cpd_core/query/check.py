@@ -1,13 +1,16 @@
 """Find out from a finished run whether plots lost vegetation after a year."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import shapely
 
 from cpd_core.errors import InputError
+from cpd_core.grid.grid import Grid
 from cpd_core.grid.pixels import Pixels
 from cpd_core.grid.region import on_grid, window_of
+from cpd_core.grid.window import Window
 from cpd_core.lake.encoding import decode_json
 from cpd_core.lake.layout import Lake
 from cpd_core.lake.manifest import files_in, manifest_of, require_intact
@@ -20,7 +23,7 @@ from cpd_core.model.events import areas_of
 from cpd_core.model.method import Scores
 from cpd_core.model.places import look_up
 from cpd_core.model.weights import Weights
-from cpd_core.places.shares import shares_of
+from cpd_core.places.shares import shares_of, with_border_shares
 from cpd_core.places.verdicts import Evidence, Verdict, parcel_verdict, plot_verdict
 from cpd_core.query.explain import blocks_in, detector_of
 
@@ -66,11 +69,11 @@ def check(
         [Evidence(*np.empty((len(Evidence._fields), 0)))] for _ in placed
     ]
     for block in blocks_in(lake, run, run.tiles):
-        top, left, bottom, right = block.window
+        top, left, bottom, right = block.window.grown(1)
         if not len(plots := tree.query(shapely.box(left, top, right, bottom))):
             continue
         pixels, scores = detector.read_scores(block)
-        under = [_under(placed[plot], pixels) for plot in plots]
+        under = [_under(grid, placed[plot], pixels) for plot in plots]
         wanted = np.unique(np.concatenate([index for index, _ in under]))
         if len(wanted):
             require_intact(lake, files_in(manifest, ["events", "trajectories"], [block]))
@@ -111,20 +114,24 @@ def _last_seasons(lake: Lake, run: Run, block: Block, pixels: Pixels) -> np.ndar
     return x
 
 
-def _under(shape: shapely.Geometry, pixels: Pixels) -> tuple[np.ndarray, np.ndarray]:
+def _under(grid: Grid, shape: shapely.Geometry, pixels: Pixels) -> tuple[np.ndarray, np.ndarray]:
     """Which of the pixels a shape touches, and the share of each that it takes."""
-    window = window_of(shape) & pixels.window
+    window = window_of(shape).grown(1) & pixels.window
     near = np.flatnonzero(window.holds(pixels.rows, pixels.cols))
     if not len(near):
         return near, np.empty(0)
-    if shape.area:
-        shares = shares_of(shape, window)
-    else:  # points or a line, which stand for their whole pixels
-        cols, rows = _cells_of(shape).T
-        inside, shares = window.holds(rows, cols), np.zeros(window.shape)
-        shares[rows[inside] - window.top, cols[inside] - window.left] = 1
+    shares = with_border_shares(grid, window, partial(_shares_of, shape))
     share = shares[pixels.rows[near] - window.top, pixels.cols[near] - window.left]
     return near[share > 0], share[share > 0]
+
+
+def _shares_of(shape: shapely.Geometry, window: Window) -> np.ndarray:
+    if shape.area:
+        return shares_of(shape, window)
+    cols, rows = _cells_of(shape).T  # points or a line, which stand for their whole pixels
+    inside, shares = window.holds(rows, cols), np.zeros(window.shape)
+    shares[rows[inside] - window.top, cols[inside] - window.left] = 1
+    return shares
 
 
 def _cells_of(shape: shapely.Geometry) -> np.ndarray:

@@ -8,9 +8,17 @@ from cpd_core.files.table import plain
 from cpd_core.products.product import Product
 from cpd_core.sources.find.search import Search
 from cpd_core.sources.guess import sensors
-from cpd_core.sources.guess.scene_names import SceneName, layer_name, scene_of, why_unusable
+from cpd_core.sources.guess.scene_names import (
+    SceneName,
+    layer_name,
+    scene_in,
+    scene_of,
+    why_unusable,
+)
 from cpd_core.sources.scene import Asset
 from cpd_core.storage.store import Entry
+
+_PACKED = ".zip", ".tar", ".tar.gz"
 
 
 class Sorted(NamedTuple):
@@ -27,6 +35,7 @@ class _Named(NamedTuple):
     layer: str
     rank: int  # of the layer's name
     copy: tuple[str, str]  # the best copy sorts first
+    cut: str = ""  # tells several clips of one scene apart
 
 
 def sort_scenes(
@@ -56,9 +65,9 @@ def sort_scenes(
             found.bad[file.url] = f"{file.url} is {why_unusable('MSIL1C')}."
         elif name:
             found.ignored[file.url] = "a layer that is not used"
-    for each in _best(named, found.ignored):
+    for each in _best(_with_cuts(named), found.ignored):
         scene = each.scene
-        key = f"{scene.area} {scene.strip} {scene.produced} {scene.text}"
+        key = f"{scene.area} {scene.strip} {scene.produced} {scene.text} {each.cut}"
         found.assets.append(
             Asset(
                 scene.date,
@@ -73,11 +82,35 @@ def sort_scenes(
     return found
 
 
+def _with_cuts(named: list[_Named]) -> list[_Named]:
+    """Files of one name in several folders may be clips of different places, so all are kept."""
+    counts = Counter((e.scene.text, e.scene.strip, e.layer, e.rank, e.copy) for e in named)
+    repeated = {text for (text, *_), count in counts.items() if count > 1}
+    return [
+        each._replace(cut=each.file.url.partition(each.scene.text)[0])
+        if each.scene.text in repeated and not each.file.item
+        else each
+        for each in named
+    ]
+
+
+def packed_scenes(
+    files: Sequence[Entry], assets: Sequence[Asset], search: Search
+) -> dict[str, str]:
+    """The error for each scene that is there only as it was downloaded, by address."""
+    unpacked, errors = {(asset.date, asset.area) for asset in assets}, {}
+    for file in files:
+        scene = scene_in(file.name) if file.name.lower().endswith(_PACKED) else None
+        if scene and search.covers(scene.date, None) and (scene.date, scene.area) not in unpacked:
+            errors[file.url] = f"{file.url} is a scene that is still packed. Unpack it."
+    return errors
+
+
 def _best(named: list[_Named], ignored: dict[str, str]) -> list[_Named]:
     by_part: dict[object, list[_Named]] = defaultdict(list)
     for each in named:
         scene = each.scene
-        by_part[scene.facts.label, scene.date, scene.area, scene.strip].append(each)
+        by_part[scene.facts.label, scene.date, scene.area, scene.strip, each.cut].append(each)
     has_tier_1 = {each.scene.area for each in named if each.scene.tier == "T1"}
     # Sentinel-2 has two NIR bands, and a record that changed between them would have a step.
     copies = {(part, each.layer, each.rank) for part, group in by_part.items() for each in group}

@@ -10,7 +10,7 @@ from cpd_core.files import table
 from cpd_core.grid.grid import Tile
 from cpd_core.products import PRODUCTS
 from cpd_core.products.product import Product
-from cpd_core.sources.acquisitions import sort_scenes
+from cpd_core.sources.acquisitions import packed_scenes, sort_scenes
 from cpd_core.sources.find import find_files
 from cpd_core.sources.find.listing import ListingCache
 from cpd_core.sources.find.search import Search
@@ -143,6 +143,7 @@ def sort_files(
         found.assets, found.ignored, found.bad = sort_scenes(
             scenes, products, search, own_names or {}
         )
+        found.bad |= packed_scenes(files, found.assets, search)
         sorted_out = {asset.file.url for asset in found.assets} | {*found.ignored, *found.bad}
         files = [file for file in files if file.url not in sorted_out]
     rasters = {file.url: parse_name(file.name) for file in files if reader_of(file)}

@@ -14,6 +14,7 @@ from cpd_core.sources.catalogue import UNNAMED, Catalogue
 from cpd_core.sources.find import is_mirror
 from cpd_core.sources.guess.calendars import off_calendar_dates, own_dates, twin_dates
 from cpd_core.sources.rasters.source import Rasters
+from cpd_core.sources.rasters.tile_year import RasterYear
 from cpd_core.sources.request import Request
 from cpd_core.sources.tables.source import Points
 from cpd_core.sources.tile_year import TileYear
@@ -53,6 +54,12 @@ class Imagery:
         request.refuse_bad_files(self.found.bad)
         if not units:
             raise nothing_found(request, self.found, self.notes)
+        rasters = (unit for unit in units if isinstance(unit, RasterYear))
+        if days := {a.date for unit in rasters for a in unit.assets if a.offset is None}:
+            self.notes.append(
+                f"Sentinel-2 scenes of {listed([*map(str, sorted(days))], 3)} were left out: cloud "
+                "hid the part that shows whether they hold ESA's offset, and the others differ."
+            )
         return units
 
     def guess_dates(self, season: Season) -> Dates | None:

@@ -49,6 +49,10 @@ class Granule:
     def __getattr__(self, part):
         return getattr(parsed(self.name), part)
 
+    @property
+    def stac_collection(self):
+        return f"modis-{self.product[3:]}-061"
+
     def overlaps(self, first, last):
         end = self.date + timedelta(364 if self.product == "MCD12Q1" else 15)
         return self.date <= date.fromisoformat(last[:10]) and date.fromisoformat(first[:10]) <= end
@@ -100,10 +104,11 @@ class Service(ExitStack):
 
 class Planetary(Service):
     CONTAINER = "modiseuwest/modis-061-cogs"
+    ROOT, COLLECTIONS = "/api/stac/v1", ("landsat-c2-l2", "modis-13A1-061", "modis-13Q1-061")
 
     def __init__(self, folder, names):
         super().__init__(folder, names)
-        self.folder, self.url = folder, f"{self.api.url}/api/stac/v1"
+        self.folder, self.url = folder, self.api.url + self.ROOT
         self.lifetime, self.methods = 45 * 60, ["GET", "POST"]
 
     @classmethod
@@ -112,19 +117,18 @@ class Planetary(Service):
         return f"{cls.CONTAINER}/{granule.product}/{place}"
 
     def answer(self, request, path):
-        if path == "/api/stac/v1":
+        if path == self.ROOT:
             links = [
                 {"rel": "search", "href": f"{self.url}/search", "method": m} for m in self.methods
             ]
             return reply({"id": "microsoft-pc", "stac_version": "1.0.0", "links": links})
-        if path == "/api/stac/v1/collections":
-            names = "landsat-c2-l2", "modis-13A1-061", "modis-13Q1-061"
-            return reply({"collections": [{"id": name} for name in names], "links": []})
+        if path == f"{self.ROOT}/collections":
+            return reply({"collections": [{"id": name} for name in self.COLLECTIONS], "links": []})
         if path == f"/api/sas/v1/token/{self.CONTAINER}":
             expiry = datetime.fromtimestamp(time.time() + self.lifetime, UTC)
             token = f"se={expiry:%Y-%m-%d}&sp=rl&sig={self.sign('/' + self.CONTAINER)}"
             return reply({"token": token, "msft:expiry": f"{expiry:%Y-%m-%dT%H:%M:%SZ}"})
-        if path != "/api/stac/v1/search":
+        if path != f"{self.ROOT}/search":
             return 404
         if request.method not in self.methods:
             return 405
@@ -142,7 +146,7 @@ class Planetary(Service):
         matched = [
             granule
             for granule in reversed(self.granules)
-            if f"modis-{granule.product[3:]}-061" in asked["collections"]
+            if granule.stac_collection in asked["collections"]
             and granule.overlaps(*asked["datetime"].split("/"))
             and granule.touches(asked["bbox"])
         ]
@@ -185,6 +189,8 @@ class Planetary(Service):
 
 
 class Nasa(Service):
+    VERSION = "061"
+
     def __init__(self, folder, names):
         super().__init__(folder, names)
         self.url, self.token = f"{self.api.url}/search/granules.umm_json", f"{TOKEN}-earthdata"
@@ -213,10 +219,15 @@ class Nasa(Service):
             return 302, {"Location": f"{self.api.url}/oauth/authorize?client_id=x"}
         return 303, {"Location": f"{self.store.url}{path}?sig={self.sign(path)}"}
 
-    def search(self, request):
-        asked = query_of(request)
+    def filter_of(self, asked):
+        """Take the parameters that say where out of a query."""
         pattern = asked.pop("options[readable_granule_name][pattern]", None) == "true"
         name = asked.pop("readable_granule_name[]", "*")
+        return lambda each: fnmatch.fnmatch(each.name, name) if pattern else each.name == name
+
+    def search(self, request):
+        asked = query_of(request)
+        is_wanted = self.filter_of(asked)
         known = {"short_name", "version", "provider", "temporal", "page_size"}
         if asked.keys() != known or int(asked["page_size"]) > 2000:
             return 400
@@ -224,10 +235,10 @@ class Nasa(Service):
         matched = [
             granule
             for granule in self.granules
-            if (granule.product, "061", "LPCLOUD")
+            if (granule.product, self.VERSION, "LPCLOUD")
             == (asked["short_name"], asked["version"], asked["provider"])
             and granule.overlaps(*asked["temporal"].split(","))
-            and (fnmatch.fnmatch(granule.name, name) if pattern else granule.name == name)
+            and is_wanted(granule)
         ]
         start = json.loads(request.headers.get("CMR-Search-After", "[0]"))[0]
         headers = {"CMR-Hits": len(matched), "CMR-Search-After": json.dumps([start + PAGE])}

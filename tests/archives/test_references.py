@@ -88,7 +88,7 @@ def test_hansens_tiles_are_named_for_their_north_west_corner(bounds, tiles):
     assert hansen_tiles(Region.of(GRID, [], [box(*bounds)])) == tiles
 
 
-def test_the_probe_tries_every_route(open_archive, site, tmp_path, rng, monkeypatch, capsys):
+def test_the_probe_tries_each_route(open_archive, site, tmp_path, rng, monkeypatch, capsys):
     window = Window(48780, 60280, 48860, 60360)
     layers = [
         np.full(window.shape, value, kind)
@@ -102,8 +102,8 @@ def test_the_probe_tries_every_route(open_archive, site, tmp_path, rng, monkeypa
         "hansen": f"{site.url}/{HANSEN}",
         "mapbiomas": f"{site.url}/{{year}}.tif",
     }
-    for name, (check, _) in probe.ROUTES.items():
-        monkeypatch.setitem(probe.ROUTES, name, (check, addresses[name]))
+    routes = {name: (probe.ROUTES[name][0], url) for name, url in addresses.items()}
+    monkeypatch.setattr("flows.commands.probe.ROUTES", routes)
     assert main(["probe"]) == 1
     planetary, nasa, hansen, mapbiomas = capsys.readouterr().out.splitlines()
     assert "works" in planetary and "median NDVI of 0.81" in planetary

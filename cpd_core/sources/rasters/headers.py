@@ -6,6 +6,7 @@ from datetime import date
 from functools import cache
 
 from cpd_core.errors import BadFileError
+from cpd_core.files.table import plain
 from cpd_core.grid.sinusoidal import is_modis
 from cpd_core.products.product import Product
 from cpd_core.sources.catalogue import UNNAMED, Catalogue, timeline_of
@@ -34,7 +35,35 @@ def read_headers(request: Request, found: Catalogue) -> list[Asset]:
     found.ignored |= {file.url: "made from a stack beside it" for file in derived}
     files = [file for file in found.unopened if file not in derived]
     opened = on_threads(_Headers(request, found).assets_in, files, _THREADS)
+    if request.selection.product.is_irregular:
+        second = _second_choices(request, [assets[0] for assets in opened if _is_one_band(assets)])
+        found.ignored |= {file.url: "another file gives this layer" for file in second}
+        opened = [assets for assets in opened if assets and assets[0].file not in second]
     return [asset for assets in opened for asset in assets]
+
+
+def _is_one_band(assets: list[Asset]) -> bool:
+    return len({asset.layer for asset in assets}) == 1
+
+
+def _second_choices(request: Request, assets: list[Asset]) -> set[Entry]:
+    """The files whose band another beside them gives better, as B8A.tif does for B08.tif."""
+    groups: dict[object, dict[Entry, tuple[str, int]]] = defaultdict(dict)
+    own_names = request.source.columns
+    for asset in assets:
+        facts, key = request.selection.sensors[asset.sensor], str(asset.layer)
+        names = [own_names.get(key, ""), *facts.layer(key).names]
+        held = [name for name in names if name and plain(name) in plain(asset.file.name)]
+        if held:
+            rank = facts.rank_of(max(held, key=len), key, own_names)
+            groups[folder_of(asset.file.url), asset.date, asset.sensor, key][asset.file] = key, rank
+    # The name that most dates have comes first, since a change of name would make a step.
+    counts = Counter(name for group in groups.values() for name in {*group.values()})
+    second: set[Entry] = set()
+    for group in groups.values():
+        best = min(group.values(), key=lambda name: (-counts[name], name))
+        second |= {file for file, name in group.items() if name != best}
+    return second
 
 
 class _Headers:

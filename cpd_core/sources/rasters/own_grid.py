@@ -49,7 +49,8 @@ def find_grid(
         return None, []
     sensors = request.selection.sensors
     leading = [own for s, own in known if sensors[s.sensor].name == request.selection.product_name]
-    grid = grid_for(leading or [own for _, own in known], any(map(_box_of, scenes)))
+    may_grow = any(scene.assets[0].area for scene in scenes)  # a maker's scenes shift a little
+    grid = grid_for(leading or [own for _, own in known], may_grow)
 
     @cache
     def footprints(place: Grid | tuple[float, ...]) -> list[Window]:

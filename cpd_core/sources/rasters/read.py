@@ -146,12 +146,10 @@ def _read_files(request: Request, files: list[list[Asset]], wanted: Window) -> l
     """Read the masks first. If they leave nothing of a scene, its bands are not fetched."""
     bands, read = request.selection.bands, list[_File]()
     for assets in sorted(files, key=lambda assets: assets[0].layer in bands):
-        if (
-            assets[0].area
-            and assets[0].layer in bands
-            and _is_all_cloud([*chain(*(f.images for f in read))])
-        ):
-            break
+        if assets[0].area and read:  # a maker's files all cover the same land
+            images = [*chain(*(file.images for file in read))]
+            if not (images or read[0].fault) or _is_all_cloud(images):
+                break
         try:
             read.append(_read_file(request, assets, wanted))
         except BadFileError as error:
@@ -287,9 +285,22 @@ def _apply_quality(request: Request, images: list[BandImage], log: ReadLog) -> I
             if (part := quality.window & band.window) and band.layer in quality.values:
                 fails = quality.values[band.layer][part.within(quality.window)]
                 blank(band.values[part.within(band.window)], fails)
-        log.passed += count_valid(band.values)
         covering = [q.layer for q in flags if q.window.grown(1) & band.window == band.window]
+        if selection.product.is_irregular:  # a single acquisition is no use where it has no mask
+            covering = [quality.layer for quality in flags]
+            _blank_unmasked(selection.product, band, flags)
+        log.passed += count_valid(band.values)
         absent |= {*selection.absent_quality([band.layer, *covering], band.url)}
         yield band
     for layer in sorted(absent):
         log.absent_quality.setdefault(layer, []).append(day)
+
+
+def _blank_unmasked(product: Product, band: BandImage, flags: list[BandImage]) -> None:
+    """Drop the part of a band that lies beyond its cloud masks, if it has any."""
+    parts = [q.window & band.window for q in flags if not product.quality_layers[q.layer].optional]
+    if parts and band.window not in parts:
+        beyond = np.ones(band.window.shape, bool)
+        for part in filter(None, parts):
+            beyond[part.within(band.window)] = False
+        blank(band.values, beyond)

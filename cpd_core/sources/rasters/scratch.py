@@ -16,6 +16,8 @@ class _Layer(NamedTuple):
     offset: int
     url: str
     leeway: float  # the share of shared pixels in which it may differ from the layers before it
+    scene: str = ""
+    on_grid: bool = False
 
 
 class Scratch:
@@ -30,6 +32,7 @@ class Scratch:
     def __init__(self, file: IO[bytes], left: int, size: int) -> None:
         self._file, self._left, self._size = file, left, size
         self._layers: dict[tuple[int, int], list[_Layer]] = defaultdict(list)
+        self._on_grid: set[tuple[int, str]] = set()  # scenes with a band that was not resampled
 
     def add(self, at: tuple[int, int], window: Window, values: np.ndarray, url: str) -> None:
         """Add a cut of the band and image `at`. It must agree with the other cuts."""
@@ -37,11 +40,21 @@ class Scratch:
         self._layers[at].append(self._write(window, values, url, 0 if is_copy else 0.5))
 
     def add_scene(
-        self, at: tuple[int, int], window: Window, values: np.ndarray, first: bool
+        self, at: tuple[int, int], window: Window, values: np.ndarray, scene: str, on_grid: bool
     ) -> None:
-        """Add one of the overlapping scenes of a day. If it is not `first`, it only fills gaps."""
-        layers = self._layers[at]
-        layers.insert(0 if first else len(layers), self._write(window, values, "", 1))
+        """Add a band of one of the overlapping scenes of a day."""
+        layer = self._write(window, values, "", 1)._replace(scene=scene, on_grid=on_grid)
+        self._layers[at].append(layer)
+        if on_grid:
+            self._on_grid.add((at[1], scene))
+
+    def _in_order(self, at: tuple[int, int]) -> list[_Layer]:
+        """All bands take the scenes in one order: those on the grid first, then the last named."""
+        return sorted(
+            self._layers.get(at, ()),
+            key=lambda each: ((at[1], each.scene) in self._on_grid, each.scene, each.on_grid),
+            reverse=True,
+        )
 
     def _write(self, window: Window, values: np.ndarray, url: str, leeway: float) -> _Layer:
         layer, left = _Layer(window, self._file.tell(), url, leeway), window.left
@@ -58,7 +71,7 @@ class Scratch:
     def read(self, block: Window, cells: np.ndarray) -> None:
         """Fill `cells` (band, image, row, col). No band may reach beyond it in its block."""
         for at in np.ndindex(cells.shape[:2]):
-            layers = [layer for layer in self._layers.get(at, ()) if layer.window & block]
+            layers = [layer for layer in self._in_order(at) if layer.window & block]
             if layers and layers[0].window & block == block:
                 self._read_rows(layers.pop(0), block, cells[at])
             else:

@@ -62,7 +62,9 @@ class RasterYear(TileYear):
                 for image in read_scenes(request, self.scenes_in(wanted), wanted, log, threads):
                     at = bands.index(image.layer), images.index((image.date, image.sensor))
                     if request.selection.product.is_irregular:
-                        scratch.add_scene(at, image.window, image.values, first=image.on_grid)
+                        scratch.add_scene(
+                            at, image.window, image.values, image.scene, image.on_grid
+                        )
                     else:
                         scratch.add(at, image.window, image.values, image.url)
                     coverage.add(image.window, image.seen)
