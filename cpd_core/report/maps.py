@@ -1,8 +1,7 @@
 """The report's maps, in longitude and latitude: an image for pixels, and dots for points."""
 
 from collections.abc import Mapping
-from functools import partial, reduce
-from operator import or_
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +22,7 @@ from cpd_core.report.canvas import Picture, chart, svg
 
 _PIXELS = 600  # along each side of a map
 _MAX_DOTS = 20_000
+_VISIBLE = 0.002  # share of a map; scattered plots that cover less are drawn as dots
 _KM_IN_A_DEGREE = 111.2
 
 Box = tuple[float, float, float, float]  # west, south, east and north, in degrees
@@ -42,6 +42,8 @@ def draw_maps(lake: Lake, run: Run, zones: np.ndarray) -> dict[str, Picture]:
         del legends["to_class"]
     read = _read_points if run.points else _read_images
     box, found = read(lake, run, legends)
+    if not run.points and (found["status"].codes >= 0).mean() < _VISIBLE:
+        box, found = _read_points(lake, run, legends)
     west, south, east, north = box
     cos_latitude = np.cos(np.radians((south + north) / 2))
     height_ratio = np.clip((north - south) / ((east - west) * cos_latitude), 0.35, 1.1)
@@ -49,7 +51,7 @@ def draw_maps(lake: Lake, run: Run, zones: np.ndarray) -> dict[str, Picture]:
     # All layers share one figure, because its axes take longer to make than a layer takes to draw.
     with chart(4.3 * height_ratio + 0.6) as axes:
         _draw_frame(axes, box, cos_latitude)
-        outlines = _draw_zones(axes, zones)
+        outlines = _draw_zones(axes, zones, east > 180)
         for name, layer in found.items():
             outlines.set_visible(name == "change_year" and len(zones) > 0)
             drawn = _draw_layer(axes, box, layer, legends[name])
@@ -63,8 +65,12 @@ def _read_images(
 ) -> tuple[Box, dict[str, _Layer]]:
     """Resample the run's GeoTIFFs to longitude and latitude, by nearest neighbour."""
     windows = {Tile.parse(tile): Window(*window) for tile, window in run.tiles.items()}
-    whole = reduce(or_, windows.values())
-    step = max(whole.shape) // 900 + 1
+    wholes: dict[object, Window] = {}  # UTM zones are far apart on the grid, but not on the ground
+    for window in windows.values():
+        sheet = run.grid.sheet(window)
+        wholes[sheet] = wholes.get(sheet, window) | window
+    heights, widths = zip(*(whole.shape for whole in wholes.values()), strict=True)
+    step = max(*heights, sum(widths)) // 900 + 1
 
     def read(tile: Tile, layer: str) -> np.ndarray:
         codes = read_map(lake, lake.map(run.run_id, tile, layer), step).astype(int)
@@ -73,11 +79,14 @@ def _read_images(
     # In a skewed projection, a window can span many more degrees than the data in it.
     corners = [_outline(read(tile, "status") >= 0, window) for tile, window in windows.items()]
     lon, lat = run.grid.centres(*(np.concatenate(corners, axis=1) - 0.5))
-    box = (lon.min(), lat.min(), lon.max(), lat.max()) if len(lon) else run.grid.box(whole)
+    box = run.grid.box(next(iter(wholes.values())))
+    if len(lon):
+        lon = _in_one_piece(lon)
+        box = lon.min(), lat.min(), lon.max(), lat.max()
     west, south, east, north = box
     steps = (np.arange(_PIXELS) + 0.5) / _PIXELS
     lon, lat = np.meshgrid(west + steps * (east - west), north + steps * (south - north))
-    rows, cols = run.grid.pixel_at(lon, lat)
+    rows, cols = run.grid.pixel_at(np.where(lon > 180, lon - 360, lon), lat)
     images = {name: np.full(rows.shape, -1) for name in legends}
     for tile, window in windows.items():
         inside = window.holds(rows, cols)
@@ -87,6 +96,11 @@ def _read_images(
             codes = read(tile, name)
             image[inside] = codes[down * len(codes) // height, across * codes.shape[1] // width]
     return box, {name: _Layer(image) for name, image in images.items()}
+
+
+def _in_one_piece(lon: np.ndarray) -> np.ndarray:
+    """Longitudes from 0 to 360, if the places lie either side of the date line."""
+    return lon % 360 if np.ptp(lon) > 180 > np.ptp(lon % 360) else lon
 
 
 def _outline(mask: np.ndarray, window: Window) -> np.ndarray:
@@ -105,7 +119,7 @@ def _read_points(
         urls = lake.tables_in(lake.result(name, run.run_id))
         table = pa.concat_tables(map(lake.read_table, urls))
         table = table.take(np.arange(0, len(table), len(table) // _MAX_DOTS + 1))
-        points = np.column_stack([table["lon"], table["lat"]])
+        points = np.column_stack([_in_one_piece(table["lon"].to_numpy()), table["lat"]])
         for layer, codes in layers.encode(table, legends, run.classes).items():
             missing = codes == legends[layer].nodata
             found[layer] = _Layer(np.where(missing, -1, codes).astype(int), points)
@@ -137,9 +151,11 @@ def _degrees(letters: str, value: float, _position: int) -> str:
     return f"{round(abs(value), 5):.8g}°{letters[int(value < 0)]}"
 
 
-def _draw_zones(axes: Any, zones: np.ndarray) -> Any:
+def _draw_zones(axes: Any, zones: np.ndarray, past_180: bool) -> Any:
     rings = shapely.get_rings(shapely.get_parts(shapely.get_parts(zones)))
     lines = [shapely.get_coordinates(ring) for ring in rings]
+    if past_180:
+        lines = [np.column_stack([line[:, 0] % 360, line[:, 1]]) for line in lines]
     width = 0.8 if len(zones) < 200 else 0.2
     return axes.add_collection(LineCollection(lines, colors="#1f2528", lw=width, rasterized=True))
 

@@ -17,6 +17,7 @@ from PIL import Image
 from cpd_core.grid.pixels import Pixels
 from cpd_core.job.load import load_job
 from cpd_core.lake.runs import read_run
+from cpd_core.report import maps
 from cpd_core.viewer.atlas import Atlas
 from cpd_core.viewer.queries import Choice
 from flows.cli import main
@@ -129,6 +130,27 @@ def test_the_web_map_has_no_seam(job):
         assert (drawn[row, col + 16] != middle[0]).any()
     (south, west), (north, east) = atlas.about()["bounds"]
     assert [west, south, east, north] == pytest.approx(around(BORDER, 390), abs=3e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "zones",
+    [
+        {32621: BORDER, 32622: BORDER},
+        {32660: (180, -16.8), 32601: (180, -16.8)},
+        {32621: (-55.5, -11.7), 32647: (101.5, 3.2)},
+    ],
+    ids=["two zones", "the date line", "two continents"],
+)
+def test_the_reports_map_shows_the_clearings(folder, lake, monkeypatch, no_report, zones):
+    land = Land((*zones.values(),), reach=150, is_dry=True)
+    for when in ENOUGH:
+        for zone, place in zones.items():
+            landsat(folder, when, Frame.at(place, zone, edge=15), land, area=f"0{zone}")
+    run = run_directly(job := job_for(folder, lake, bands=["red", "nir"]))
+    monkeypatch.setattr(maps, "_with_legend", lambda image, codes, legend: codes)
+    drawn = maps.draw_maps(lake_of(job), run, np.array([]))["change_year"]
+    assert (drawn == 2022).mean() == pytest.approx(0.22, abs=0.04)
 
 
 def test_sample_and_assess(job, tmp_path, capsys):
