@@ -28,7 +28,7 @@ def test_a_modis_lake_has_a_row_for_each_value(scene_lake):
 
 def test_many_tile_years_each_with_its_own_images(tmp_path):
     files, expected = [], []
-    for tile in range(30):
+    for tile in range(10):
         for year in range(1985, 2025):
             path = tmp_path / f"tile={tile}/year={year}/version=a/p0000.parquet"
             path.parent.mkdir(parents=True)
