@@ -63,7 +63,7 @@ def build_parser() -> argparse.ArgumentParser:
         "routes",
         nargs="*",
         metavar="ROUTE",
-        help="planetary, nasa, hansen or mapbiomas (default: all)",
+        help="planetary, nasa, landsat, sentinel-2, hansen or mapbiomas (default: all)",
     )
 
     inspect = command("inspect", "say what imagery a folder, prefix or file holds")

@@ -34,7 +34,7 @@ def test_the_schemas_are_the_real_ones(scene_lake, table):
     section = TABLES.partition(f"### {table}\n")[2].partition("\n#")[0]
     first_cells = " ".join(re.findall(r"^\| (`.*?) \|", section, re.MULTILINE))
     documented = {
-        re.sub(r"\w+_\d{3}", "cell", name) for name in re.findall(r"`(\w+)`", first_cells)
+        re.sub(r"\w+_\d{3}\w*", "cell", name) for name in re.findall(r"`(\w+)`", first_cells)
     }
     real = {
         re.sub(r"\w+_\d{3}", "cell", name)

@@ -29,6 +29,8 @@ def locate(lake: Lake, run: Run, place: tuple[float, float] | str) -> Pixels:
     """The pixel under a longitude and latitude, or the point with an id."""
     grid = run.grid
     if not isinstance(place, str):
+        if not grid.is_placed:
+            raise InputError(f"Run {run.run_id} has no coordinates. Name a point with --point.")
         return Pixels(*grid.pixel_at(np.array([place[0]]), np.array([place[1]])))
     query = "select tile, row, col from changes where point_id = ?"
     found = connect(lake, run, query).execute(query, [place]).fetchone()

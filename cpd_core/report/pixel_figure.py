@@ -104,7 +104,7 @@ def _draw_posterior(axes: Any, history: PixelHistory) -> None:
 def _draw_series(axes: Any, history: PixelHistory, weights: np.ndarray) -> None:
     n_dates = history.observed.shape[-1]
     when = np.add.outer(
-        history.run.years, np.linspace(-0.38, 0.38, n_dates) if n_dates > 1 else [0]
+        history.run.years, np.linspace(-0.38, 0.38, n_dates) if n_dates > 1 else [0.0]
     )
     seen = history.found.observed[0, :, None] > 0  # nothing was fitted to the other years
     value, fitted, background = (
