@@ -16,7 +16,7 @@ from benchmarks.tables import heading, row
 from cpd_core import Detection, InputError, detect
 from cpd_core.assess.scores import calibration_error
 from cpd_core.model.adaptive.dynamics import Constants
-from cpd_core.model.adaptive.gauge import separation
+from cpd_core.model.adaptive.line import separation
 from cpd_core.model.adaptive.method import LARGE, Adaptive
 from cpd_core.model.detection import run_steps
 from cpd_core.model.settings import DetectSettings

@@ -17,7 +17,7 @@ from cpd_core.grid.pixels import Pixels
 from cpd_core.job.load import load_job
 from cpd_core.job.schema import Job
 from cpd_core.lake.pixel_years import read_block
-from cpd_core.pipeline.detect import Detector
+from cpd_core.pipeline.detector import Detector
 from cpd_core.pipeline.ingest import blocks_of, ingest
 from cpd_core.pipeline.plan import make_plan
 from cpd_core.pipeline.train import train as train_in_lake

@@ -15,11 +15,15 @@ from cpd_core.assess.areas import tally_areas
 from cpd_core.errors import InputError, explain_invalid, listed
 from cpd_core.job.schema import Job
 from cpd_core.lake.models import ModelFile
+from cpd_core.model.adaptive.method import Adaptive
 from cpd_core.model.classes import ClassModel
-from cpd_core.model.detection import METHODS, detect
+from cpd_core.model.detection import METHODS, check_units, run_on_dates, run_steps
+from cpd_core.model.events import DATES
+from cpd_core.model.likelihood import as_series
+from cpd_core.model.method import Method
 from cpd_core.model.places import sample_of
 from cpd_core.model.results import STATUSES, Detection
-from cpd_core.observations import Observations, SeasonMatrix
+from cpd_core.observations import Observations, SeasonMatrix, seasons_of
 from cpd_core.pipeline.gaps import gap_warnings
 from cpd_core.pipeline.ingest import IngestRecord
 from cpd_core.pipeline.match import describe_steps, with_steps
@@ -69,7 +73,8 @@ def detect_cube(
             offset and quality; and any key of [detect].
 
     Returns:
-        Maps over y and x, and `p_loss`, `cover` and `cover_sd` over year, y and x.
+        Maps over y and x, among them the main loss's dates; and
+        `p_loss`, `cover` and `cover_sd` over year, y and x.
     """
     cube, file = Cube.of(data), None
     if model is not None and not isinstance(model, ClassModel):
@@ -82,19 +87,15 @@ def detect_cube(
     if file:
         file.require_fit(selection, file.model.classes[0], str(model))
     observations, unchecked = cube.observations(job, facts)
-    pixels, sample = observations.pixels, observations.take(sample_of(observations.pixels.places))
+    sample = observations.take(sample_of(observations.pixels.places))
     if len({*observations.sensors}) > 1:
         selection = with_steps(selection, [sample])
     years, records = _summarise(observations, selection, unchecked)
-    series = SeasonMatrix.of([observations], selection, years).series()
-    chosen = job.detect.model_dump(exclude_unset=True)
     classes = file.model if file else model
     assert classes is None or isinstance(classes, ClassModel)
-    found = detect(
-        classes, series, places=(pixels.rows, pixels.cols), bands=selection.bands, **chosen
-    )
-    result = _labelled(found, cube, years, classes is not None)
     method = METHODS[job.detect.method](classes, job.detect, len(years), selection.bands)
+    found = _detect(method, observations, selection, years)
+    result = _labelled(found, cube, years, classes is not None)
     tally = tally_areas(found, years, np.zeros(0), None)
     messages = [
         *of_the_results(method, tally),
@@ -107,6 +108,22 @@ def detect_cube(
     for message in messages:
         warnings.warn(message, stacklevel=2)
     return result.assign_attrs(warnings="\n".join(messages))
+
+
+def _detect(
+    method: Method, observations: Observations, selection: Selection, years: Sequence[int]
+) -> Detection:
+    pixels, x = observations.pixels, None
+    if method.model:
+        x = as_series(method.model, SeasonMatrix.of([observations], selection, years).series())
+        check_units(method.model, x, min(method.settings.kappa_0, method.settings.kappa_c))
+    if not isinstance(method, Adaptive):
+        assert x is not None
+        return run_steps(method, x)
+    seasons = seasons_of([observations], pixels, selection, years)
+    counts = len(selection.season.days), len(selection.sensors)
+    averaged = isinstance(selection.season, Periods)
+    return run_on_dates(method, seasons, x, (pixels.rows, pixels.cols), counts, averaged)
 
 
 def _settings_of(made_for: dict[str, Any]) -> dict[str, Any]:
@@ -195,6 +212,10 @@ def _labelled(found: Detection, cube: Cube, years: Sequence[int], named: bool) -
         "observed_years": (found.observed > 0).sum(axis=1),
         "observed_cells": found.observed.sum(axis=1),
     }
+    main = found.events.take(found.events.main(found.cleared))
+    for name in DATES:
+        maps[name] = np.full(len(losses), "NaT", "M8[ns]")
+        maps[name][main.pixel] = getattr(main, name)
     shape = [data.sizes[axis] for axis in axes]
     # NetCDF can hold neither an Affine, nor the sets that stackstac keeps as coordinates.
     kept = {

@@ -4,12 +4,15 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
+from itertools import compress
 from typing import Self
 
 import numpy as np
 
 from cpd_core.grid.pixels import Pixels
+from cpd_core.model.adaptive.monitor import Images
 from cpd_core.model.kernels.composites import median_image
+from cpd_core.model.kernels.filter import Times
 from cpd_core.model.kernels.stored import MISSING, Stored
 from cpd_core.model.places import look_up
 from cpd_core.model.steps import Seasons, join_sensors
@@ -101,20 +104,61 @@ class Observations:
         return found
 
 
+def pixels_in(parts: Iterable[Pixels]) -> Pixels:
+    """The pixels that any part has."""
+    first, *others = parts
+    if all(np.array_equal(own.keys, first.keys) for own in others):
+        return first
+    every = Pixels.join([first, *others])
+    return every[np.unique(every.keys, return_index=True)[1]]
+
+
+def seasons_of(
+    parts: Iterable[Observations], pixels: Pixels, selection: Selection, years: Sequence[int]
+) -> list[Images]:
+    """The view that the default method asks for: each year's images, in order of date.
+
+    Args:
+        parts: They may differ in pixels and in images. Those of other seasons are left out.
+        pixels: All that the parts have, in the order that is wanted.
+    """
+    season, sensors, by_year = selection.season, [*selection.sensors], defaultdict(list)
+    for part in parts:
+        located = [(season.locate(when) or [0])[0] for when in part.dates]
+        for year in {*located}:
+            images = sorted(compress(part.images, (each == year for each in located)))
+            by_year[year].append(part.with_images(images))
+    seasons = []
+    for held in (by_year.pop(year, []) for year in years):
+        images = sorted({image for part in held for image in part.images})
+        if len(held) == 1 and np.array_equal(held[0].pixels.keys, pixels.keys):
+            values = held[0].values
+        else:
+            values = np.full((len(selection.bands), len(images), len(pixels)), MISSING)
+            for part in held:
+                at = look_up(part.pixels.keys, pixels.keys)
+                values[..., at] = np.maximum(values[..., at], part.with_images(images).values)
+        times = Times(
+            np.array([when for when, _ in images], "M8[D]").astype(int),
+            np.array([(season.locate(when) or (0, 0))[1] for when, _ in images], int),
+            np.array([sensors.index(sensor) for _, sensor in images], int),
+        )
+        seasons.append(Images(values, times))
+    return seasons
+
+
 def by_sensor(
-    parts: Iterable[Observations], selection: Selection
+    parts: Iterable[Observations], selection: Selection, pixels: Pixels | None = None
 ) -> tuple[Pixels, dict[str, Seasons]]:
     """The composites of each sensor and year, on the pixels that any part has.
 
     Args:
         parts: At least one, all with the same bands. They may differ in pixels, and in the
             slots that they have images of. Images outside the season are left out.
+        pixels: If given, the composites are on these, which must include the parts'.
     """
     made = [(part.pixels, part.composites(selection.season)) for part in parts]
-    pixels = made[0][0]
-    if not all(np.array_equal(own.keys, pixels.keys) for own, _ in made):
-        every = Pixels.join([own for own, _ in made])
-        pixels = every[np.unique(every.keys, return_index=True)[1]]
+    pixels = pixels or pixels_in(own for own, _ in made)
     sensors: dict[str, dict[int, np.ndarray]] = {name: {} for name in selection.sensors}
     while made:
         own, composites = made.pop()
@@ -132,7 +176,7 @@ def by_sensor(
 
 @dataclass(frozen=True)
 class SeasonMatrix:
-    """The view that the yearly methods ask for: the paper's bands × dates, for each year.
+    """The view that classes are scored on: the paper's bands × dates, for each year.
 
     Attributes:
         pixels: Where the values were observed.
@@ -143,14 +187,21 @@ class SeasonMatrix:
     cells: np.ndarray
 
     @classmethod
-    def of(cls, parts: Iterable[Observations], selection: Selection, years: Sequence[int]) -> Self:
+    def of(
+        cls,
+        parts: Iterable[Observations],
+        selection: Selection,
+        years: Sequence[int],
+        pixels: Pixels | None = None,
+    ) -> Self:
         """Arrange observations by season, with the selection's steps between sensors taken out.
 
         Args:
             parts: As for `by_sensor`.
             years: Images of other seasons are left out.
+            pixels: As for `by_sensor`.
         """
-        season, (pixels, sensors) = selection.season, by_sensor(parts, selection)
+        season, (pixels, sensors) = selection.season, by_sensor(parts, selection, pixels)
         seasons = dict(join_sensors(sensors, selection.steps, isinstance(season, Periods)))
         del sensors
         cells = np.empty(
@@ -168,9 +219,6 @@ class SeasonMatrix:
         """Ranges of `size` pixels, which the kernels read without a copy."""
         count = len(self.pixels)
         return (Stored(self.cells, at, min(at + size, count)) for at in range(0, count, size))
-
-    def last_seasons(self, count: int) -> Self:
-        return replace(self, cells=self.cells[-count:])
 
     def take(self, chosen: np.ndarray) -> Self:
         """Some of the pixels."""

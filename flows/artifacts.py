@@ -20,10 +20,10 @@ def show_run(lake: Lake, run: Run) -> None:
     for note in notes:
         get_run_logger().info("%s", note)
     lines = [
-        _as_text(summary.headline(run)),
+        as_text(summary.headline(run)),
         f"Run {run.run_id} has {run.new_changes:,} new changes.",
         "\n".join(f"- `{status}`: {n:,}" for status, n in summary.status_counts(run).items()),
-        *map(_as_text, filter(None, [*cautions, run.sizes, *notes])),
+        *map(as_text, filter(None, [*cautions, run.sizes, *notes])),
     ]
     create_markdown_artifact("\n\n".join(lines), key="summary")
     if run.model:
@@ -34,8 +34,8 @@ def show_run(lake: Lake, run: Run) -> None:
         create_table_artifact(rows, key="accuracy")
     url = lake.report(run.run_id)
     link = Path(url).as_uri() if protocol_of(url) == "file" else url
-    create_link_artifact(link, link_text=_as_text(url), key="report")
+    create_link_artifact(link, link_text=as_text(url), key="report")
 
 
-def _as_text(text: str) -> str:
+def as_text(text: str) -> str:
     return html.escape(re.sub(r"([\\`*_\[\]|])", r"\\\1", text), quote=False)

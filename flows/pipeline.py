@@ -7,6 +7,7 @@ from cpd_core.job.schema import Job
 from cpd_core.pipeline.plan import Plan, make_plan
 from cpd_core.pipeline.versions import Stage
 
+from .alerts import announce
 from .artifacts import show_run
 from .fan_out import start_workers
 from .form import JobOrFile
@@ -75,5 +76,7 @@ def _carry_out(plan: Plan, until: Stage) -> str:
     with start_workers(plan.job.compute) as workers:
         run_id, published = carry_out(plan, workers, until)
     if published:
+        if published.new_alerts and not plan.rebuilds:
+            announce(plan.setup.lake, published)
         show_run(plan.setup.lake, published)
     return run_id

@@ -11,10 +11,8 @@ from cpd_core.lake.manifest import PrunedError
 from cpd_core.lake.pixel_years import Block
 from cpd_core.lake.repair import remove_damaged
 from cpd_core.lake.runs import Run
-from cpd_core.model.weights import Weights
 from cpd_core.pipeline import compare, decide
-from cpd_core.pipeline.detect import Detector
-from cpd_core.pipeline.gaps import tiles_under_way
+from cpd_core.pipeline.detector import Detector
 from cpd_core.pipeline.ingest import IngestRecord, blocks_of, check_imagery_values, finished
 from cpd_core.pipeline.lost_imagery import refuse_lost_imagery
 from cpd_core.pipeline.plan import Plan, make_plan
@@ -86,16 +84,10 @@ def _run_stages(plan: Plan, workers: Workers, until: Stage) -> Run | None:
     if until == "train":
         return None
 
-    detector = workers.one(
-        "calibrate", tasks.calibrate_region, setup=setup, model_key=model_key, records=records
-    )
-    reached = tiles_under_way(setup.selection.season, setup.years, records)
-    calls = [
-        {"detector": detector, "block": block, "n_dates": reached.get(str(block.tile))}
-        for block in blocks
-    ]
+    detector = Detector(setup, model_key)
+    calls = [{"detector": detector, "block": block} for block in blocks]
     workers.each("score", tasks.score_block, calls, by_block)
-    weights = _reduce(detector, blocks, workers)
+    weights = workers.one("reduce", tasks.reduce_region, detector=detector, blocks=blocks)
     calls = [
         c | {"reference": plan.reference, "zones": plan.zones}
         for c in decide.calls_for(detector, blocks, weights, records)
@@ -105,11 +97,7 @@ def _run_stages(plan: Plan, workers: Workers, until: Stage) -> Run | None:
         return None
 
     tiles = [list(part) for _, part in groupby(blocks, lambda block: block.tile)]
-    shared = {
-        "detector": detector,
-        "trajectories": bool(weights.local),
-        "scored": bool(plan.reference),
-    }
+    shared = {"detector": detector, "scored": bool(plan.reference)}
     calls = workers.with_threads([shared | {"blocks": tile} for tile in tiles])
     maps = [] if plan.points else workers.each("map", tasks.map_tile, calls)
     counts, since, compared = _compare(plan, workers, tiles, records, by_tile)
@@ -126,16 +114,6 @@ def _ingest(plan: Plan, workers: Workers, most: int) -> list[IngestRecord]:
     calls = workers.with_threads([{"lake": lake, "unit": unit} for unit in due])
     fresh = iter(workers.each("ingest", tasks.ingest_tile_year, calls, most))
     return [record or next(fresh) for record in stored]
-
-
-def _reduce(detector: Detector, blocks: list[Block], workers: Workers) -> Weights:
-    squares = detector.squares(blocks).items()
-    calls = [{"detector": detector, "blocks": near, "square": name} for name, near in squares]
-    parts = workers.each("districts", tasks.fit_district, calls, _BLOCKS_A_TASK)
-    fitted = {name: record for part in parts for name, record in part.items()}
-    return workers.one(
-        "reduce", tasks.reduce_region, detector=detector, blocks=blocks, fitted=fitted
-    )
 
 
 def _compare(

@@ -10,6 +10,7 @@ import shapely
 
 from cpd_core.grid.grid import Grid, Tile
 from cpd_core.grid.window import Window
+from cpd_core.model.kernels.constants import CELL
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Region:
         return shapely.clip_by_rect(self.outline, left, top, right, bottom).normalize().wkb_hex
 
     def window(self, tile: Tile) -> Window:
-        """The part of a tile that must be read."""
+        """The region's part of a tile."""
         whole = self.grid.window(tile)
         if self.named_tiles is not None and tile not in self.named_tiles:
             return Window(0, 0, 0, 0)
@@ -53,8 +54,12 @@ class Region:
         part = shapely.clip_by_rect(self.outline, whole.left, whole.top, whole.right, whole.bottom)
         return Window(0, 0, 0, 0) if part.is_empty else window_of(part) & whole
 
+    def surroundings(self, tile: Tile) -> Window:
+        """The part of a tile that must be read: whole cells, since a pixel learns from its cell."""
+        return (window := self.window(tile)) and _whole_cells(window) & self.grid.window(tile)
+
     def patches(self, tile: Tile, block_size: int) -> list[Window]:
-        """Windows that cover a tile's part of the region, and leave out the land between plots.
+        """Windows that cover a tile's `surroundings`, and leave out the land between plots.
 
         No block of `block_size` has pixels in two of them.
         """
@@ -79,15 +84,19 @@ class Region:
                 patches = [other for other in patches if other not in joined]
                 patch = reduce(or_, joined, patch)
             patches.append(patch)
-        return sorted(patches)
+        return sorted(_whole_cells(patch) & whole for patch in patches)
 
-    def pixels_in(self, window: Window) -> np.ndarray:
-        """Which of a window's pixels (row × col,) are in the region, and on the Earth."""
-        rows, cols = window.pixels()
-        inside, corners = self.holds(rows, cols), [0, window.shape[1] - 1, -window.shape[1], -1]
+    def with_surroundings(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
+        """Which of a window's pixels (row × col,) are in the region, and which in its cells."""
+        whole = _whole_cells(window)
+        rows, cols = whole.pixels()
+        inside, corners = self.holds(rows, cols), [0, whole.shape[1] - 1, -whole.shape[1], -1]
+        real = np.ones(len(rows), bool)
         if not self.grid.is_on_earth(rows[corners], cols[corners]).all():  # the Earth is convex
-            inside &= self.grid.is_on_earth(rows, cols)
-        return inside
+            real = self.grid.is_on_earth(rows, cols)
+        cells = (inside & real).reshape(whole.shape[0] // CELL, CELL, -1, CELL).any(axis=(1, 3))
+        near, asked = cells.repeat(CELL, 0).repeat(CELL, 1).ravel(), window.holds(rows, cols)
+        return inside[asked], (near & real)[asked]
 
     def holds(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         """Which of these pixels are in the region."""
@@ -101,6 +110,13 @@ class Region:
                 shapely.from_wkb(self.outline.wkb), cols + 0.5, rows + 0.5
             )
         return inside
+
+
+def _whole_cells(window: Window) -> Window:
+    top, left, bottom, right = window
+    return Window(
+        top - top % CELL, left - left % CELL, bottom + -bottom % CELL, right + -right % CELL
+    )
 
 
 def box(

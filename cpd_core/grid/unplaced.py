@@ -8,7 +8,7 @@ from affine import Affine
 
 from cpd_core.grid.grid import FAR_AWAY, Grid
 
-_SIDE = 4800  # one district of the default method, and so wide that points are seldom neighbours
+_SIDE = 4800  # so wide that points are seldom neighbours
 
 
 @dataclass(frozen=True)

@@ -217,7 +217,9 @@ class Compute(Section):
     """How the work is spread. Results do not depend on it."""
 
     workers: int | None = Field(None, ge=1, description="Tasks at once. Empty: one for each core.")
-    block_size: int = Field(200, ge=1, le=600, description="Pixels along the side of a block.")
+    block_size: int = Field(
+        200, ge=1, le=600, description="Pixels along a block's side, rounded up to 40s."
+    )
     dask: Url | None = Field(
         None, description='"local", or the address of a Dask scheduler. Empty: threads.'
     )

@@ -8,6 +8,7 @@ import pyarrow as pa
 from cpd_core.grid.grid import Tile
 from cpd_core.lake.encoding import encode_table
 from cpd_core.lake.layout import Checksums, Lake
+from cpd_core.model.events import DATES
 from cpd_core.model.results import STATUSES, Detection
 
 _SMALLEST = 1e-6  # posteriors leave out entries below this
@@ -72,6 +73,7 @@ def write_result(
     repetitive = ["row", "col", "lat", "status", "to_class", "change_year", "recovery_year"]
     repetitive += ["settled_class", "losses", "first_loss_year", "last_observed_year", "kind"]
     repetitive += ["year", "first_year", "last_year", "point_id", "p_loss", "cover", "cover_sd"]
+    repetitive += DATES
     nested = ["class_by_year.list.element", "p_class.key_value.key"]
     url = lake.result_file(name, run_id, tile, part)
     return lake.write_with_checksum(url, encode_table(table, use_dictionary=repetitive + nested))

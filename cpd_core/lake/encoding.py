@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 from cpd_core.errors import InputError
 
-FORMAT = 7
+FORMAT = 8
 FORMAT_KEY, _CRC_KEY = "cpd_format", "cpd_crc32"  # in a Parquet file's metadata
 ARRAYS_MARK = b"cpd crc "
 _ARRAYS_HEADER = 64  # bytes: the mark, the checksum, and spaces

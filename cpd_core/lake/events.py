@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cpd_core.lake.changes import float_column, name_column, year_column
-from cpd_core.model.events import KINDS
+from cpd_core.model.events import DATES, KINDS, Events
 from cpd_core.model.results import Detection
 
 PLACE = ["row", "col", "lon", "lat", "point_id"]
@@ -35,8 +35,20 @@ def events_table(
         "to_class": name_column(events.to_class, found.classes),
         "settled_class": name_column(events.settled_class, found.classes),
         "provisional": pa.array(provisional),
+        **{name: pa.array(getattr(events, name)) for name in DATES},
     }
     return pa.table({name: column.take(events.pixel) for name, column in places.items()} | columns)
+
+
+def alerts_table(places: dict[str, pa.Array], alerts: Events) -> pa.Table:
+    """A block of the table `alerts`."""
+    status = np.where(alerts.withdrawn, 2, ~np.isnat(alerts.confirmed)).astype(np.int8)
+    columns = {
+        "status": name_column(status, ("provisional", "confirmed", "withdrawn")),
+        **{name: pa.array(getattr(alerts, name)) for name in DATES},
+        **{n: float_column(getattr(alerts, n)) for n in ("probability", "size", "size_sd")},
+    }
+    return pa.table({name: column.take(alerts.pixel) for name, column in places.items()} | columns)
 
 
 def trajectories_table(

@@ -4,7 +4,7 @@ import re
 
 RUN_TABLES = (
     *("changes", "events", "trajectories", "posteriors", "new_changes", "revised_changes"),
-    *("accuracy", "areas", "zone_areas", "scores", "estimates", "inputs"),
+    *("alerts", "new_alerts", "accuracy", "areas", "zone_areas", "scores", "estimates", "inputs"),
 )
 MANIFEST = "files.json"
 RUN_ID = r"r\d{6}-[0-9a-f]{8}"
@@ -16,12 +16,12 @@ _LAYERS = (
 )
 OUTPUT = re.compile(
     rf"\w+/run_id={RUN_ID}/(tile={_TILE}/({BLOCK})|part)\.parquet"
-    rf"|pixel_years/tile={_TILE}/year=\d+/version={_DIGEST}/({BLOCK})\.parquet"
+    rf"|pixel_years/tile={_TILE}/year=\d+/version={_DIGEST}/({BLOCK})\.(parquet|around)"
     rf"|maps/{RUN_ID}/{_TILE}_({_LAYERS})\.tif"
     rf"|reports/{RUN_ID}/(report\.html|zones\.gpkg|(run|files|estimates)\.json)"
 )
 WORK = re.compile(
-    rf"work/(calibrations|scores|summaries|weights|scenes/year=\d+)/{_DIGEST}\.(json|np[yz])"
+    rf"work/(calibrations|states|scores|summaries|weights|scenes/year=\d+)/{_DIGEST}\.(json|np[yz])"
     rf"|work/(ingested|samples)/{_TILE}-\d+-{_DIGEST}\.(json|npy|parquet)"
     rf"|work/decided/{RUN_ID}-{_TILE}-({BLOCK}|maps)(\.json|-zones\.parquet)"
     r"|.*/\.[0-9a-f]{32}\.tmp"

@@ -10,7 +10,7 @@ from cpd_core.grid.pixels import Pixels
 from cpd_core.lake.layout import Lake
 from cpd_core.lake.pixel_years import Block
 from cpd_core.lake.runs import Run
-from cpd_core.model.events import Events
+from cpd_core.model.events import DATES, Events
 from cpd_core.model.results import CODE, Detection
 from cpd_core.storage.retries import MissingError
 
@@ -53,6 +53,14 @@ def read_detection(lake: Lake, run: Run, block: Block, pixel: Pixels, x: np.ndar
     always = change["to_class"] or classes[change["status"] == "never_background"]
     by_year = np.array([[*map(classes.index, change["class_by_year"] or [always] * len(years))]])
     p_change_year = dense("p_change_year", years)
+    every = Events.of(
+        np.zeros(len(events), int),
+        regrowth=np.array([event["kind"] == "regrowth" for event in events]),
+        **{name: index(events, name, years) for name in ("year", "first_year", "last_year")},
+        **{name: index(events, name, classes) for name in ("to_class", "settled_class")},
+        **{n: numbers(events, n) for n in ("whole", "probability", "size", "size_sd")},
+        **{name: np.array([event[name] for event in events], "M8[D]") for name in DATES},
+    )
     return Detection(
         classes=tuple(classes),
         weights=run.weights,
@@ -71,11 +79,6 @@ def read_detection(lake: Lake, run: Run, block: Block, pixel: Pixels, x: np.ndar
         cover_sd=yearly("cover_sd"),
         cleared=(by_year > 0) & (change["status"] != "partial"),
         expected_loss=np.full((1, len(years)), np.nan),
-        events=Events.of(
-            np.zeros(len(events), int),
-            regrowth=np.array([event["kind"] == "regrowth" for event in events]),
-            **{name: index(events, name, years) for name in ("year", "first_year", "last_year")},
-            **{name: index(events, name, classes) for name in ("to_class", "settled_class")},
-            **{n: numbers(events, n) for n in ("whole", "probability", "size", "size_sd")},
-        ),
+        events=every,
+        alerts=every.take(np.arange(0)),
     )

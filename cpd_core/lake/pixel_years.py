@@ -1,7 +1,7 @@
 """The table `pixel_years`: a row for each pixel and year, and a column for each band and image."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -19,6 +19,9 @@ from cpd_core.products.season import day_of
 from cpd_core.products.selection import Selection
 from cpd_core.storage.digest import digest
 
+# A file of the pixels around a region. It is Parquet, but a search for *.parquet must not find it.
+AROUND = ".around"
+
 
 @dataclass(frozen=True)
 class Block:
@@ -29,6 +32,7 @@ class Block:
     window: Window
     years: tuple[int, ...]
     files: tuple[str | None, ...]  # one for each year; None where the year has no imagery
+    around: tuple[str | None, ...]  # the same for the rest of its cells, outside the region
 
     def __str__(self) -> str:
         return f"{self.tile} {self.name}"
@@ -39,10 +43,11 @@ class Block:
 
     def key(self, lake: Lake) -> str:
         """A digest that changes with the block's imagery, and not with the lake's address."""
-        return digest([url and url.removeprefix(lake.root) for url in self.files])
+        return digest([url and url.removeprefix(lake.root) for url in self.files + self.around])
 
-    def last_seasons(self, count: int) -> Self:
-        return replace(self, years=self.years[-count:], files=self.files[-count:])
+    def seasons(self, chosen: slice) -> Self:
+        parts = {name: getattr(self, name)[chosen] for name in ("years", "files", "around")}
+        return replace(self, **parts)
 
 
 def place_columns(pixels: Pixels, grid: Grid) -> dict[str, pa.Array]:
@@ -110,11 +115,18 @@ def read_year(lake: Lake, url: str, tile: Tile, selection: Selection, year: int)
     )
 
 
+def read_years(
+    lake: Lake, block: Block, selection: Selection, around: bool = False
+) -> Iterator[Observations]:
+    """Each year of a block that has a file: of its own pixels, or of those `around` them."""
+    for url, year in zip(block.around if around else block.files, block.years, strict=True):
+        if url:
+            yield read_year(lake, url, block.tile, selection, year)
+
+
 def read_block(lake: Lake, block: Block, selection: Selection) -> SeasonMatrix:
-    """All years of a block."""
-    files = [(url, year) for url, year in zip(block.files, block.years, strict=True) if url]
-    parts = (read_year(lake, url, block.tile, selection, year) for url, year in files)
-    return SeasonMatrix.of(parts, selection, block.years)
+    """All years of a block's own pixels."""
+    return SeasonMatrix.of(read_years(lake, block, selection), selection, block.years)
 
 
 def _endings(images: Sequence[Image], selection: Selection) -> list[str]:

@@ -43,7 +43,7 @@ class Run:
     tiles: dict[str, list[int]]  # the window of each tile that has results
     inputs: list[dict[str, Any]]  # each tile-year's tile, year, version, days, files and pixels
     model: str | None  # the key of the class model; None if the job has no labels
-    calibration: str | None  # the key of what the method learnt from the region
+    has_trajectories: bool  # its method follows cover year by year, and finds several events
     classes: list[str]
     validation: dict[str, Any]  # of the class model; see `cross_validate`
     weights: Weights
@@ -53,6 +53,7 @@ class Run:
     sizes: str | None  # what an event's size means, if it is not a share of the pixel
     new_changes: int
     revised_changes: int
+    new_alerts: int
     compared_with: str | None  # the run with the same settings from which new changes count
     last_dates: dict[str, dict[str, str]]  # the latest imagery so far, by settings key and tile
     warnings: list[str]  # of what could change the answer, the most serious first
@@ -93,11 +94,6 @@ class Run:
     @property
     def bands(self) -> tuple[str, ...]:
         return self.selection.bands
-
-    @property
-    def has_trajectories(self) -> bool:
-        """Whether its method follows cover year by year, and so finds several events in a pixel."""
-        return bool(self.weights.local)
 
     def is_of(self, job: Job) -> bool:
         """Whether it is a run of this job."""

@@ -28,7 +28,9 @@ _NEEDS = {
     **dict.fromkeys(["accuracy", "scores"], "It needs a [reference] in the job."),
     "zone_areas": "It needs [zones] in the job.",
     "estimates": "It needs a labelled sample: see `cpd sample`.",
-    "trajectories": "It needs a new run with the method adaptive.",
+    **dict.fromkeys(
+        ["trajectories", "alerts", "new_alerts"], "It needs a new run with the method adaptive."
+    ),
 }
 
 

@@ -63,6 +63,8 @@ def upgrade(lake: Files, url: str, data: bytes | None) -> bytes | None:
         return encode_table(row)
     if path.startswith("changes/") and _format_of(data) == 1:
         return encode_table(_changes(lake, path, decode_table(data, url)))
+    if path.startswith("events/") and _format_of(data) < 8:
+        return encode_table(_undated(decode_table(data, url)))
     if path.endswith(".gpkg") and b"with_loss" not in data:  # before format 5
         return _zones(url, data)
     return data
@@ -131,6 +133,9 @@ def _run(record: dict[str, Any], version: int) -> dict[str, Any]:
         }
     if version < 7:
         record |= {"own_grid": None, "steps": []}
+    if version < 8:
+        record |= {"has_trajectories": bool(record["weights"].pop("local", None)), "new_alerts": 0}
+        record.pop("calibration", None)
     return record
 
 
@@ -146,6 +151,12 @@ def upgrade_validation(validation: dict[str, Any]) -> dict[str, Any]:
         "confused": {name: int(per_cent) / 100 for name, per_cent in confused},
         "left_out": re.findall(r"The class '(.*)' is left out", text),
     }
+
+
+def _undated(events: pa.Table) -> pa.Table:
+    for name in "first_seen", "last_intact", "confirmed":
+        events = events.append_column(name, pa.nulls(len(events), pa.date32()))
+    return events
 
 
 def _zones(url: str, geopackage: bytes) -> bytes:
@@ -169,7 +180,7 @@ def _missing_file(lake: Files, path: str) -> bytes | None:
         return None
     version = _format_of(lake.storage.read(row))
     if wanted[1] and version == 1:
-        return encode_table(_events(lake, path))
+        return encode_table(_undated(_events(lake, path)))
     if wanted[2] and version <= 2:
         paths = _files_of(lake, _record_of(lake, wanted[2]), version)
         return encode_json({"files": {path: [] for path in paths}})
@@ -184,7 +195,7 @@ def _files_of(lake: Files, run: dict[str, Any], version: int) -> Iterator[str]:
     """The files that the run must have, by its records of ingest, and the others that it has."""
     run_id, tables = run["run_id"], ["changes", "posteriors"]
     if version == 2:
-        tables += ["events", "trajectories"] if run["weights"]["local"] else ["events"]
+        tables += ["events", "trajectories"] if run["has_trajectories"] else ["events"]
     yield from (f"{table}/run_id={run_id}/part.parquet" for table in ("areas", "inputs"))
     if run["model"]:
         yield f"models/{run['model']}.json"

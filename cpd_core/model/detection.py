@@ -1,21 +1,25 @@
 """Change detection on arrays in memory. The pipeline runs the same steps, block by block."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
 
 from cpd_core.errors import InputError, explain_invalid
-from cpd_core.model.adaptive.gauge import require_known
-from cpd_core.model.adaptive.latest import SEASONS
+from cpd_core.model.adaptive.line import require_known
 from cpd_core.model.adaptive.method import Adaptive
+from cpd_core.model.adaptive.monitor import Images
 from cpd_core.model.classes import ClassModel, refuse_fill, with_nan
+from cpd_core.model.events import DATES
 from cpd_core.model.exact import Exact
+from cpd_core.model.kernels.constants import YEAR
+from cpd_core.model.kernels.filter import Times
 from cpd_core.model.likelihood import as_series
-from cpd_core.model.method import Method, Scores
+from cpd_core.model.method import Method, PaperModel
 from cpd_core.model.paper import Paper
-from cpd_core.model.places import SQUARES, Places, place_keys, sample_of
+from cpd_core.model.places import Places, cells_of, is_scattered
 from cpd_core.model.results import Detection
 from cpd_core.model.settings import DetectSettings
 
@@ -30,6 +34,7 @@ def detect(
     *,
     places: Places | None = None,
     bands: Sequence[str] = (),
+    dates: np.ndarray | None = None,
     **settings: Any,
 ) -> Detection:
     """Find losses and regrowth in the pixels of one region.
@@ -42,8 +47,9 @@ def detect(
         x: (pixel, year, band, date) in reflectance × 10000. Missing cells are NaN or masked.
         method: "adaptive" (the default), "exact" or "paper".
         places: The pixels' rows (pixel,) and columns (pixel,) on a grid. With them, `adaptive`
-            estimates its noise and rates locally.
+            estimates its noise and rates in fixed cells of the grid.
         bands: The common name of each band of x, such as ["red", "nir"] or ["ndvi"].
+        dates: (year, date), as datetime64. Without them, events have only their years.
         **settings: Any key of a job's `[detect]` section, such as `pi_0` or `kappa_0`.
 
     Returns:
@@ -73,13 +79,18 @@ def detect(
             f"shape is {x.shape} and bands is {list(bands)}."
         )
     require_known(bands)
-    _check_values(model, x, min(chosen.kappa_0, chosen.kappa_c))
+    check_units(model, x, min(chosen.kappa_0, chosen.kappa_c))
     if places is not None:
         places = np.asarray(places[0], np.int64), np.asarray(places[1], np.int64)
-    return run_steps(METHODS[chosen.method](model, chosen, x.shape[1], bands), x, places)
+    found = run_steps(METHODS[chosen.method](model, chosen, x.shape[1], bands), x, places, dates)
+    if dates is None:  # they were made up
+        undated: Any = dict.fromkeys(DATES, np.full(len(found.events.year), "NaT", "M8[D]"))
+        alerts = found.alerts.take(np.arange(0))
+        return replace(found, events=found.events._replace(**undated), alerts=alerts)
+    return found
 
 
-def _check_values(model: ClassModel | None, x: np.ndarray, kappa: float) -> None:
+def check_units(model: ClassModel | None, x: np.ndarray, kappa: float) -> None:
     """Refuse fill values and the wrong unit. About 50 pixels are checked."""
     sample = x[:: len(x) // 50 + 1]
     refuse_fill(sample, "x")
@@ -96,28 +107,56 @@ def _check_values(model: ClassModel | None, x: np.ndarray, kappa: float) -> None
         )
 
 
-def _dates_reached(x: np.ndarray) -> int:
-    """Count the dates of the last season, up to the latest one that any pixel observed."""
-    dates = range(x.shape[-1], 0, -1)
-    return next((n for n in dates if np.isfinite(x[:, -1, :, n - 1]).any()), 0)
-
-
-def run_steps(steps: Method, x: np.ndarray, places: Places | None = None) -> Detection:
-    """Run all steps of a method on x (pixel, year, band, date), `BATCH` pixels at a time."""
-    # The sample is chosen by place, so pixels with no places get made-up ones in one square.
-    at = places or np.divmod(np.arange(len(x)) % SQUARES[0] ** 2, SQUARES[0])
-    if steps.learns_region:
-        steps.learnt = steps.learn(np.asarray(x[sample_of(place_keys(*at))], np.float32), len(x))
-    batches = [slice(start, start + BATCH) for start in range(0, max(len(x), 1), BATCH)]
-    scores = [steps.score(x[batch]) for batch in batches]
-    if (n_dates := _dates_reached(x)) < x.shape[-1]:
-        for part, batch in zip(scores, batches, strict=True):
-            steps.discount(part, x[batch, -SEASONS:], n_dates)
-    if steps.learns_region:
-        joined = Scores.join(scores)
-        return steps.decide(joined, steps.reduce([steps.summarise(joined, at)]), places)
-    summaries = [
-        steps.summarise(s, (at[0][b], at[1][b])) for s, b in zip(scores, batches, strict=True)
+def run_steps(
+    method: Method, x: np.ndarray, places: Places | None = None, dates: np.ndarray | None = None
+) -> Detection:
+    """Run all steps of a method on x (pixel, year, band, date). See `detect`."""
+    if isinstance(method, PaperModel):
+        scores = [method.score(x[start : start + BATCH]) for start in range(0, len(x) or 1, BATCH)]
+        weights = method.reduce([*map(method.summarise, scores)])
+        return Detection.join([method.decide(batch, weights) for batch in scores])
+    assert isinstance(method, Adaptive)
+    slots, sensors = np.arange(x.shape[3]), np.zeros(x.shape[3], int)
+    seasons = [
+        Images(x[:, year].transpose(1, 2, 0), Times(days, slots, sensors))
+        for year, days in enumerate(_days(dates, *x.shape[1::2]))
     ]
-    weights = steps.reduce(summaries)
-    return Detection.join([steps.decide(batch, weights) for batch in scores])
+    return run_on_dates(method, seasons, x, places, (x.shape[3], 1))
+
+
+def run_on_dates(
+    method: Adaptive,
+    seasons: Sequence[Images],
+    x: np.ndarray | None,
+    places: Places | None,
+    counts: tuple[int, int],
+    averaged: bool = True,
+) -> Detection:
+    """Run all steps of the default method.
+
+    Args:
+        method: With its settings.
+        seasons: The images of each year.
+        x: Their composites (pixel, year, band, date), if there are classes.
+        places: As in `detect`.
+        counts: The number of slots in a season, and of sensors.
+        averaged: As in `readings_of`.
+    """
+    nowhere = np.zeros(seasons[0].values.shape[2], int)
+    cells = cells_of(places or (nowhere, nowhere), places is None or is_scattered(places))
+    record, last = method.start(cells, *counts), len(seasons) - 1
+    for years in slice(0, last), slice(last, None):
+        method.read(record, seasons[years], x if x is None else x[:, years], years.start)
+    scores = method.smooth(record, places, averaged)
+    return method.decide(scores, method.reduce([method.summarise(scores)]))
+
+
+def _days(dates: np.ndarray | None, n_years: int, n_dates: int) -> np.ndarray:
+    """Days since 1970 (year, date). With no dates, they are as far apart as MODIS's composites."""
+    if dates is None:
+        within = np.arange(n_dates) * min(16, YEAR / n_dates)
+        return np.add.outer(365.25 * np.arange(1, n_years + 1), within).astype(int)
+    days = np.asarray(dates, "M8[D]").astype(int)
+    if days.shape != (n_years, n_dates) or (np.diff(days.ravel(), prepend=1) < 0).any():
+        raise InputError(f"dates must be {n_years} years of {n_dates} dates after 1970, in order.")
+    return days

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 KINDS = ("loss", "regrowth")
-_TYPES: dict[str, type] = {
-    **dict.fromkeys(["regrowth", "whole"], bool),
+DATES = ("first_seen", "last_intact", "confirmed")
+_TYPES: dict[str, Any] = {
+    **dict.fromkeys(["regrowth", "whole", "withdrawn"], bool),
+    **dict.fromkeys(DATES, "M8[D]"),
     **dict.fromkeys(["probability", "size", "size_sd"], np.float32),
     **dict.fromkeys(["to_class", "settled_class"], np.int16),
 }
@@ -30,6 +32,10 @@ class Events(NamedTuple):
         size_sd: The standard deviation of `size`. NaN if the method does not estimate it.
         to_class: The most probable class in the first year after a loss.
         settled_class: The most probable class in the last years of the clearing.
+        first_seen: The date of the first image that shows it. NaT in methods `exact` and `paper`.
+        last_intact: The date of the last image that does not.
+        confirmed: The date on which the imagery up to then confirmed the loss, or NaT.
+        withdrawn: True for an alert that later imagery did not bear out.
     """
 
     pixel: np.ndarray
@@ -43,11 +49,17 @@ class Events(NamedTuple):
     size_sd: np.ndarray
     to_class: np.ndarray
     settled_class: np.ndarray
+    first_seen: np.ndarray
+    last_intact: np.ndarray
+    confirmed: np.ndarray
+    withdrawn: np.ndarray
 
     @classmethod
     def of(cls, pixel: np.ndarray, year: np.ndarray, **columns: Any) -> "Events":
         """Build a table from columns. A single value is repeated in every row."""
-        columns = {"pixel": pixel, "year": year, "to_class": -1, "settled_class": -1, **columns}
+        unknown = {"to_class": -1, "settled_class": -1, "withdrawn": False}
+        undated = dict.fromkeys(DATES, np.datetime64("NaT", "D"))
+        columns = {"pixel": pixel, "year": year, **unknown, **undated, **columns}
         return cls(
             *(
                 np.broadcast_to(columns[name], len(pixel)).astype(_TYPES.get(name, np.int64))

@@ -6,14 +6,13 @@ from operator import itemgetter
 import numpy as np
 
 from cpd_core.model.kernels.stored import Stored
-from cpd_core.model.method import Lazily, Method, Scores, Summary, less_background
-from cpd_core.model.places import Places
+from cpd_core.model.method import Lazily, PaperModel, Scores, Summary, less_background
 from cpd_core.model.results import Detection
 from cpd_core.model.segments import FIRST_CHANGE, NEVER, Posterior, most_accurate, posterior
 from cpd_core.model.weights import Mixture, Weights
 
 
-class Exact(Method):
+class Exact(PaperModel):
     """Sums over all configurations and classes, and adds the configuration "never background".
 
     Scores are (pixel, year, change class): the log likelihood ratio against the background.
@@ -23,7 +22,7 @@ class Exact(Method):
         fit = self.gaussians.measure(x)
         return Scores(less_background(-0.5 * (fit.quadratic + fit.log_det)), fit.observed)
 
-    def summarise(self, scores: Scores, places: Places) -> Summary:
+    def summarise(self, scores: Scores) -> Summary:
         """Return each pixel's evidence for no change, then for a change to each class."""
         flat = self._posterior(scores, np.ones_like(self.prior_alpha))
         unchanged = flat.configuration[:, :FIRST_CHANGE].sum(axis=1)
@@ -36,7 +35,7 @@ class Exact(Method):
         history, converged = mixture.fit(Lazily(itemgetter(0), summaries))
         return Weights(history[-1].tolist(), np.array(history).tolist(), converged, self.rates)
 
-    def decide(self, scores: Scores, weights: Weights, places: Places | None = None) -> Detection:
+    def decide(self, scores: Scores, weights: Weights) -> Detection:
         found = self._posterior(scores, np.array(weights.alpha))
         if self.settings.estimator == "accuracy":
             allowed = np.isfinite(self.segments.log_prior(**self.rates))

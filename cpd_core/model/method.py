@@ -1,19 +1,18 @@
 """The interface of a detection method."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from types import MappingProxyType
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from cpd_core.errors import InputError, counted
 from cpd_core.model.classes import ClassModel
+from cpd_core.model.events import Events
 from cpd_core.model.kernels.stored import Stored
 from cpd_core.model.likelihood import Gaussians
-from cpd_core.model.places import Places
 from cpd_core.model.results import UNLABELLED, Detection
 from cpd_core.model.segments import Segments
 from cpd_core.model.settings import DetectSettings
@@ -66,25 +65,14 @@ class Lazily(Sequence[Item]):
 class Method(ABC):
     """A way to detect change, in steps that can run on separate blocks of pixels.
 
-    The order is `learn` (once), `score`, `discount` and `summarise` (each block), `fit_square`
-    (each square), `reduce` (once) and `decide` (each block).
+    Each block is scored and summarised. Then `reduce` runs once, and each block is decided.
 
     Args:
         model: The classes, or None for a job with no labels.
         settings: The priors and options.
         n_years: The length of the record.
         bands: The common name of each band, if known.
-
-    Attributes:
-        learns_region: If True, set `learnt` to the result of `learn` before any other step.
-        fitted: Any results of `fit_square`. `reduce` fits the squares that are not in it.
-        cell: The side, in pixels, of the grid squares whose pixels must be decided together.
     """
-
-    learns_region = False
-    learnt: Sequence[np.ndarray] = ()
-    fitted: Mapping[str, Any] = MappingProxyType({})
-    cell = 1
 
     def __init__(
         self,
@@ -104,6 +92,28 @@ class Method(ABC):
         # "Never background" is a change from before the record, so it gets the same prior.
         self.rates.setdefault("pi_never", self.rates["pi_0"])
 
+    @abstractmethod
+    def summarise(self, scores: Scores) -> Summary:
+        """Extract what `reduce` needs from a block. Pixels that cannot affect it are left out."""
+
+    @abstractmethod
+    def reduce(self, summaries: Sequence[Summary]) -> Weights:
+        """Estimate the parameters that the region shares, reading one summary at a time."""
+
+    @abstractmethod
+    def decide(self, scores: Scores, weights: Weights) -> Detection:
+        """Compute each pixel's results from its scores and the region's parameters."""
+
+    @abstractmethod
+    def provisional(
+        self, scores: Scores, weights: Weights, found: Detection
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Mark the pixels, and the events, that rest on the last season while it is under way."""
+
+
+class PaperModel(Method):
+    """A method that gives a class to each year, by the likelihood of the paper."""
+
     @cached_property
     def gaussians(self) -> Gaussians:
         """The likelihood of the background and of each change class."""
@@ -113,46 +123,24 @@ class Method(ABC):
             self.model, settings.kappa_0, settings.kappa_c, settings.components
         )
 
-    def learn(self, sample: np.ndarray, n_pixels: int) -> list[np.ndarray]:
-        """Estimate what `score` needs to know about the region.
-
-        Args:
-            sample: (pixel, year, band, date), the pixels that `sample_of` chooses.
-            n_pixels: The size of the whole region.
-        """
-        return []
-
-    def fit_square(self, summaries: Sequence[Summary], name: str) -> dict[str, Any]:
-        """Do the part of `reduce` for the one square of the grid that has this `square_name`."""
-        return {}
-
     @abstractmethod
     def score(self, x: np.ndarray | Stored) -> Scores:
         """Reduce x (pixel, year, band, date) to a few numbers for each year. No prior is used."""
 
-    def discount(self, scores: Scores, x: np.ndarray, n_dates: int) -> None:
-        """Give less weight to an unfinished last season, by changing `scores` in place.
+    def provisional(
+        self, scores: Scores, weights: Weights, found: Detection
+    ) -> tuple[np.ndarray, np.ndarray]:
+        without = self.decide(scores.without_last_year(), weights)
+        events = ~np.isin(_keys(found.events), _keys(without.events))
+        names = "change_year", "status_code", "recovery_year"
+        differs = np.any([getattr(found, name) != getattr(without, name) for name in names], axis=0)
+        pixels = (found.change_year >= 0) & differs
+        pixels[found.events.pixel[events]] = True
+        return pixels, events
 
-        The paper's likelihood needs no such step, since it treats future dates as missing.
 
-        Args:
-            scores: The result of `score`.
-            x: The last few seasons of the same pixels (pixel, year, band, date).
-            n_dates: How many dates of the last season have passed.
-        """
-        return
-
-    @abstractmethod
-    def summarise(self, scores: Scores, places: Places) -> Summary:
-        """Extract what `reduce` needs from a block. Pixels that cannot affect it are left out."""
-
-    @abstractmethod
-    def reduce(self, summaries: Sequence[Summary]) -> Weights:
-        """Estimate the parameters that the region shares, reading one summary at a time."""
-
-    @abstractmethod
-    def decide(self, scores: Scores, weights: Weights, places: Places | None = None) -> Detection:
-        """Compute each pixel's results from its scores and the region's parameters."""
+def _keys(events: Events) -> np.ndarray:
+    return (events.pixel << 10) + (events.year << 2) + 2 * events.regrowth + events.whole
 
 
 def _allowed_classes(model: ClassModel, settings: DetectSettings) -> ClassModel:

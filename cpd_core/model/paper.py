@@ -13,8 +13,7 @@ import numpy as np
 
 from cpd_core.model.kernels.jit import kernel
 from cpd_core.model.kernels.stored import Stored
-from cpd_core.model.method import Method, Scores, Summary, less_background
-from cpd_core.model.places import Places
+from cpd_core.model.method import PaperModel, Scores, Summary, less_background
 from cpd_core.model.results import Detection
 from cpd_core.model.segments import FIRST_CHANGE, STABLE, most_accurate, posterior
 from cpd_core.model.weights import Weights
@@ -24,7 +23,7 @@ _MAX_ITERATIONS = 2000
 _TINY = 1e-300  # α may reach zero, and its logarithm is needed
 
 
-class Paper(Method):
+class Paper(PaperModel):
     """Alternates between updating α (equation 7) and each pixel's ρ (equation 9).
 
     Scores are (pixel, year, 2 × change class): the log likelihood of each class, then its −S/2
@@ -42,7 +41,7 @@ class Paper(Method):
         score = less_background(-0.5 * (fit.quadratic + self.gaussians.log_det))
         return Scores(np.concatenate([likelihood, score], axis=-1), fit.observed)
 
-    def summarise(self, scores: Scores, places: Places) -> Summary:
+    def summarise(self, scores: Scores) -> Summary:
         return [scores.values[self._may_change(scores)]]
 
     def reduce(self, summaries: Sequence[Summary]) -> Weights:
@@ -72,7 +71,7 @@ class Paper(Method):
         rates = self.rates | {"pi_never": 0.0}
         return Weights(history[-1].tolist(), np.array(history).tolist(), bool(converged), rates)
 
-    def decide(self, scores: Scores, weights: Weights, places: Places | None = None) -> Detection:
+    def decide(self, scores: Scores, weights: Weights) -> Detection:
         """Repeat the updates of ρ with the saved α of each iteration, to get the final ρ."""
         history = np.array(weights.history)
         may_change = self._may_change(scores)

@@ -1,12 +1,12 @@
-"""Pixels by their place on the grid: neighbours, squares and a repeatable sample."""
-
-from itertools import product
+"""Pixels by their place on the grid: cells, neighbours and a repeatable sample."""
 
 import numpy as np
 
-SAMPLE_SIZE = 1000  # pixels that `Method.learn` gets
-SQUARES = (400, 4800)  # sides, in pixels, of the grid squares that get their own parameters
-REGION = "region"  # the name of the square that holds everything
+from cpd_core.model.kernels.constants import CELL
+
+SAMPLE_SIZE = 1000
+_DISTRICT = 4800  # pixels along the side of a square whose scattered points make one cell
+_MOST_IN_A_CELL = 4000
 
 Places = tuple[np.ndarray, np.ndarray]  # rows and columns (pixel,) on the whole grid
 
@@ -17,21 +17,24 @@ def place_keys(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
     return (strip << 42) + (np.asarray(rows, np.int64) << 20) + within
 
 
-def square_names(places: Places, side: int) -> tuple[list[str], np.ndarray]:
-    """Return the names of the squares that hold the pixels, and each pixel's index into them."""
-    keys, which = np.unique(place_keys(places[0] // side, places[1] // side), return_inverse=True)
-    return [square_name(side, *divmod(key, 1 << 20)) for key in keys.tolist()], which
+def cells_of(places: Places, scattered: bool) -> list[np.ndarray]:
+    """Return the indices of each cell's pixels. A pixel's result depends on its cell alone.
+
+    A cell is a fixed square of the grid. Points that are `scattered` have no such surroundings,
+    so those of a far larger square stand in for them.
+    """
+    side = _DISTRICT if scattered else CELL
+    keys = place_keys(places[0] // side, places[1] // side)
+    order = np.argsort(keys, kind="stable")
+    squares = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
+    parts = ((square, -(-len(square) // _MOST_IN_A_CELL)) for square in squares)
+    return [square[first::count] for square, count in parts for first in range(count)]
 
 
-def square_name(side: int, down: int, across: int) -> str:
-    """Name a square of `side` pixels by its position, counted in squares from the top left."""
-    return f"{side}/{down}/{across}"
-
-
-def squares_over(rows: range, cols: range, side: int) -> list[tuple[int, int]]:
-    """List the position (down, across) of each square that these rows and columns touch."""
-    down, across = (sorted({at // side for at in axis}) for axis in (rows, cols))
-    return [*product(down, across)]
+def is_scattered(places: Places) -> bool:
+    """Whether most of these pixels lie in cells that are nearly empty."""
+    _, counts = np.unique(place_keys(places[0] // CELL, places[1] // CELL), return_counts=True)
+    return bool(counts[counts < CELL**2 / 8].sum() > counts.sum() / 2)
 
 
 def neighbours_of(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:

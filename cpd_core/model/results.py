@@ -12,6 +12,7 @@ from cpd_core.model.weights import Weights
 
 STATUSES = ("stable", "changed", "recovered", "partial", "never_background", "no_data")
 UNLABELLED = ("Vegetation", "Cleared")  # the classes of a job with no labels
+_TABLES = ("events", "alerts")
 CODE = {name: code for code, name in enumerate(STATUSES)}
 
 
@@ -48,6 +49,8 @@ class Detection:
         cleared: (pixel, year), True where the whole pixel is out of the background.
         expected_loss: (pixel, year), the posterior mean of the share lost in that year.
         events: Every loss and regrowth.
+        alerts: Every loss that was likely on some date, also if it was withdrawn since. Empty in
+            methods `exact` and `paper`.
     """
 
     classes: tuple[str, ...]
@@ -73,6 +76,7 @@ class Detection:
     cleared: np.ndarray
     expected_loss: np.ndarray
     events: Events
+    alerts: Events
 
     @property
     def has_data(self) -> np.ndarray:
@@ -192,6 +196,7 @@ class Detection:
             cleared=cleared,
             expected_loss=p_change_year * has_data[:, None],
             events=Events.join([losses, regrowths]),
+            alerts=losses.take(np.arange(0)),
         )
 
     def __getitem__(self, pixels: slice) -> "Detection":
@@ -199,8 +204,10 @@ class Detection:
         kept = np.arange(len(self.status_code))[pixels]
         place = np.full(len(self.status_code), -1)
         place[kept] = np.arange(len(kept))
-        events = self.events._replace(pixel=place[self.events.pixel])
-        return replace(self, events=Events.join([events.take(events.pixel >= 0)]), **taken)
+        for name in _TABLES:
+            rows = (table := getattr(self, name))._replace(pixel=place[table.pixel])
+            taken[name] = Events.join([rows.take(rows.pixel >= 0)])
+        return replace(self, **taken)
 
     def _arrays(self) -> list[str]:
         return [f.name for f in fields(self) if isinstance(getattr(self, f.name), np.ndarray)]
@@ -213,11 +220,10 @@ class Detection:
             name: np.concatenate([getattr(part, name) for part in parts]) for name in names
         }
         offsets = np.cumsum([0, *(len(part.status_code) for part in parts)])
-        events = [
-            part.events._replace(pixel=part.events.pixel + offset)
-            for part, offset in zip(parts, offsets, strict=False)
-        ]
-        return replace(parts[0], events=Events.join(events), **joined)
+        for name in _TABLES:
+            tables = zip((getattr(part, name) for part in parts), offsets, strict=False)
+            joined[name] = Events.join([t._replace(pixel=t.pixel + at) for t, at in tables])
+        return replace(parts[0], **joined)
 
 
 def _whole_events(

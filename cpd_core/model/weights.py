@@ -1,12 +1,9 @@
 """The parameters that a region shares, and the estimation of its mix of classes α."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
-
-from cpd_core.model.places import REGION, SQUARES, square_name, squares_over
 
 _TOLERANCE = 1e-9
 _MAX_PASSES = 500
@@ -21,33 +18,15 @@ class Weights:
         history: α at the start and after each iteration.
         converged: False if the iterations stopped at their limit.
         rates: `pi_0`, `pi_r` and `pi_never`, as given or estimated.
-        local: The parameters of method `adaptive`, by `square_name`.
+        browning: For each year but the first, the largest rise of the year effect in any cell.
+            Empty in methods `exact` and `paper`.
     """
 
     alpha: list[float]
     history: list[list[float]]
     converged: bool
     rates: dict[str, float] = field(default_factory=dict)
-    local: dict[str, dict[str, Any]] = field(default_factory=dict)
-
-    def within(self, rows: range, cols: range) -> "Weights":
-        """Return a copy with only the squares that touch these rows and columns."""
-        names = [REGION] + [
-            square_name(side, *square)
-            for side in SQUARES
-            for square in squares_over(rows, cols, side)
-        ]
-        return replace(self, local={name: self.local[name] for name in names if name in self.local})
-
-    def in_force(self, rows: range, cols: range) -> list[Any]:
-        """List all parameters that the results of these rows and columns depend on."""
-        small, large = SQUARES
-        records = []
-        for down, across in squares_over(rows, cols, small):
-            outer = square_name(large, down * small // large, across * small // large)
-            names = square_name(small, down, across), outer, REGION
-            records += [self.local[name] for name in names if name in self.local][:1]
-        return [self.alpha, records or self.history]  # `paper` replays the history
+    browning: list[float] = field(default_factory=list)
 
     @property
     def iterations(self) -> int:

@@ -147,7 +147,7 @@ def _is_behind(ours: LastDates, seen: LastDates) -> bool:
 def _readable(lake: Lake, runs: Sequence[Run]) -> Iterator[Earlier]:
     for run in runs:
         try:
-            paths = files_in(manifest_of(lake, run), ["changes", "events"])
+            paths = files_in(manifest_of(lake, run), ["changes", "events", "alerts"])
         except DamagedError:
             continue
         if paths and not damaged_files(lake, paths):

@@ -11,18 +11,12 @@ import pyarrow as pa
 from cpd_core.assess.areas import tally_areas
 from cpd_core.assess.references import ReferenceReader
 from cpd_core.assess.scores import Comparison, Tally, paper_accuracies
-from cpd_core.grid.pixels import Pixels
-from cpd_core.grid.window import Window
 from cpd_core.lake import changes, events
 from cpd_core.lake.encoding import encode_table
 from cpd_core.lake.layout import Checksums
 from cpd_core.lake.pixel_years import Block, place_columns
-from cpd_core.model.detection import METHODS
-from cpd_core.model.events import Events
-from cpd_core.model.method import Scores
-from cpd_core.model.results import Detection
 from cpd_core.model.weights import Weights
-from cpd_core.pipeline.detect import Detector
+from cpd_core.pipeline.detector import Detector
 from cpd_core.pipeline.gaps import tiles_under_way
 from cpd_core.pipeline.ingest import IngestRecord
 from cpd_core.pipeline.reuse import Output, make_or_reuse, part_of
@@ -43,54 +37,14 @@ def calls_for(
     """The arguments of `decide` for each block."""
     setup, calls = detector.setup, []
     unfinished = tiles_under_way(setup.selection.season, setup.years, records)
-    for block, around in zip(blocks, surroundings(setup, blocks), strict=True):
-        top, left, bottom, right = reach_of(setup, block)
-        reach, under_way = (range(top, bottom), range(left, right)), str(block.tile) in unfinished
-        scores = [name_of(detector.scores_url(each)) for each in (block, *around)]
-        key = digest(setup.deciding_key, setup.years, scores, weights.in_force(*reach), under_way)
-        # A task's share of the weights stays small, however large the region is.
-        given = {"around": around, "weights": weights.within(*reach), "under_way": under_way}
+    # Method `paper` replays the whole history of α.
+    alpha = weights.alpha if detector.is_adaptive else weights.history
+    for block in blocks:
+        under_way, scores = str(block.tile) in unfinished, name_of(detector.scores_url(block))
+        key = digest(setup.deciding_key, setup.years, scores, alpha, under_way)
+        given = {"weights": weights, "under_way": under_way}
         calls.append({"detector": detector, "block": block, "key": key} | given)
     return calls
-
-
-def reach_of(setup: Setup, block: Block) -> Window:
-    """The pixels that can affect this block's results."""
-    settings = setup.settings
-    cell = METHODS[settings.method].cell
-    top, left, bottom, right = block.window.grown(int(settings.spatial > 0))
-    return Window(
-        top - top % cell, left - left % cell, bottom + -bottom % cell, right + -right % cell
-    )
-
-
-def surroundings(setup: Setup, blocks: Sequence[Block]) -> list[list[Block]]:
-    """For each block, the others within its reach. With the default settings there are none."""
-    if METHODS[setup.settings.method].cell == 1:
-        return [[] for _ in blocks]
-    top, left, bottom, right = np.array([block.window for block in blocks]).T
-    reaches = (reach_of(setup, block) for block in blocks)
-    touching = (
-        (top < r.bottom) & (bottom > r.top) & (left < r.right) & (right > r.left) for r in reaches
-    )
-    return [
-        [blocks[j] for j in np.flatnonzero(near).tolist() if j != i]
-        for i, near in enumerate(touching)
-    ]
-
-
-def _with_margin(
-    detector: Detector, block: Block, around: Sequence[Block]
-) -> tuple[Pixels, Pixels, Scores]:
-    """The block's pixels; those and the others within its reach; and the scores of them all."""
-    parts, reach = [detector.read_scores(block)], reach_of(detector.setup, block)
-    for others, theirs in map(detector.read_scores, around):
-        near = reach.holds(others.rows, others.cols)
-        parts.append((others[near], theirs.take(near)))
-    if not around:
-        return parts[0][0], *parts[0]
-    pixels, scores = zip(*parts, strict=True)
-    return pixels[0], Pixels.join(pixels), Scores.join(scores)
 
 
 def decide(detector: Detector, block: Block, key: str, **more: Any) -> tuple[Tally, Checksums]:
@@ -103,7 +57,6 @@ def decide(detector: Detector, block: Block, key: str, **more: Any) -> tuple[Tal
 def _decide(
     detector: Detector,
     block: Block,
-    around: Sequence[Block],
     weights: Weights,
     under_way: bool,
     reference: ReferenceReader | None,
@@ -112,29 +65,19 @@ def _decide(
     """If the last season is `under_way`, results that depend on it are marked provisional."""
     setup, lake = detector.setup, detector.setup.lake
     method = detector.method
-    pixels, every, scores = _with_margin(detector, block, around)
-
-    def detection(scores: Scores) -> Detection:
-        found = method.decide(scores, weights, (every.rows, every.cols))
-        return found[: len(pixels)] if around else found
-
-    found = detection(scores)
-    provisional, provisional_events = (
-        np.zeros(len(pixels), bool),
-        np.zeros(len(found.events.pixel), bool),
-    )
+    pixels, scores = detector.read_scores(block)
+    found = method.decide(scores, weights)
+    provisional, provisional_events = np.zeros(len(pixels), bool), found.events.year < 0
     if under_way:
-        without = detection(scores.without_last_year())
-        provisional_events = ~np.isin(_event_keys(found.events), _event_keys(without.events))
-        provisional = _rests_on_last_year(found, without)
-        provisional[found.events.pixel[provisional_events]] = True
+        provisional, provisional_events = method.provisional(scores, weights, found)
     places = place_columns(pixels, setup.selection.grid)
     tables = {
         "changes": changes.changes_table(places, found, setup.years, provisional),
         "events": events.events_table(places, found, setup.years, provisional_events),
         "posteriors": changes.posteriors_table(places, found, setup.years),
     }
-    if weights.local:
+    if detector.is_adaptive:
+        tables["alerts"] = events.alerts_table(places, found.alerts)
         tables["trajectories"] = events.trajectories_table(places, found, setup.years)
     factors = (
         None if block.has_points else setup.selection.grid.area_factors(pixels.rows, pixels.cols)
@@ -165,17 +108,6 @@ def _opened(what: str, setup: Setup, open_it: Callable[[], Opened]) -> Opened:
         if what not in _open_files or _open_files[what][0] != run:
             _open_files[what] = run, open_it()
         return _open_files[what][1]
-
-
-def _event_keys(found: Events) -> np.ndarray:
-    return (found.pixel << 10) + (found.year << 2) + 2 * found.regrowth + found.whole
-
-
-def _rests_on_last_year(found: Detection, without: Detection) -> np.ndarray:
-    differs = (found.change_year != without.change_year) | (
-        found.status_code != without.status_code
-    )
-    return (found.change_year >= 0) & (differs | (found.recovery_year != without.recovery_year))
 
 
 def _accuracy_table(

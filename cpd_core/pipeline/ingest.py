@@ -13,13 +13,13 @@ from cpd_core.grid.pixels import Pixels
 from cpd_core.grid.window import Window
 from cpd_core.lake.encoding import DamagedError
 from cpd_core.lake.layout import Lake
-from cpd_core.lake.pixel_years import Block, write_year
+from cpd_core.lake.pixel_years import AROUND, Block, write_year
 from cpd_core.model.places import sample_of
 from cpd_core.observations import Observations
 from cpd_core.products.selection import Selection
 from cpd_core.sources.guess.value_checks import Profile, check_values, profiles
 from cpd_core.sources.request import Request
-from cpd_core.sources.tile_year import ReadLog, TileYear
+from cpd_core.sources.tile_year import Part, ReadLog, TileYear
 from cpd_core.storage.prefetch import ahead, on_threads, requests_at_once
 
 
@@ -47,7 +47,7 @@ class IngestRecord(ReadLog):
         return lake.work("samples", f"{self.tile}-{self.year}-{self.version}.npy")
 
     def read_sample(self, lake: Lake, selection: Selection) -> Observations:
-        """Up to SAMPLE_SIZE of its pixels, from which a method learns the region."""
+        """Up to SAMPLE_SIZE of its pixels, from which the sensors are matched."""
         *pixels, values = lake.read_arrays(self.sample_url(lake))
         if self.images is None:
             dates = selection.season.dates(self.year)
@@ -68,17 +68,23 @@ def ingest(lake: Lake, unit: TileYear, threads: int = 1) -> IngestRecord:
         IngestRecord(str(unit.tile), unit.year, unit.version),
     )
 
-    def write(named: tuple[str, Observations]) -> tuple[str, Observations, int]:
-        name, block = named
-        url = f"{record.folder(lake)}/{name}.parquet"
-        return name, block, write_year(lake, url, block, selection, unit.year)
+    def write(part: Part) -> tuple[str, Observations, dict[str, int]]:
+        name, every, inside = part
+        block, sizes = every if inside.all() else every.take(inside), {}
+        for file, held in (f"{name}.parquet", block), (name + AROUND, every.take(~inside)):
+            if len(held.pixels):
+                url = f"{record.folder(lake)}/{file}"
+                sizes[file] = write_year(lake, url, held, selection, unit.year)
+        return name, block, sizes
 
     sample = None
     for written in ahead(write, unit.blocks(record, threads), threads - 1):
-        name, block, size = written()
-        record.sizes[f"{name}.parquet"], record.blocks[name] = size, block.pixels.window
-        record.pixels += len(block.pixels)
-        sample = _sample(sample.join(_sample(block)) if sample else block)
+        name, block, sizes = written()
+        record.sizes |= sizes
+        if len(block.pixels):
+            record.blocks[name] = block.pixels.window
+            record.pixels += len(block.pixels)
+            sample = _sample(sample.join(_sample(block)) if sample else block)
     if sample:
         sample = sample.with_images(sample.images_to_store(selection, unit.year))
         if selection.has_any_images:
@@ -132,14 +138,15 @@ def check_imagery_values(request: Request, records: Sequence[IngestRecord]) -> N
 
 def blocks_of(lake: Lake, years: Sequence[int], records: Sequence[IngestRecord]) -> list[Block]:
     """Gather the files of each block over the years, in the order of tile and name."""
-    files: dict[tuple[str, str], dict[int, str]] = {}
+    files: dict[tuple[str, str, int], str] = {}
     windows: dict[tuple[str, str], Window] = {}
     for record in records:
+        for file in {*record.sizes, *(f"{name}.parquet" for name in record.blocks)}:
+            files[record.tile, file, record.year] = f"{record.folder(lake)}/{file}"
         for name, window in record.blocks.items():
             key = record.tile, name
-            files.setdefault(key, {})[record.year] = f"{record.folder(lake)}/{name}.parquet"
             windows[key] = windows.get(key, window) | window
-    if not files:
+    if not windows:
         for reason in (reason for record in records for reason in record.skipped.values()):
             raise InputError(f"No imagery could be read. {reason}")
         if any(record.days for record in records):
@@ -148,7 +155,12 @@ def blocks_of(lake: Lake, years: Sequence[int], records: Sequence[IngestRecord])
                 "and source.quality."
             )
         raise InputError("The imagery has no pixel in the job's region. Check [region].")
-    return [
-        Block(Tile.parse(tile), name, windows[tile, name], (*years,), (*map(by_year.get, years),))
-        for (tile, name), by_year in sorted(files.items())
-    ]
+
+    def block(tile: str, name: str) -> Block:
+        own, around = (
+            tuple(files.get((tile, name + ending, year)) for year in years)
+            for ending in (".parquet", AROUND)
+        )
+        return Block(Tile.parse(tile), name, windows[tile, name], (*years,), own, around)
+
+    return [block(*key) for key in sorted(windows)]

@@ -12,7 +12,6 @@ from cpd_core.pipeline.ingest import IngestRecord
 from cpd_core.pipeline.setup import Setup
 from cpd_core.products.season import Periods
 from cpd_core.products.selection import Selection
-from cpd_core.storage.digest import digest
 
 _BY_YEARS = (
     "It was matched by the years on either side, so a change of most of the region at that time "
@@ -36,9 +35,7 @@ def match_sensors(setup: Setup, records: Sequence[IngestRecord]) -> Setup:
         chosen = chosen[sample_of(chosen)]
     parts = (sample.take(np.isin(sample.pixels.places, chosen)) for sample in samples())
     selection = with_steps(setup.selection, [part for part in parts if len(part.pixels)])
-    return replace(
-        setup, selection=selection, scoring_key=digest(setup.scoring_key, selection.steps)
-    )
+    return replace(setup, selection=selection)
 
 
 def with_steps(selection: Selection, sample: Sequence[Observations]) -> Selection:

@@ -2,7 +2,7 @@
 
 import platform
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import partial, reduce
 from importlib.metadata import version
@@ -23,8 +23,9 @@ from cpd_core.lake.pixel_years import Block, pixels_of
 from cpd_core.lake.zone_file import write_zones
 from cpd_core.model.weights import Weights
 from cpd_core.pipeline import compare
+from cpd_core.pipeline.alerts import new_alerts
 from cpd_core.pipeline.decide import zone_sums_url
-from cpd_core.pipeline.detect import Detector
+from cpd_core.pipeline.detector import Detector
 from cpd_core.pipeline.gaps import gap_notes, gap_warnings
 from cpd_core.pipeline.ingest import IngestRecord
 from cpd_core.pipeline.match import describe_steps
@@ -64,22 +65,22 @@ class Outcome:
 
 
 def write_maps(
-    detector: Detector, blocks: Sequence[Block], trajectories: bool, scored: bool, threads: int
+    detector: Detector, blocks: Sequence[Block], scored: bool, threads: int
 ) -> Checksums:
     """Write one tile's GeoTIFFs, or reuse them. `scored` says that the job has a reference."""
     setup = detector.setup
-    make = partial(_write_maps, detector, blocks, trajectories, scored, threads)
+    make = partial(_write_maps, detector, blocks, scored, threads)
     key = digest(keys_of(setup, setup.run_id, blocks))
     return make_or_reuse(setup, f"{blocks[0].tile}-maps", key, make)[1]
 
 
-def _write_maps(
-    detector: Detector, blocks: Sequence[Block], trajectories: bool, scored: bool, threads: int
-) -> Output:
+def _write_maps(detector: Detector, blocks: Sequence[Block], scored: bool, threads: int) -> Output:
     setup, lake, tile = detector.setup, detector.setup.lake, blocks[0].tile
     grid, extent = setup.selection.grid, reduce(or_, (block.window for block in blocks))
     classes = detector.method.classes
-    legends = layers.legends(setup.years, classes, scored, bool(detector.model_key), trajectories)
+    legends = layers.legends(
+        setup.years, classes, scored, bool(detector.model_key), detector.is_adaptive
+    )
     maps = {name: np.full(extent.shape, key.nodata, key.dtype) for name, key in legends.items()}
 
     def paint(block: Block) -> None:
@@ -102,9 +103,11 @@ def _write_maps(
 
 def publish_run(plan: Plan, outcome: Outcome) -> runs.Run:
     """Write the files that describe the whole run, and publish it. Returns its record."""
-    run, lake = _describe(plan, outcome), plan.setup.lake
-    files = dict(outcome.files)
+    run, lake, files = _describe(plan, outcome), plan.setup.lake, dict(outcome.files)
     tables = _summary_tables(run, outcome.tally)
+    if outcome.detector.is_adaptive:
+        tables["new_alerts"] = new_alerts(lake, run, outcome.blocks, plan.past.latest)
+        run = replace(run, new_alerts=len(tables["new_alerts"]))
     if plan.zones:
         outlines = plan.zones.open()
         sums = [lake.read_table(zone_sums_url(plan.setup, block)) for block in outcome.blocks]
@@ -114,7 +117,10 @@ def publish_run(plan: Plan, outcome: Outcome) -> runs.Run:
         files |= lake.write_with_checksum(lake.result_file(name, run.run_id), encode_table(table))
     files |= write_report(lake, run)
     lake.write_json(record := lake.report(run.run_id, "run.json"), run.as_record())
-    shared = [record, *(url for block in outcome.blocks for url in block.files if url)]
+    shared = [
+        record,
+        *(url for block in outcome.blocks for url in block.files + block.around if url),
+    ]
     if run.model:
         shared.append(lake.model(run.model))
     manifest.publish(lake, run, files, shared)
@@ -163,7 +169,8 @@ def _describe(plan: Plan, outcome: Outcome) -> runs.Run:
         *describe_steps(setup.selection, serious=False),
         *of_the_classes(validation, serious=False),
     ]
-    work = [*detector.work(blocks), *(record.record_url(lake) for record in records)]
+    work = [detector.weights_url(blocks), *(url for b in blocks for url in detector.work_of(b))]
+    work += [record.record_url(lake) for record in records]
     work += [record.sample_url(lake) for record in records if record.blocks]
     return runs.Run(
         run_id=setup.run_id,
@@ -182,10 +189,10 @@ def _describe(plan: Plan, outcome: Outcome) -> runs.Run:
             for record in outcome.records
         ],
         model=detector.model_key,
-        calibration=detector.calibration_key,
+        has_trajectories=detector.is_adaptive,
         classes=list(method.classes),
         validation=validation,
-        weights=outcome.weights.within(range(0), range(0)),
+        weights=outcome.weights,
         work=[*map(lake.path, work)],
         tallies=[[*key, value] for key, value in outcome.tally.items()],
         scores=scores,
@@ -196,6 +203,7 @@ def _describe(plan: Plan, outcome: Outcome) -> runs.Run:
         versions={"python": platform.python_version()} | {n: version(n) for n in _LIBRARIES},
         sizes=meaning_of_sizes(method),
         revised_changes=outcome.counts[1],
+        new_alerts=0,
         compared_with=outcome.compared_with,
         settings_key=plan.settings_key,
         scoring_key=setup.scoring_key,

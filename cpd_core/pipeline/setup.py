@@ -1,4 +1,4 @@
-"""What every step from calibration on is given. It is small, and holds no secret."""
+"""What every step from scoring on is given. It is small, and holds no secret."""
 
 from dataclasses import dataclass
 
@@ -14,6 +14,6 @@ class Setup:
     settings: DetectSettings
     years: tuple[int, ...]
     run_id: str
-    scoring_key: str = ""  # goes into the name of every calibration, score and weight
+    scoring_key: str = ""  # goes into the name of every state, score and weight
     deciding_key: str = ""  # a digest of all that could change a result, apart from the imagery
     previous_id: str | None = None  # the run from which unchanged results may be copied

@@ -7,9 +7,10 @@ import numpy as np
 
 from cpd_core.assess.scores import Tally
 from cpd_core.errors import listed
-from cpd_core.model.adaptive.gauge import APART, separation
+from cpd_core.model.adaptive.line import APART, separation
 from cpd_core.model.adaptive.method import Adaptive
 from cpd_core.model.adaptive.weather import LARGE_STEP
+from cpd_core.model.kernels.constants import CELL
 from cpd_core.model.method import Method
 from cpd_core.model.results import STATUSES
 from cpd_core.model.settings import DetectSettings
@@ -17,8 +18,6 @@ from cpd_core.model.weights import Weights
 from cpd_core.pipeline.gaps import tiles_under_way
 from cpd_core.pipeline.ingest import IngestRecord
 from cpd_core.products.season import Season
-
-_FEW_PLACES = 30  # as in "Small regions" of docs/accuracy.md
 
 
 def of_the_results(method: Method, tally: Tally) -> Iterator[str]:
@@ -46,12 +45,6 @@ def of_the_method(
             f"standard deviations from {method.classes[0]}, and {APART:.0f} are needed.{instead} "
             "Try more bands or another season."
         )
-    count = sum(tally["status", None, status] for status in STATUSES)
-    if adaptive and count <= _FEW_PLACES:
-        yield (
-            f"Noise and year effects were learnt from only {count:.0f} place(s), so a small loss "
-            "may be false. Give the job the land around them too."
-        )
     yield from _large_year_effects(years, weights)
     if not weights.converged:
         yield f"α had not converged after {weights.iterations} iterations."
@@ -73,7 +66,7 @@ def season_under_way(
             f"{len(season.days)} dates. Changes that rest on it are provisional."
         )
         if isinstance(method, Adaptive):
-            text += " It shows a loss only from its middle on, and once three dates have seen it."
+            text += " Until its middle, it shows only the losses that are confirmed."
         yield text
 
 
@@ -124,13 +117,13 @@ def _unobserved(years: Sequence[int], tally: Tally, keeps_prior: bool) -> Iterat
 
 
 def _large_year_effects(years: Sequence[int], weights: Weights) -> Iterator[str]:
-    """A fire that covers a whole district looks like a year effect, until it has lasted."""
-    steps = np.diff([record["weather"] for record in weights.local.values()] or [[0]]).max(axis=0)
+    """A fire that covers a whole cell looks like a year effect, until it has lasted."""
+    steps = np.array(weights.browning)
     if large := [str(years[j + 1]) for j in np.flatnonzero(steps > LARGE_STEP).tolist()]:
         yield (
-            f"In {', '.join(large)}, nearly all of a district browned at once, by up to "
-            f"{steps.max():.0%} of a clearing. That was taken for weather. If it was fire, widen "
-            "the region to take in land that did not burn."
+            f"In {', '.join(large)}, nearly all of a cell of {CELL} × {CELL} pixels browned at "
+            f"once, by up to {steps.max():.0%} of a clearing. That was taken for weather. If it "
+            "was fire, it shows as a loss once it has lasted three years."
         )
 
 
@@ -138,10 +131,10 @@ def meaning_of_sizes(method: Method) -> str | None:
     """Explain an event's size. None if it is simply the share of a pixel that changed class."""
     if not isinstance(method, Adaptive) or method.rules.by_class:
         return None
-    steps = zip(method.bands, method.gauge.direction.mean(axis=1) / 10000, strict=True)
+    steps = zip(method.bands, method.line(1).direction[:, 0] / 10000, strict=True)
     return (
         "Each loss has a size, which says how much vegetation went. A size of 1 is half the way "
         "from the greenest land nearby to bare ground "
-        f"(about {', '.join(f'{b} {s:+.2f}' for b, s in steps)}). From 0.5 the land counts as "
-        "cleared. In sums of area, a smaller loss counts as that share of its pixel."
+        f"(up to about {', '.join(f'{b} {s:+.2f}' for b, s in steps)}). From 0.5 the land counts "
+        "as cleared. In sums of area, a smaller loss counts as that share of its pixel."
     )

@@ -92,7 +92,7 @@ class Draft:
             setting(
                 "product",
                 [self.product.name, *self.others] if self.others else self.product.name,
-                f"made with {self.product.metres:.0f} m pixels",
+                f"{self.product.metres:.0f} m pixels",
             ),
             setting("bands", [*self.bands]),
             setting(

@@ -76,7 +76,7 @@ def _costs(plan: Plan, units: Sequence[RasterYear]) -> Iterator[str]:
         if is_irregular:
             sizes_of_units.append(np.multiply(values_in(unit), [1, CLEAR]))
         else:
-            wanted, usual = plan.region.window(unit.tile), _usual_footprint(request, unit)
+            wanted, usual = plan.region.surroundings(unit.tile), _usual_footprint(request, unit)
             extent_unknown |= not usual and not all(asset.footprint for asset in unit.assets)
             extent = reduce(or_, ((p.footprint or usual or wanted) & wanted for p in unit.assets))
             per_pixel = len(request.selection.bands) * len(request.selection.season.days)

@@ -77,7 +77,7 @@ def _greenness(
     parts = [
         SeasonMatrix.of([block], selection, [unit.year]).cells[0]
         for unit in units[:: len(units) // _SAMPLED_YEARS + 1]
-        for _, block in unit.blocks(ReadLog())
+        for _, block, _ in unit.blocks(ReadLog())
     ]
     if not parts:
         return None

@@ -11,18 +11,15 @@ from cpd_core.grid.grid import Grid
 from cpd_core.grid.pixels import Pixels
 from cpd_core.grid.region import on_grid, window_of
 from cpd_core.grid.window import Window
-from cpd_core.lake.encoding import decode_json
 from cpd_core.lake.layout import Lake
 from cpd_core.lake.manifest import files_in, manifest_of, require_intact
-from cpd_core.lake.pixel_years import Block, pixels_of, read_block
+from cpd_core.lake.pixel_years import Block, pixels_of
 from cpd_core.lake.runs import Run
-from cpd_core.model.adaptive.latest import SEASONS
-from cpd_core.model.adaptive.method import Adaptive
 from cpd_core.model.adaptive.sensitivity import Sensitivity, sensitivity
 from cpd_core.model.events import areas_of
 from cpd_core.model.method import Scores
 from cpd_core.model.places import look_up
-from cpd_core.model.weights import Weights
+from cpd_core.pipeline.monitor import monitor
 from cpd_core.places.shares import shares_of, with_border_shares
 from cpd_core.places.verdicts import Evidence, Verdict, parcel_verdict, plot_verdict
 from cpd_core.query.explain import blocks_in, detector_of
@@ -57,13 +54,11 @@ def check(
             f"Run {run.run_id} covers {run.years[0]} to {run.years[-1]}, so --after must be from "
             f"{run.years[0]} to {run.years[-1] - 1}."
         )
-    manifest, weights = manifest_of(lake, run), _weights_of(lake, run)
+    manifest = manifest_of(lake, run)
     grid, detector = run.grid, detector_of(lake, run)
     # Each parcel of a plot is judged alone, or a small one would pass for a sliver of the rest.
     placed, owner = shapely.get_parts(on_grid(grid, shapes), return_index=True)
     placed, within = shapely.get_parts(placed, return_index=True)
-    method = detector.method
-    assert isinstance(method, Adaptive)
     tree = shapely.STRtree(placed)
     parts: list[list[Evidence]] = [
         [Evidence(*np.empty((len(Evidence._fields), 0)))] for _ in placed
@@ -72,14 +67,17 @@ def check(
         top, left, bottom, right = block.window.grown(1)
         if not len(plots := tree.query(shapely.box(left, top, right, bottom))):
             continue
-        pixels, scores = detector.read_scores(block)
+        is_stored = lake.path(detector.scores_url(block)) in run.work  # else it is an old run
+        pixels, scores = (
+            detector.read_scores(block) if is_stored else monitor(detector, block, False)
+        )
         under = [_under(grid, placed[plot], pixels) for plot in plots]
         wanted = np.unique(np.concatenate([index for index, _ in under]))
         if len(wanted):
             require_intact(lake, files_in(manifest, ["events", "trajectories"], [block]))
             here, scores = pixels[wanted], scores.take(wanted)
-            x, start = _last_seasons(lake, run, block, here), run.years.index(after) + 1
-            limits = sensitivity(method, scores, x, weights, (here.rows, here.cols), start)
+            events = detector.method.decide(scores, run.weights).events
+            limits = sensitivity(scores, events, run.years.index(after) + 1)
             found = _evidence(lake, run, block, here, scores, limits, after)
             for plot, (index, share) in zip(plots, under, strict=True):
                 at = wanted.searchsorted(index)
@@ -94,24 +92,6 @@ def check(
             parcel_verdict(ids[plot], shape.area, outside, found, run.years[-1], float(size))
         )
     return [*map(plot_verdict, ids, rows)]
-
-
-def _weights_of(lake: Lake, run: Run) -> Weights:
-    """The run's weights with those of every district, which its record leaves out."""
-    url = lake.url(next(path for path in run.work if path.startswith("work/weights/")))
-    return Weights(**decode_json(lake.read(url), url))
-
-
-def _last_seasons(lake: Lake, run: Run, block: Block, pixels: Pixels) -> np.ndarray:
-    """x (pixel, year, band, date), with NaN for a pixel that those seasons do not cover."""
-    selection, block = run.selection, block.last_seasons(SEASONS)
-    shape = len(pixels), len(block.years), len(selection.bands), len(selection.season.days)
-    x = np.full(shape, np.nan, np.float32)
-    if any(block.files):
-        read = read_block(lake, block, selection)
-        at = look_up(pixels.keys, read.pixels.keys)
-        x[at >= 0] = read.take(at[at >= 0]).series()
-    return x
 
 
 def _under(grid: Grid, shape: shapely.Geometry, pixels: Pixels) -> tuple[np.ndarray, np.ndarray]:

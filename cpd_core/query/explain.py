@@ -14,12 +14,12 @@ from cpd_core.lake.pixel_result import read_detection, rows_of_pixel
 from cpd_core.lake.pixel_years import Block, read_block
 from cpd_core.lake.runs import Run
 from cpd_core.lake.sql import connect
-from cpd_core.model.adaptive.gauge import Gauge
+from cpd_core.model.adaptive.line import Line
 from cpd_core.model.adaptive.robust import median
 from cpd_core.model.imputation import impute
 from cpd_core.model.places import look_up
 from cpd_core.model.results import Detection
-from cpd_core.pipeline.detect import Detector
+from cpd_core.pipeline.detector import Detector
 from cpd_core.pipeline.ingest import blocks_of, read_ingest_record
 from cpd_core.pipeline.setup import Setup
 from cpd_core.report.pixel import PixelHistory
@@ -48,7 +48,7 @@ def locate(lake: Lake, run: Run, place: tuple[float, float] | str) -> Pixels:
 def detector_of(lake: Lake, run: Run) -> Detector:
     """The method of a finished run, with the addresses of its stored work."""
     setup = Setup(lake, run.selection, run.job.detect, (*run.years,), run.run_id, run.scoring_key)
-    return Detector(setup, run.model, run.calibration)
+    return Detector(setup, run.model)
 
 
 def blocks_in(lake: Lake, run: Run, tiles: Collection[str]) -> list[Block]:
@@ -115,16 +115,18 @@ def _profiles(detector: Detector, found: Detection, x: np.ndarray) -> tuple[np.n
     """x filled in, the spread of what was filled, and the fitted and background profiles."""
     settings, method = detector.setup.settings, detector.method
     model, classes, changed = method.model, found.class_by_year[0], found.changed[0]
-    background = model.means[0] if model else Gauge.of(method.learnt).mean
+    line = Line.of_classes(model) if model else Line.of_vegetation(method.bands, x.shape[-1])
+    background = line.origin
     if settings.method == "adaptive":
         own = median(x[~changed], axis=0)
+        own = np.where(np.isnan(own) & (model is None), median(own)[:, None], own)
         background = np.where(np.isnan(own), background, own)
     background = np.broadcast_to(background, x.shape)
     share = changed * np.nan_to_num(found.fraction[0], nan=1)
     lost = np.where(np.isnan(found.cover[0]), share, 1 - found.cover[0])
     if model is None:
         lost -= median(lost[~changed], empty=0)
-        fitted = background + lost[:, None, None] * Gauge.of(method.learnt).direction
+        fitted = background + lost[:, None, None] * line.direction
         return x, np.zeros_like(x), fitted, background
     fitted = background + (lost * changed)[:, None, None] * (model.means[classes] - background)
     whole = classes * found.cleared[0]

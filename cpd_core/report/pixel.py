@@ -128,6 +128,10 @@ class PixelHistory:
             text = f"{years[event.year]}: {kind} of {self._size(event.size, event.size_sd)}"
             if event.first_year < event.last_year:
                 text += f", at some time {_during(years[event.first_year], years[event.last_year])}"
+            if not np.isnat(event.first_seen):
+                text += f", first seen on {event.first_seen}"
+            if not np.isnat(event.confirmed):
+                text += f" and confirmed on {event.confirmed}"
             chance = event.probability
             if not (event.regrowth or further):  # a sum over years can exceed `p_change`
                 chance = min(chance, self.found.p_change[0])

@@ -12,6 +12,7 @@ from cpd_core.files.vectors.read import read_outline
 from cpd_core.grid.grid import Grid, Tile
 from cpd_core.grid.region import Region, box
 from cpd_core.job.schema import Job, Source
+from cpd_core.model.kernels.constants import CELL
 from cpd_core.products import product_called
 from cpd_core.products.optical import INDICES
 from cpd_core.products.product import Product
@@ -29,7 +30,7 @@ class Request:
     selection: Selection
     region: Region
     years: range
-    block_size: int
+    block_size: int  # a whole number of cells
     own: Storage  # reaches lists of files and timelines, which may lie apart from the imagery
     span: tuple[int, int]  # the season's first and last day
     dates_given: bool  # if not, the season's dates may be taken from the imagery
@@ -56,7 +57,7 @@ class Request:
             job.selection,
             region,
             years,
-            job.compute.block_size,
+            -(-job.compute.block_size // CELL) * CELL,
             own,
             job.span,
             given,

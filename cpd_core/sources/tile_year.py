@@ -4,6 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import date
+from typing import NamedTuple
+
+import numpy as np
 
 from cpd_core.grid.grid import Tile
 from cpd_core.observations import Observations
@@ -23,6 +26,14 @@ class ReadLog:
     warnings: list[str] = field(default_factory=list)
     values: int = 0  # how many were not fill
     passed: int = 0  # how many of those passed the quality checks
+
+
+class Part(NamedTuple):
+    """One season of one block."""
+
+    name: str
+    observations: Observations
+    inside: np.ndarray  # (pixel,): in the region. The others are only its surroundings
 
 
 @dataclass(frozen=True)
@@ -50,5 +61,5 @@ class TileYear(ABC):
         return then
 
     @abstractmethod
-    def blocks(self, log: ReadLog, threads: int = 1) -> Iterator[tuple[str, Observations]]:
-        """Read it block by block, and fill in `log`. Each block comes with its name."""
+    def blocks(self, log: ReadLog, threads: int = 1) -> Iterator[Part]:
+        """Read it block by block, and fill in `log`."""

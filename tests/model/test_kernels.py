@@ -2,15 +2,15 @@
 
 import numpy as np
 import pytest
+from cpd_core.model.kernels.cover import Line, cover_index
 from scipy.stats import multivariate_t
 
 from cpd_core.model.adaptive import spells
-from cpd_core.model.adaptive.gauge import gauge_of_classes
+from cpd_core.model.adaptive.line import gauge_of_classes
 from cpd_core.model.adaptive.noise import student_misfit
 from cpd_core.model.adaptive.robust import at_years, earliest, latest, running_median
 from cpd_core.model.adaptive.succession import SWITCH, Classifier, class_posteriors
 from cpd_core.model.kernels import elementary, packing
-from cpd_core.model.kernels.cover import Line, cover_index
 from cpd_core.model.kernels.jit import kernel
 from cpd_core.model.kernels.lanes import load, store
 from cpd_core.model.kernels.packing import zero_lanes

@@ -24,7 +24,8 @@ def test_the_corners_of_the_world_map_are_not_land():
     rows, cols = np.array([2400, 21_600]), np.array([0, 0])  # at 80° N, and on the equator
     region = Region(modis_grid(2400))
     assert [
-        region.pixels_in(Window(r, c, r + 1, c + 1))[0] for r, c in zip(rows, cols, strict=True)
+        region.with_surroundings(Window(r, c, r + 1, c + 1))[0][0]
+        for r, c in zip(rows, cols, strict=True)
     ] == [False, True]
     grid = modis_grid(2400)
     assert grid.box(grid.window(Tile(35, 10))) == pytest.approx((172.62, -20, 180, -10), abs=0.01)

@@ -14,7 +14,7 @@ from cpd_core.model.adaptive.dynamics import (
     evidence,
     plain_events,
 )
-from cpd_core.model.adaptive.gauge import INTACT, TO_BARE
+from cpd_core.model.adaptive.line import INTACT, TO_BARE
 from cpd_core.model.adaptive.noise import Noise, fit_noise
 from cpd_core.model.adaptive.robust import MAD, median, running_median
 from cpd_core.model.adaptive.weather import FEWEST, year_effects
@@ -23,8 +23,8 @@ from cpd_core.model.kernels.states import Fixed, Yearly
 
 _DRIFTS = (0.3, 0.45, 0.6, 0.8)  # the standard deviations that are tried, in units of noise
 _LEAST_DRIFT, _MOST_DRIFT = 0.005, 0.04  # and their limits, as levels
+_SPARSEST = 0.8  # the index beyond which a cell's greenest land does not pass for intact
 _TRUST = 20  # a belief that events are rare counts as this many pixel-years
-_QUIETEST = 0.3  # no year's rate is under this share of the mean
 _UNKNOWN_WEATHER = 0.05  # its standard deviation as a level, where no pixels tell
 _LEAST_RATE = 1e-5  # under this, a whole clearing would pass for drift
 _MOST_PASSES, _TOLERANCE = 60, 0.002
@@ -57,10 +57,10 @@ def fit_dynamics(readings: Readings, rules: Rules) -> Dynamics:
         old_share=0.2,
     )._replace(**_given(rules.given, n_years))
     if not seen.any():
-        return dynamics
+        return dynamics.in_float32()
     dynamics = _fit_rates(readings, dynamics, rules, 2)
     dynamics = dynamics._replace(drift=_likeliest_drift(readings.take(slice(320)), dynamics, rules))
-    return _fit_rates(readings, dynamics, rules, _MOST_PASSES)
+    return _fit_rates(readings, dynamics, rules, _MOST_PASSES).in_float32()
 
 
 def _intact_land(levels: np.ndarray, by_class: bool) -> tuple[float, float]:
@@ -71,12 +71,13 @@ def _intact_land(levels: np.ndarray, by_class: bool) -> tuple[float, float]:
         return background, 1 - background
     greenest = np.quantile(levels, 0.03) if len(levels) else 0
     background = float(median(levels[levels < greenest + INTACT], empty=0))
-    return background, max(1 - background / TO_BARE, 0.4)
+    background = min(background, _SPARSEST)
+    return background, min(1 - background / TO_BARE, 1.2)
 
 
 def _least_noise(weather: np.ndarray, n_pixels: int) -> float:
     """Uniform land can be far quieter than its weather, which is never taken out that exactly."""
-    unknown = _UNKNOWN_WEATHER * FEWEST / (FEWEST + n_pixels)
+    unknown = _UNKNOWN_WEATHER * (FEWEST / (FEWEST + n_pixels)) ** 0.5
     return max(MAD * float(np.median(np.abs(np.diff(weather)))) / 2**0.5, unknown)
 
 
@@ -115,7 +116,7 @@ def _fit_rates(readings: Readings, dynamics: Dynamics, rules: Rules, passes: int
 
 def _evidence(readings: Readings, dynamics: Dynamics, rules: Rules) -> tuple[Yearly, Fixed]:
     """As the pixels will be decided, which is in float32."""
-    return evidence(readings, Dynamics.of_records([dynamics.as_record()], np.zeros(1, int)), rules)
+    return evidence(readings, dynamics.in_float32(), rules)
 
 
 def _with(inputs: Inputs, rates: Mapping[str, Any]) -> Inputs:
@@ -131,13 +132,13 @@ def _expected_rates(yearly: Yearly, found: Smoothed) -> dict[str, Any]:
     seen = yearly.noise > 0
     stepped, pixels = seen & yearly.moves, seen.any(axis=1)
 
-    def rate(events: float, chances: float, belief: float) -> float:
+    def rate(events: Any, chances: Any, belief: float) -> Any:
         return (events + _TRUST * belief) / (chances + _TRUST)
 
     def by_year(chance: np.ndarray, among: np.ndarray) -> np.ndarray:
         events, count = (chance * among).sum(axis=0, dtype=np.float64), among.sum(axis=0)
         mean = rate(events.sum(), count.sum(), 0.01)
-        return np.clip((events + _TRUST * mean) / (count + _TRUST), _QUIETEST * mean, MOST_RATE)
+        return np.minimum(rate(events, count, mean), MOST_RATE)
 
     rises, steady = _total(found.p_rise * stepped), _total(found.p_steady * stepped)
     recovering = max(stepped.sum() - rises - steady, 0)

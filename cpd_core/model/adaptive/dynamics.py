@@ -1,12 +1,13 @@
 """How the cover of a stretch of land moves, and what that makes of each pixel's readings."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cpd_core.model.adaptive.noise import Noise, own_variance, step_squares
 from cpd_core.model.adaptive.robust import earliest, latest, shifted
+from cpd_core.model.kernels.constants import SMALLEST
 from cpd_core.model.kernels.states import Fixed, Yearly
 
 # Levels, where 0 is intact land and 1 is cleared.
@@ -14,7 +15,7 @@ HALF = 0.5  # a spell off the background reaches this in some year
 OFF = 0.35  # and lasts while the level is above this
 SPENT = 2 / 3  # above this, land of a known class has no background left to lose
 ODDEST = 0.3  # the most that one year may rise by itself, and be no event
-ALWAYS_A_LOSS = 0.15  # however noisy the land, a lasting step of this size counts
+ALWAYS_A_LOSS = 0.2  # however noisy the land, a lasting step of this size counts
 MOST_RATE = 0.7
 _NOISE_IN_STEPS = 0.85  # the rest of their variance is drift, and events too small to set aside
 
@@ -22,7 +23,7 @@ _NOISE_IN_STEPS = 0.85  # the rest of their variance is drift, and events too sm
 class Constants(NamedTuple):
     """What `make accuracy` chooses with a site left out. Sizes are in units of the yearly noise."""
 
-    smallest: float = 2.5  # loss
+    smallest: float = 7.0  # loss
     loss_scale: float = 12.0
     response: float = 0.25  # how much pixels differ in their answer to a year's weather
     local_caution: float = 1.5  # see `neighbourhood.with_local_weather`
@@ -36,11 +37,12 @@ class Rules(NamedTuple):
     by_class: bool  # the index runs between trained classes, and not from green to bare
     classes_apart: bool  # so far that land can be said to have no background left
     given: Mapping[str, float]  # any of pi_0, pi_r and pi_never
+    spatial: float  # the pull toward a pixel's neighbours
     constants: Constants
 
 
 class Dynamics(NamedTuple):
-    """Numbers, and arrays (year,). For many pixels at once: (pixel or 1, 1 or year)."""
+    """Of one cell: numbers, and arrays (year,)."""
 
     background: Any  # the index of intact land
     span: Any  # from there to cleared land
@@ -56,21 +58,11 @@ class Dynamics(NamedTuple):
     recovery_rate: Any  # of gains after a loss
     old_share: Any
 
-    def as_record(self) -> dict[str, Any]:
-        fields = self._asdict() | self.noise._asdict()
-        return {name: np.array(value).tolist() for name, value in fields.items() if name != "noise"}
-
-    @classmethod
-    def of_records(cls, records: Sequence[Mapping[str, Any]], which: np.ndarray) -> "Dynamics":
-        """In float32, for pixels, each of which has the record at its place in `which`."""
-        which = which[:1] if (which == which[:1]).all() else which  # numpy is quicker with one row
-
-        def column(name: str) -> np.ndarray:
-            values = np.array([record[name] for record in records], np.float32)
-            return values.reshape(len(records), -1)[which]
-
-        fields: dict[str, Any] = {name: column(name) for name in cls._fields if name != "noise"}
-        return cls(noise=Noise(*map(column, Noise._fields)), **fields)
+    def in_float32(self) -> "Dynamics":
+        """The smoother works in float32, and numpy would widen whatever meets a float64."""
+        fields: list[Any] = [np.array(field, np.float32) for field in self]
+        dynamics = Dynamics(*fields)
+        return dynamics._replace(noise=Noise(*dynamics.noise))
 
     def level_of(self, index: np.ndarray) -> np.ndarray:
         """0 for intact land and 1 for cleared, whatever the weather."""
@@ -107,7 +99,8 @@ def evidence(readings: Readings, dynamics: Dynamics, rules: Rules) -> tuple[Year
     own = own_variance(squares, plain_events(level, dates))
     weather = np.diff(dynamics.weather, prepend=dynamics.weather[..., :1]) / noise.usual
     intact = noise.standardise(0.0)
-    sure, reach, clearing = (noise.standardise(top) - intact for top in (ALWAYS_A_LOSS, OFF, 1.0))
+    tops = SMALLEST, ALWAYS_A_LOSS, OFF, 1.0
+    least, sure, reach, clearing = (noise.standardise(top) - intact for top in tops)
     yearly = Yearly(
         reading=np.where(seen, z, 0),
         noise=np.where(seen, _NOISE_IN_STEPS * own * variance, 0),
@@ -116,7 +109,7 @@ def evidence(readings: Readings, dynamics: Dynamics, rules: Rules) -> tuple[Year
         oddest=np.where(seen, z - noise.standardise(level - ODDEST), 1),
         moves=moves,
         drift=own * dynamics.drift**2 + (constants.response * weather) ** 2,
-        smallest=np.minimum(constants.smallest, sure) * np.sqrt(own),
+        smallest=np.maximum(np.minimum(constants.smallest, sure) * np.sqrt(own), least),
         loss_rate=dynamics.loss_rate,
     )
     fixed = Fixed(

@@ -5,19 +5,20 @@ from scipy.sparse import csr_array
 
 from cpd_core.model.adaptive.dynamics import HALF, MOST_RATE, OFF
 from cpd_core.model.adaptive.robust import median, shifted
+from cpd_core.model.kernels.constants import CELL
 from cpd_core.model.kernels.states import Fixed, Yearly
 from cpd_core.model.places import Places, neighbours_of, place_keys
 
-CELL = 20  # pixels along its side; it divides every tile, and the default block
-_TRUST = 20  # the district counts as this many of a cell's pixels
+_SIDE = CELL // 2  # pixels
+_TRUST = 20  # the cell counts as this many of a square's pixels
 _MOST_WEATHER = 4.0  # of a step that lasts, in units of noise
 
 
-class Cells:
-    """Squares of the global grid, so the same whichever block a pixel is decided in."""
+class Squares:
+    """The quarters of a cell."""
 
     def __init__(self, places: Places) -> None:
-        keys = place_keys(places[0] // CELL, places[1] // CELL)
+        keys = place_keys(places[0] // _SIDE, places[1] // _SIDE)
         _, self.of_pixel, self.sizes = np.unique(keys, return_inverse=True, return_counts=True)
         self._members = csr_array(
             (np.ones(len(keys)), (self.of_pixel, np.arange(len(keys)))),
@@ -25,7 +26,7 @@ class Cells:
         )
 
     def medians(self, values: np.ndarray) -> np.ndarray:
-        """(cell, year) of values (pixel, year), shrunk toward 0; 0 in cells with few pixels."""
+        """(square, year) of values (pixel, year), shrunk toward 0; 0 in squares with few pixels."""
         full = np.flatnonzero(self.sizes >= _TRUST)
         order = np.argsort(self.of_pixel, kind="stable")
         slot = np.arange(self.sizes.max(initial=0))
@@ -39,7 +40,7 @@ class Cells:
         return result
 
     def rates(self, chance: np.ndarray, among: np.ndarray, usual: np.ndarray) -> np.ndarray:
-        """Each pixel's rate (pixel, year) from its cell's other pixels, shrunk toward `usual`."""
+        """Each pixel's rate (pixel, year) from its square's other pixels, shrunk toward `usual`."""
         events, count = (
             (self._members @ own).astype(np.float32)[self.of_pixel] - own
             for own in (chance * among, among.astype(np.float32))
@@ -48,18 +49,18 @@ class Cells:
         return np.minimum(rate, MOST_RATE).astype(np.float32)
 
 
-def with_local_weather(cells: Cells, yearly: Yearly, fixed: Fixed, caution: float) -> Yearly:
+def with_local_weather(squares: Squares, yearly: Yearly, fixed: Fixed, caution: float) -> Yearly:
     """Where most intact land browns together, a level may drift too, and a loss must stand out.
 
-    It may be a drought that the district's weather missed, or a wide fire. So the allowance is
+    It may be a drought that the cell's weather missed, or a wide fire. So the allowance is
     limited for a step that lasts, and is not for one that is gone two years later.
     """
     z = np.where(yearly.noise > 0, yearly.reading, np.nan).astype(np.float32)
     intact = np.where(z < (fixed.intact + fixed.reach)[:, None], z, np.nan)
-    step = cells.medians(z - shifted(intact, 1, np.nan))
+    step = squares.medians(z - shifted(intact, 1, np.nan))
     later = step + shifted(step, -1) + shifted(step, -2)
     passing = step - np.maximum(later, 0)
-    allowed = np.maximum(step.clip(0, _MOST_WEATHER), passing)[cells.of_pixel]
+    allowed = np.maximum(step.clip(0, _MOST_WEATHER), passing)[squares.of_pixel]
     room = np.maximum(HALF / OFF * fixed.reach[:, None], yearly.smallest)
     return yearly._replace(
         smallest=np.minimum(yearly.smallest + caution * allowed, room),

@@ -15,7 +15,7 @@ _OWN_TRUST = 20  # the region's noise counts as this many of a pixel's own years
 class Noise(NamedTuple):
     """A year's variance is floor² + (growth · how far its level is above the knee)² + share · v.
 
-    v is the variance that the scatter of its dates gives. Fields are numbers, or (pixel, 1).
+    v is the variance that the scatter of its dates gives.
     """
 
     floor: Any
@@ -33,6 +33,10 @@ class Noise(NamedTuple):
     def restore(self, z: Any) -> Any:
         above = np.sinh(np.clip(self.growth * z, 0, 20)) / self.growth + np.minimum(z, 0)
         return self.knee + self.usual * above
+
+    def slope(self, level: np.ndarray) -> np.ndarray:
+        """The usual noise at each level."""
+        return np.sqrt(self.usual**2 + (self.growth * np.maximum(level - self.knee, 0)) ** 2)
 
     def variance(self, level: np.ndarray, dates: np.ndarray) -> np.ndarray:
         """Of years on that scale."""

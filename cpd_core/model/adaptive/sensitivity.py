@@ -4,19 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpd_core.model.adaptive.districts import dynamics_at
-from cpd_core.model.adaptive.dynamics import HALF
-from cpd_core.model.adaptive.latest import is_enough, latest_falls
-from cpd_core.model.adaptive.method import INDEX, Adaptive
+from cpd_core.model.adaptive.method import ENOUGH, NOISE, P_OPEN, WEATHER, path_of
 from cpd_core.model.adaptive.robust import earliest, latest, median, running_median, shifted
 from cpd_core.model.adaptive.weather import LARGE_STEP
 from cpd_core.model.events import Events
 from cpd_core.model.method import Scores
-from cpd_core.model.places import Places
-from cpd_core.model.weights import Weights
 
-# Less than the last drowns in MODIS's blur, whatever the model says.
-_SIZES = (1, 0.75, 0.5, 0.4, 0.3, 0.2, 0.1)
+_PLAIN = 4  # standard errors, from which a lasting step is reported
+_SUSPECT = 0.05  # the filter's chance of a loss
 _BASELINE_YEARS = 5
 _LONG_GAP = 3  # seasons, in which land can be cleared and grow green again
 
@@ -24,76 +19,42 @@ _LONG_GAP = 3  # seasons, in which land can be cleared and grow green again
 class Sensitivity(NamedTuple):
     """Arrays (pixel,), for the years that were asked about."""
 
-    smallest: np.ndarray  # lasting loss that would be reported, as a share; inf if none would
+    smallest: np.ndarray  # lasting loss that would be reported, as a share
     gap: np.ndarray  # it was not seen before those years, or not for a long run of them
     barely_seen: np.ndarray  # too little of its last season was seen
     weather: np.ndarray  # it fell in some year by as much as a loss, and no loss was reported
-    late_fall: np.ndarray  # it fell on the latest dates, which the season's index may hide
+    late_fall: np.ndarray  # the filter suspects a loss on the latest dates
     dip: np.ndarray  # it lies lower than it did, beyond its noise and by half of `smallest`
 
 
-def sensitivity(
-    method: Adaptive, scores: Scores, x: np.ndarray, weights: Weights, places: Places, start: int
-) -> Sensitivity:
-    """What could hide a loss in the years from the index `start` on.
+def sensitivity(scores: Scores, events: Events, start: int) -> Sensitivity:
+    """What could hide a loss in the years from the index `start` on. `events` are the pixels'."""
+    path, last = path_of(scores), scores.values[:, -1]
+    seen, index, weather = path.seen, path.reading, scores.values[..., WEATHER]
+    noise = median(np.where(seen, scores.values[..., NOISE], np.nan), empty=np.inf)
+    # Beyond three years on a side, drift takes back what the further years would add.
+    years = (side.sum(axis=1).clip(1, 3) for side in (seen[:, :start], seen[:, start:]))
+    error = noise * np.sqrt(sum(1 / count for count in years))
+    smallest = np.maximum(median(path.smallest[:, start - 1 : start + 1]), _PLAIN * error)
+    lower = median(index[:, start:], axis=1) - _level_before(index, events, start)
+    lower = np.fmax(lower, index[:, -1] - _level_before(index, events, index.shape[1] - 1))
 
-    Args:
-        method: As the run had it.
-        scores: Of the pixels, over all years.
-        x: Their last few seasons (pixel, year, band, date), as `latest_falls` takes them.
-        weights: The run's, with those of its districts.
-        places: The pixels' rows and columns.
-        start: The first year that counts.
-    """
-    index, variance, _ = method.readings(scores)
-    seen, last = np.isfinite(index), index.shape[1] - 1
-    past = method.decide(scores, weights).events
-    before = _level_before(index, past, start)
-    smallest = _smallest_losses(method, scores, weights, index[:, start:] - before[:, None])
-    noise = median(np.abs(np.diff(index)), empty=0) / 0.954  # the sd of a year, from their steps
-    lower = median(index[:, start:], axis=1) - before
-    lower = np.fmax(lower, index[:, last] - _level_before(index, past, last))
-
-    falls = (index - shifted(running_median(index, 2, 0), 1, np.nan))[:, start:]
-    shared = np.diff(dynamics_at(weights.local, places, len(index)).weather)[:, start - 1 :]
+    raw, shared = index + weather, np.diff(weather)[:, start - 1 :]
+    falls = (raw - shifted(running_median(raw, 2, 0), 1, np.nan))[:, start:]
     set_aside = falls >= smallest[:, None]
     set_aside[:, -1] &= shared[:, -1] > falls[:, -1] / 2  # else it is a dip that may yet last
     set_aside |= shared > LARGE_STEP  # as the run warns, that may be a wide fire
-    set_aside &= ~_near_a_loss(past, index.shape)[:, start:]
+    set_aside &= ~_near_a_loss(events, index.shape)[:, start:]
 
-    late = latest_falls(x, method.gauge)
-    date_noise = np.sqrt(median(variance * scores.observed / x.shape[2], empty=0))
-    twice = np.minimum(*late.T[:2]) > np.maximum(smallest / 2, 2 * date_noise)
-    enough = is_enough(np.isfinite(x[:, -1]).any(axis=1))
     unseen_for = (earliest(seen) - latest(seen) - 1)[:, start:]
     return Sensitivity(
         smallest,
         gap=~seen[:, :start].any(axis=1) | (unseen_for >= _LONG_GAP).any(axis=1),
-        barely_seen=~(seen[:, last] & enough),
+        barely_seen=last[:, ENOUGH] == 0,
         weather=set_aside.any(axis=1),
-        late_fall=(late[:, 0] > HALF) | twice,
+        late_fall=last[:, P_OPEN] > _SUSPECT,
         dip=~(lower < np.maximum(smallest / 2, 2 * noise)),
     )
-
-
-def _smallest_losses(
-    method: Adaptive, scores: Scores, weights: Weights, since: np.ndarray
-) -> np.ndarray:
-    """Found by adding losses to each pixel's readings, in the first year of `since` (pixel, year).
-
-    Each pixel is judged alone, without the help that a clearing gives its neighbours.
-    """
-    start = scores.values.shape[1] - since.shape[1]
-    own = np.nan_to_num(median(since[:, :2], axis=1)).clip(0)
-    smallest, seen = np.full(len(since), np.inf), np.ones(len(since), bool)
-    for size in _SIZES:
-        values = scores.values.copy()
-        values[:, start:, INDEX] += (size - own)[:, None]  # in place of any loss of its own
-        events = method.decide(Scores(values, scores.observed), weights).events
-        then = ~events.regrowth & (events.first_year <= start + 1) & (events.last_year >= start)
-        seen &= np.bincount(events.pixel[then], minlength=len(seen)) > 0
-        smallest[seen] = size
-    return smallest
 
 
 def _near_a_loss(events: Events, shape: tuple[int, ...]) -> np.ndarray:

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cpd_core.model.adaptive.gauge import Gauge
+from cpd_core.model.adaptive.line import Line
 from cpd_core.model.adaptive.robust import shifted
 from cpd_core.model.adaptive.student import log_student
 from cpd_core.model.classes import ClassModel
-from cpd_core.model.kernels.cover import NU, Index
+from cpd_core.model.kernels.constants import NU
 from cpd_core.model.kernels.stored import Stored
 from cpd_core.model.likelihood import Fit, Gaussians, class_blocks
 from cpd_core.model.settings import DetectSettings
@@ -27,26 +27,29 @@ class Classifier:
     hidden: np.ndarray  # (change class,): low on the index, yet unlike any such mix
 
     @classmethod
-    def of(cls, model: ClassModel, gauge: Gauge, settings: DetectSettings) -> "Classifier":
+    def of(cls, model: ClassModel, along: Line, settings: DetectSettings) -> "Classifier":
         kappas = settings.kappa_0, settings.kappa_c
         axes, means, blocks = class_blocks(model, *kappas, settings.components)
-        toward = np.median(model.means[1:], axis=0) - gauge.mean
-        mixes = axes.T @ np.array([gauge.mean + share * toward for share in (-1, 0, 1)])
+        toward = np.median(model.means[1:], axis=0) - along.origin
+        mixes = axes.T @ np.array([along.origin + share * toward for share in (-1, 0, 1)])
         if settings.components:
             mixes[:, settings.components :] = means[0, settings.components :]
         classes = Gaussians.of_blocks(axes, means[1:], blocks[1:], min(kappas))
         line = Gaussians.of_blocks(axes, mixes, blocks[[0, 0, 0]], min(kappas))
         apart = _nearest_mix(line.measure(model.means[1:])).quadratic[:, 0]
-        return cls(classes, line, (gauge.levels(model)[1:] < 0.75) & (apart > _OFF_LINE**2))
+        return cls(classes, line, (along.levels(model)[1:] < 0.75) & (apart > _OFF_LINE**2))
 
-    def score(self, x: np.ndarray | Stored, index: Index) -> tuple[np.ndarray, ...]:
-        """The years that are not plain background, their scores, and those a hidden class wins.
+    def worth_scoring(self, index: np.ndarray, misfit: np.ndarray) -> np.ndarray:
+        """Mark the years (pixel, year) that may not be plain background."""
+        # A pixel's baseline soon follows a class off the line, so the misfit shows only its start.
+        off_line = np.logical_or.accumulate(misfit > 3, axis=1) & self.hidden.any()
+        return (np.abs(index) > _WORTH_SCORING) | off_line
+
+    def score(self, x: np.ndarray | Stored, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For the `wanted` years: the classes' scores, and whether a hidden class wins.
 
         Scores (year, change class) are log likelihoods, less the best of them.
         """
-        wanted = index.value > _WORTH_SCORING
-        if self.hidden.any():
-            wanted |= index.misfit > 3
         years = x.years(wanted) if isinstance(x, Stored) else x[wanted]
         density = log_student(*self.classes.measure(years), NU)
         likeliest = density.argmax(axis=1)
@@ -54,9 +57,7 @@ class Classifier:
         if wins.any():
             on_line = log_student(*_nearest_mix(self.line.measure(years[wins])), NU)
             wins[wins] = (best[wins] > on_line + _OFF_LINE)[:, 0]
-        won = np.zeros_like(wanted)
-        won[wanted] = wins
-        return wanted, np.maximum(density - best, _LEAST), won
+        return np.maximum(density - best, _LEAST), wins
 
 
 def _nearest_mix(fit: Fit) -> Fit:

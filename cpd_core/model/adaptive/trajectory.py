@@ -17,7 +17,7 @@ def trajectory_of(
     smoothed, noise, seen = smooth(yearly, fixed, p_no_loss=True), dynamics.noise, yearly.noise > 0
     z, spread = smoothed.level, np.sqrt(smoothed.variance)
     level = noise.restore(z)
-    slope = np.sqrt(noise.usual**2 + (noise.growth * np.maximum(level - noise.knee, 0)) ** 2)
+    slope = noise.slope(level)
 
     # Nothing bears on the years after the last one seen, so they keep their prior.
     after = (earliest(seen) == seen.shape[1]) & seen.any(axis=1, keepdims=True)

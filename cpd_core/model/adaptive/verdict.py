@@ -102,6 +102,7 @@ def verdict(
         cleared=cleared,
         expected_loss=expected,
         events=events,
+        alerts=events.take(np.arange(0)),
     )
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cpd_core.model.adaptive.dynamics import HALF
+from cpd_core.model.adaptive.dynamics import ALWAYS_A_LOSS, HALF
 from cpd_core.model.adaptive.robust import MAD, median, running_median, shifted
 
 FEWEST = 8  # pixels that must be seen for a shift to be called shared
@@ -36,7 +36,7 @@ def _without_changes(steps: np.ndarray, noise: float) -> np.ndarray:
         large = float(np.clip(4 * usual, HALF, _NEVER_WEATHER))
         if step > 0:
             # One year is too little of a past to call a moderate step from it sudden.
-            sudden = 3 * usual if known and year > 1 else large
+            sudden = max(3 * usual, ALWAYS_A_LOSS) if known and year > 1 else large
             change = (lasting > min(sudden, large) or now > _NEVER_WEATHER) and 3 * step > now
         else:
             change = (left_in > 0 and now < -3 * usual) or (known and ahead.max() < -large)

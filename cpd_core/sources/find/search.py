@@ -55,7 +55,7 @@ class Search:
 
     def window(self, tile: Tile) -> Window:
         """Get the part of a tile to search."""
-        return self.region.window(tile) if self.region else self.facts.grid.window(tile)
+        return self.region.surroundings(tile) if self.region else self.facts.grid.window(tile)
 
     def box(self, tile: Tile) -> list[float]:
         """Get its bounds in degrees. Catalogues draw curved edges roughly, so there is a margin."""

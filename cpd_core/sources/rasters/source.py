@@ -6,6 +6,7 @@ from functools import cache
 from cpd_core.errors import BadFileError, InputError
 from cpd_core.grid.grid import Tile
 from cpd_core.grid.window import Window
+from cpd_core.model.kernels.constants import CELL
 from cpd_core.sources.cache import Subset
 from cpd_core.sources.catalogue import Catalogue
 from cpd_core.sources.formats import open_raster
@@ -102,7 +103,7 @@ class Rasters:
         if selection.product.has_own_grid:
             assets = with_offsets(request, assets)
         footprints = self._footprints(request, assets)
-        in_region = cache(region.window)
+        in_region = cache(region.surroundings)
         tiles_under = cache(lambda w: [t for t in region.grid.tiles(w) if in_region(t) & w])
         groups: dict[tuple[Tile, int], list[Asset]] = defaultdict(list)
         for asset in assets:
@@ -115,7 +116,8 @@ class Rasters:
                 groups[tile, year].append(asset)
         units: list[TileYear] = []
         for (tile, year), members in sorted(groups.items()):
-            rule = selection.checks, selection.scaling, region.outline_in(tile)
+            outline = region.outline_in(tile)
+            rule = selection.checks, selection.scaling, outline and (outline, CELL)
             identities = sorted(asset.identity for asset in members)
             scenes = scenes_of(members, selection.product.label)
             version = digest(recipe, rule, identities, *_more_to_digest(request, tile, scenes))

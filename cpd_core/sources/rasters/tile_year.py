@@ -20,7 +20,7 @@ from cpd_core.sources.rasters.coverage import Coverage, covered
 from cpd_core.sources.rasters.read import read_scenes
 from cpd_core.sources.rasters.scratch import Scratch
 from cpd_core.sources.scene import Asset, Scene
-from cpd_core.sources.tile_year import ReadLog, TileYear
+from cpd_core.sources.tile_year import Part, ReadLog, TileYear
 
 
 @dataclass(frozen=True)
@@ -46,13 +46,13 @@ class RasterYear(TileYear):
         region, product = self.request.region, self.request.selection.product
         if product.is_irregular:
             return region.patches(self.tile, self.request.block_size)
-        return [region.window(self.tile)]
+        return [region.surroundings(self.tile)]
 
     def scenes_in(self, window: Window) -> list[Scene]:
         """The scenes that may have pixels in a window."""
         return [s for s in self.scenes if any((a.footprint or window) & window for a in s.assets)]
 
-    def blocks(self, log: ReadLog, threads: int = 1) -> Iterator[tuple[str, Observations]]:
+    def blocks(self, log: ReadLog, threads: int = 1) -> Iterator[Part]:
         request, tile = self.request, self.request.region.grid.window(self.tile)
         images = [*dict.fromkeys((scene.date, scene.sensor) for scene in self.scenes)]
         bands = request.selection.bands
@@ -73,7 +73,7 @@ class RasterYear(TileYear):
 
     def _blocks_in(
         self, scratch: Scratch, masks: dict[Window, np.ndarray], images: Sequence[Image]
-    ) -> Iterator[tuple[str, Observations]]:
+    ) -> Iterator[Part]:
         bands, region = self.request.selection.bands, self.request.region
         dates, sensors = [when for when, _ in images], [sensor for _, sensor in images]
         tile, extent, size = (
@@ -85,7 +85,8 @@ class RasterYear(TileYear):
             for left in range(extent.left - (extent.left - tile.left) % size, extent.right, size):
                 window = Window(top, left, top + size, left + size) & extent
                 pixels = Pixels(*window.pixels())
-                kept = covered(masks, window).ravel() & region.pixels_in(window)
+                inside, near = region.with_surroundings(window)
+                kept = covered(masks, window).ravel() & near
                 if kept.any():
                     values = np.empty((len(bands), len(dates), *window.shape), np.int16)
                     scratch.read(window, values)
@@ -93,4 +94,4 @@ class RasterYear(TileYear):
                         pixels, bands, dates, sensors, values.reshape(*values.shape[:2], -1)
                     )
                     name = f"r{top - tile.top:04}c{left - tile.left:04}"
-                    yield name, block if kept.all() else block.take(kept)
+                    yield Part(name, block if kept.all() else block.take(kept), inside[kept])

@@ -27,10 +27,12 @@ from cpd_core.sources.tables import read_long_tables
 from cpd_core.sources.tables.offsets import without_offset
 from cpd_core.sources.tables.rows import Rows, holds_only_others, is_series, read_rows
 from cpd_core.sources.tables.series import series_of
-from cpd_core.sources.tile_year import ReadLog, TileYear
+from cpd_core.sources.tile_year import Part, ReadLog, TileYear
 from cpd_core.storage.digest import digest
 from cpd_core.storage.store import Entry
 from cpd_core.storage.urls import folder_of
+
+_POINTS_A_BLOCK = 40_000  # fixed, since scattered points learn from the others in their block
 
 
 class Points:
@@ -83,7 +85,10 @@ class Points:
                 if year in request.years:
                     found = found.with_images(found.images_to_store(selection, year))
                     content = hashlib.sha256(found.values.tobytes() + found.pixels.places.tobytes())
-                    more = [found.images, selection.own_grid] if selection.own_grid else []
+                    more: list[object] = (
+                        [found.images, grid] if (grid := selection.own_grid) else []
+                    )
+                    more += filter(None, [request.region.outline_in(tile)])
                     ids = found.pixels.keys.tolist()
                     version = digest(recipe, content.hexdigest(), ids, series.absent_quality, *more)
                     units.append(PointYear(request, tile, year, version, found, tables))
@@ -113,16 +118,17 @@ class PointYear(TileYear):
     def files_now(self, then: list[str]) -> list[str]:
         return self.tables.urls
 
-    def blocks(self, log: ReadLog, threads: int = 1) -> Iterator[tuple[str, Observations]]:
+    def blocks(self, log: ReadLog, threads: int = 1) -> Iterator[Part]:
         """Blocks are runs of points, since squares of the map would hold one or two each."""
         every, by_month = self.observations, self.request.selection.season.by_month
         log.days = [day_of(when, by_month) for when in self.dates]
         log.files, log.dates_are_shared = self.tables.urls, True
         log.absent_quality = dict.fromkeys(self.tables.absent_quality, log.days)
         log.values, log.passed = self.tables.counts
-        size = self.request.block_size**2
-        for number, start in enumerate(range(0, len(every.pixels), size)):
-            yield f"p{number:04}", every.take(slice(start, start + size))
+        for number, start in enumerate(range(0, len(every.pixels), _POINTS_A_BLOCK)):
+            block = every.take(slice(start, start + _POINTS_A_BLOCK))
+            inside = self.request.region.holds(block.pixels.rows, block.pixels.cols)
+            yield Part(f"p{number:04}", block, inside)
 
 
 def _parse(request: Request, found: Catalogue) -> list[Rows]:
@@ -178,9 +184,8 @@ def _origin_of(url: str, request: Request) -> str:
 
 
 def _by_tile(points: Pixels, region: Region) -> Iterator[tuple[Tile, np.ndarray]]:
-    """Indices of the region's points, in reading order."""
-    chosen = np.flatnonzero(region.holds(points.rows, points.cols))
-    chosen = chosen[np.argsort(points.places[chosen], kind="stable")]
+    """Indices of the points of each tile that has some of the region's, in reading order."""
+    chosen = np.argsort(points.places, kind="stable")
     tiles = np.column_stack([points.cols, points.rows])[chosen] // region.grid.tile_size
-    for tile in np.unique(tiles, axis=0):
+    for tile in np.unique(tiles[region.holds(points.rows, points.cols)[chosen]], axis=0):
         yield Tile(*tile.tolist()), chosen[(tiles == tile).all(axis=1)]

@@ -1,0 +1,65 @@
+"""Smooth one cell's yearly readings, in the light of its alerts."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cpd_core.model.adaptive import neighbourhood
+from cpd_core.model.adaptive.alerts import Alerts
+from cpd_core.model.adaptive.calibration import fit_dynamics
+from cpd_core.model.adaptive.dynamics import Readings, Rules, evidence
+from cpd_core.model.adaptive.robust import at_years, earliest, latest, shifted
+from cpd_core.model.adaptive.spells import Trajectory
+from cpd_core.model.adaptive.trajectory import trajectory_of
+from cpd_core.model.kernels.smoother import smooth
+from cpd_core.model.kernels.states import Fixed, Yearly
+from cpd_core.model.places import Places
+
+
+class History(NamedTuple):
+    """Arrays (pixel, year), as levels."""
+
+    path: Trajectory
+    p_change: np.ndarray  # (pixel,): of any loss
+    noise: np.ndarray  # the standard deviation of the year's reading
+    weather: np.ndarray  # the year effect
+
+
+def history_of(readings: Readings, alerts: Alerts, places: Places | None, rules: Rules) -> History:
+    """A confirmed alert is an even bet for the smoother. It stands until a later year is seen."""
+    seen, alerted = np.isfinite(readings.value), alerts.confirmed > 0
+    before = at_years(readings.value, shifted(latest(seen), 1, -1), np.nan)
+    after = at_years(readings.value, shifted(earliest(seen), -1, seen.shape[1]), np.nan)
+    # A season's mean shows only part of a loss that came late in it.
+    lost = np.where(alerted, np.fmin(before + alerts.size, after), np.nan)
+    readings = Readings(
+        np.fmax(readings.value, lost),
+        np.where(np.isfinite(lost) & ~seen, alerts.variance, readings.variance),
+        readings.well_seen | alerted,
+    )
+    dynamics = fit_dynamics(readings, rules)
+    yearly, fixed = evidence(readings, dynamics, rules)
+    if places:
+        yearly = _among_neighbours(yearly, fixed, places, rules)
+    yearly = yearly._replace(loss_rate=np.maximum(yearly.loss_rate, np.float32(0.5) * alerted))
+    path, p_change = trajectory_of(dynamics.level_of(readings.value), dynamics, yearly, fixed)
+    p_loss = np.maximum(path.p_loss, alerts.chance * (alerted & np.isnan(after)))
+    noise = np.sqrt(yearly.noise) * dynamics.noise.slope(path.level)
+    weather = np.broadcast_to(dynamics.weather, seen.shape)
+    return History(
+        path._replace(p_loss=p_loss), np.maximum(p_change, p_loss.max(axis=1)), noise, weather
+    )
+
+
+def _among_neighbours(yearly: Yearly, fixed: Fixed, places: Places, rules: Rules) -> Yearly:
+    squares = neighbourhood.Squares(places)
+    caution = rules.constants.local_caution
+    yearly = neighbourhood.with_local_weather(squares, yearly, fixed, caution)
+    alone, stepped = smooth(yearly, fixed), (yearly.noise > 0) & yearly.moves
+    rate = yearly.loss_rate
+    if "pi_0" not in rules.given:
+        rate = squares.rates(alone.p_rise, stepped, rate)
+    if pull := rules.spatial:
+        rate = neighbourhood.pulled_toward_neighbours(rate, alone.p_rise, stepped, places, pull)
+    odd_rate = squares.rates(alone.p_odd, stepped, yearly.odd_rate)
+    return yearly._replace(loss_rate=rate, odd_rate=odd_rate)
