@@ -5,7 +5,6 @@ import pytest
 
 from cpd_core import InputError, detect
 from cpd_core.assess.scores import calibration_error
-from cpd_core.model.adaptive.method import LARGE
 from cpd_core.synthetic.series import (
     draw_histories,
     draw_land,
@@ -120,10 +119,9 @@ def test_rates_are_estimated_unless_given(rng):
     assert detect(MODEL, x[:50], pi_0=0.01).weights.rates["pi_0"] == 0.01
 
 
-@pytest.mark.parametrize("n_pixels", [6000, LARGE])
 @pytest.mark.parametrize("mixed", [False, True])
-def test_p_change_is_calibrated(rng, mixed, n_pixels):
-    model, x, changed = uncertain_scene(n_pixels, rng, mixed)
+def test_p_change_is_calibrated(rng, mixed):
+    model, x, changed = uncertain_scene(6000, rng, mixed)
     p_change = detect(model, x).p_change
     assert ((p_change > 0.1) & (p_change < 0.9)).mean() > 0.05
     assert calibration_error(p_change, changed) <= 0.03

@@ -6,6 +6,7 @@ import numpy as np
 
 from cpd_core.model.adaptive.robust import at_years
 from cpd_core.model.events import Events
+from cpd_core.model.kernels.filter import DROPPED
 
 
 class Alerts(NamedTuple):
@@ -15,13 +16,17 @@ class Alerts(NamedTuple):
     last_intact: np.ndarray
     size: np.ndarray
     variance: np.ndarray  # of the size
-    chance: np.ndarray  # when it was confirmed, or else when it was last likely
+    chance: np.ndarray  # when it was last likely, up to the end of its trial
     confirmed: np.ndarray  # a day; 0 if it never was
+    stage: np.ndarray  # as in the filter
+
+    @property
+    def stands(self) -> np.ndarray:
+        """Confirmed, and not dropped by the filter since."""
+        return (self.confirmed > 0) & (self.stage != DROPPED)
 
 
-def dated(
-    events: Events, alerts: Alerts, steps: np.ndarray, is_open: np.ndarray
-) -> tuple[Events, Events]:
+def dated(events: Events, alerts: Alerts, steps: np.ndarray) -> tuple[Events, Events]:
     """Return the events with their dates, and the alerts as a table.
 
     A loss takes the dates of a confirmed alert in its year, or else in the year before or after.
@@ -31,9 +36,8 @@ def dated(
         events: The smoother's.
         alerts: The filter's.
         steps: (2, pixel, year): `first_seen` and `last_intact` for an event that has no alert.
-        is_open: (pixel,): the filter still holds that a loss is likely, and has not confirmed it.
     """
-    free, source = alerts.confirmed > 0, np.full(len(events.year), -1)
+    free, source = alerts.stands, np.full(len(events.year), -1)
     for shift in 0, -1, 1:
         year = events.year + shift
         fits = at_years(free[events.pixel], year[:, None])[:, 0] & ~events.regrowth & (source < 0)
@@ -49,7 +53,6 @@ def dated(
     )
     pixel, year = np.nonzero(alerts.first_seen)
     at = pixel, year
-    still_open = is_open[pixel] & (np.diff(pixel, append=-1) != 0)  # a pixel's latest
     return events, Events.of(
         pixel,
         year,
@@ -63,7 +66,7 @@ def dated(
         first_seen=_as_dates(alerts.first_seen[at]),
         last_intact=_as_dates(alerts.last_intact[at]),
         confirmed=_as_dates(alerts.confirmed[at]),
-        withdrawn=np.where(alerts.confirmed[at] > 0, free[at], ~still_open),
+        withdrawn=free[at] | (alerts.stage[at] == DROPPED),
     )
 
 

@@ -15,6 +15,8 @@ from cpd_core.model.kernels.smoother import smooth
 from cpd_core.model.kernels.states import Fixed, Yearly
 from cpd_core.model.places import Places
 
+EVEN = 0.5
+
 
 class History(NamedTuple):
     """Arrays (pixel, year), as levels."""
@@ -27,7 +29,7 @@ class History(NamedTuple):
 
 def history_of(readings: Readings, alerts: Alerts, places: Places | None, rules: Rules) -> History:
     """A confirmed alert is an even bet for the smoother. It stands until a later year is seen."""
-    seen, alerted = np.isfinite(readings.value), alerts.confirmed > 0
+    seen, alerted = np.isfinite(readings.value), alerts.stands
     before = at_years(readings.value, shifted(latest(seen), 1, -1), np.nan)
     after = at_years(readings.value, shifted(earliest(seen), -1, seen.shape[1]), np.nan)
     # A season's mean shows only part of a loss that came late in it.
@@ -41,7 +43,7 @@ def history_of(readings: Readings, alerts: Alerts, places: Places | None, rules:
     yearly, fixed = evidence(readings, dynamics, rules)
     if places:
         yearly = _among_neighbours(yearly, fixed, places, rules)
-    yearly = yearly._replace(loss_rate=np.maximum(yearly.loss_rate, np.float32(0.5) * alerted))
+    yearly = yearly._replace(loss_rate=np.maximum(yearly.loss_rate, np.float32(EVEN) * alerted))
     path, p_change = trajectory_of(dynamics.level_of(readings.value), dynamics, yearly, fixed)
     p_loss = np.maximum(path.p_loss, alerts.chance * (alerted & np.isnan(after)))
     noise = np.sqrt(yearly.noise) * dynamics.noise.slope(path.level)

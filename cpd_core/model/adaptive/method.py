@@ -26,9 +26,9 @@ from cpd_core.model.results import Detection
 from cpd_core.model.weights import Mixture, Weights
 
 # The columns of the scores. The last three have a value only in the last year.
-PATH, ALERTS, STEPS = slice(0, 6), slice(6, 12), slice(12, 14)
-NOISE, WEATHER, P_CHANGE, P_OPEN, ENOUGH = range(14, 19)
-CLASSES = slice(19, None)
+PATH, ALERTS, STEPS = slice(0, 6), slice(6, 13), slice(13, 15)
+NOISE, WEATHER, P_CHANGE, P_OPEN, ENOUGH = range(15, 20)
+CLASSES = slice(20, None)
 
 
 class Record(NamedTuple):
@@ -157,9 +157,7 @@ class Adaptive(Method):
                 levels, spreads = line.levels(self.model), line.spreads(self.model)
             labels = Labels(scores.values[..., CLASSES], self.prior_alpha, levels[1:], spreads[1:])
         spells, columns = self._spells(path), np.moveaxis(scores.values, -1, 0)
-        events, alerts = dated(
-            spells.events, Alerts(*columns[ALERTS]), columns[STEPS], last[:, P_OPEN] > 0.5
-        )
+        events, alerts = dated(spells.events, Alerts(*columns[ALERTS]), columns[STEPS])
         spells = spells._replace(events=events)
         found = verdict(
             self.classes, weights, path, last[:, P_CHANGE], spells, labels, scores.observed

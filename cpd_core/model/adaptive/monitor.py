@@ -42,7 +42,7 @@ class Monitor:
     Attributes:
         spectra: What the index has learnt.
         state: The filter's.
-        alerts: (1 + year, group, 6, lane), by the season in which the loss was first seen.
+        alerts: (1 + year, group, 7, lane), by the season in which the loss was first seen.
         seasons: The summary of each year.
         usual: (2, slot): the usual index of intact land less its yearly mean, and a factor on v.
         level: (group, lane), the mean index of the last season seen.
@@ -55,7 +55,7 @@ class Monitor:
         lanes, n_slots = (-(-n_pixels // WIDTH), WIDTH), line.origin.shape[1]
         self.spectra = Spectra.prior(lanes[0], line.noise)
         self.state = State.prior(lanes[0], n_slots, n_sensors, priors)
-        self.alerts = np.zeros((1 + n_years, lanes[0], 6, WIDTH), np.float32)
+        self.alerts = np.zeros((1 + n_years, lanes[0], 7, WIDTH), np.float32)
         shapes = (n_sensors, 2), (2,), (), (), (), ()
         self.seasons = Seasons(*(np.zeros((n_years, *s, *lanes), np.float32) for s in shapes))
         self.usual = np.array([[0], [1]], np.float32).repeat(n_slots, axis=1)
@@ -80,7 +80,8 @@ class Monitor:
             if len(times.days):
                 last_look = self.state.last_look.copy()
                 index = self._index(in_lanes(values, pixels), times)
-                advance(self.state, index, times, self.alerts[year : year + 2], self.priors)
+                alerts = self.alerts[year : year + 2]
+                advance(self.state, index.z - index.shift, index.v, times, alerts, self.priors)
                 read.append((year, index, times, last_look))
         if read and not first_year:
             self.usual[:] = _usual_season([each[1:3] for each in read], self.usual.shape[1])
@@ -92,6 +93,8 @@ class Monitor:
         if not self.spectra.looks.any():  # the first season has no alerts, so it may be read twice
             project(x, origin, direction, trial := deepcopy(self.spectra))
             self.spectra.scatter[:], self.spectra.pairs[:] = trial.scatter, trial.pairs
+            self.spectra.baseline[:] = median(x - origin[:, None, :, None], axis=0, empty=0)
+            self.spectra.looks[:] = trial.looks
         return project(x, origin, direction, self.spectra)
 
     def _sum_up(self, year: int, index: Index, times: Times, last_look: np.ndarray) -> None:
@@ -114,7 +117,7 @@ class Monitor:
 def _usual_season(seasons: Sequence[tuple[Index, Times]], n_slots: int) -> np.ndarray:
     """For each slot, how far intact land lies from its yearly mean, and how noisy it is."""
     some = slice(None, None, -(-seasons[0][0].z.shape[1] // _SAMPLE_GROUPS))
-    looks = [[np.ascontiguousarray(a[:, some]) for a in index[:2]] for index, _ in seasons]
+    looks = [[np.ascontiguousarray(a[:, some]) for a in (index.z, index.v)] for index, _ in seasons]
     means, precisions = np.stack([student_mean(*each) for each in looks], axis=1)
     greenest = np.quantile(means[precisions > 0], 0.1) if precisions.any() else 0
     means[means > greenest + INTACT] = np.nan
@@ -127,4 +130,5 @@ def _usual_season(seasons: Sequence[tuple[Index, Times]], n_slots: int) -> np.nd
         course = median(own, empty=0) * count / (count + 1)
         factor = MAD**2 * median((own - course) ** 2 / v[slots == slot][seen], empty=0)
         usual[:, slot] = course, (count * factor + TRUST) / (count + TRUST)
+    usual[1] /= np.median(usual[1])  # residuals from a mean of few looks understate the noise
     return usual

@@ -33,6 +33,8 @@ def readings_of(monitor: Monitor, hidden: np.ndarray, averaged: bool) -> Reading
     y[hidden], w[hidden] = np.maximum(y[hidden], 1), w[hidden] * np.maximum(misfit[hidden], 1)
     # No later season can correct the last. Until enough of it is seen, the filter speaks for it.
     w[(enough[:, -1] == 0) & w[:, :-1].any(axis=1), -1] = 0
+    # Nor can an earlier one correct the first, in which cloud would pass for an old clearing.
+    w[(enough[:, 0] == 0) & (enough[:, 1] > 0) & (y[:, 0] > y[:, 1]), 0] = 0
     return Readings(np.where(w > 0, y, np.nan), 1 / np.where(w > 0, w, np.nan), looks > 1)
 
 

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpd_core.model.kernels.constants import MOST_A_DATE, NU, RIVALS, SMALLEST, TRUST, YEAR, Priors
-from cpd_core.model.kernels.index import Index
 from cpd_core.model.kernels.jit import inlined, lean
 from cpd_core.model.kernels.lanes import (
     any_positive,
@@ -27,8 +26,9 @@ from cpd_core.model.kernels.packing import zero_lanes
 
 LEVEL, ANOMALY, COS, SIN = range(4)  # of the state
 FIRST_SEEN, LAST_INTACT, SIZE, VARIANCE, ODDS, BEFORE = range(6)  # of a rival
-CHANCE, CONFIRMED = ODDS, BEFORE  # an alert has these in place of the last two
-SUM, COUNT, SQUARES = range(3)
+CHANCE, CONFIRMED, STAGE = range(4, 7)  # an alert has the first four of those, and these
+DROPPED, OPEN, ACCEPTED = range(3)  # its stages
+SUM, COUNT = range(2)
 _HALVINGS = 10  # in the search for a median
 _TINY, _HUGE = 1e-12, 1e12
 
@@ -37,7 +37,8 @@ class State(NamedTuple):
     """All that the filter keeps of a cell's images. Days count from 1970, and 0 means never."""
 
     day: np.ndarray  # (1,): of the last image
-    course: np.ndarray  # (slot, 3): SUM, COUNT and SQUARES of the date effects
+    anomaly: np.ndarray  # (1,): its variance
+    course: np.ndarray  # (slot, 2): SUM and COUNT of the date effects
     slot_noise: np.ndarray  # (slot, 2): SUM and COUNT of squared residuals over v
     own_noise: np.ndarray  # (group, 2, lane): the same for each pixel, over its slot's
     mean: np.ndarray  # (group, 4, lane): m
@@ -46,15 +47,17 @@ class State(NamedTuple):
     rivals: np.ndarray  # (group, rival, 6, lane)
     first_look: np.ndarray  # (group, lane), as are the rest
     last_look: np.ndarray
+    last_score: np.ndarray  # the last innovation, standardised and weighted
     unrest: np.ndarray  # u: the extra standard deviation of land that was lately cleared
-    chance: np.ndarray  # of a loss that is not yet confirmed
+    chance: np.ndarray  # of a loss that is not yet accepted
 
     @classmethod
     def prior(cls, groups: int, slots: int, sensors: int, priors: Priors) -> "State":
-        cell = (np.zeros(shape, np.float32) for shape in (1, (slots, 3), (slots, 2)))
-        shapes = (2,), (4,), (4, 4), (sensors, 2), (RIVALS, 6), (), (), (), ()
+        cell = (np.zeros(shape, np.float32) for shape in (1, 1, (slots, 2), (slots, 2)))
+        shapes = (2,), (4,), (4, 4), (sensors, 2), (RIVALS, 6), (), (), (), (), ()
         state = cls(*cell, *(zero_lanes((groups, *shape)) for shape in shapes))
         spreads = np.array([1, priors.anomaly, priors.unknown, priors.unknown])
+        state.anomaly[:] = priors.anomaly**2
         state.covariance[:] = np.diag(spreads**2)[..., None]
         state.offsets[:, :, 1] = priors.unknown**2
         return state
@@ -79,23 +82,33 @@ class _Date(NamedTuple):
     noise: float  # the slot's factor on v
 
 
-def advance(state: State, index: Index, times: Times, alerts: np.ndarray, priors: Priors) -> None:
+def advance(
+    state: State, z: np.ndarray, v: np.ndarray, times: Times, alerts: np.ndarray, priors: Priors
+) -> None:
     """Take in one season's images. `state` and `alerts` are changed in place.
 
     Args:
-        alerts: (2, group, 6, lane), for the losses first seen in the season before and in this
-            one. A season keeps its first confirmed alert, or else its latest.
+        z: (image, group, lane), the index less its shift. NaN where nothing was seen.
+        v: Its variance.
+        alerts: (2, group, 7, lane), for the losses first seen in the season before and in this
+            one. A season keeps its first accepted alert, or else its latest.
     """
-    _advance(state, index, times, alerts, priors, zero_lanes(state.chance.shape[:1]))
+    _advance(state, z, v, times, alerts, priors, zero_lanes(state.chance.shape[:1]))
 
 
 @lean
 def _advance(
-    state: State, index: Index, times: Times, alerts: np.ndarray, priors: Priors, shifts: np.ndarray
+    state: State,
+    every_z: np.ndarray,
+    every_v: np.ndarray,
+    times: Times,
+    alerts: np.ndarray,
+    priors: Priors,
+    shifts: np.ndarray,
 ) -> None:
     for image in range(len(times.days)):
         day, slot, sensor = times.days[image], times.slots[image], times.sensors[image]
-        z, seen = index.z[image], splat(0, shifts)
+        z, seen = every_z[image], splat(0, shifts)
         for group in range(len(z)):
             seen += if_number(load(z, group), 1, 0)
         if not any_positive(seen):
@@ -109,16 +122,21 @@ def _advance(
         usual = (noise[:, SUM].sum() + TRUST) / (noise[:, COUNT].sum() + TRUST)
         factor = (noise[slot, SUM] + TRUST * usual) / (noise[slot, COUNT] + TRUST)
         date = _Date(date.day, sensor, date.cos, date.sin, effect, factor)
-        squares = count = splat(0, shifts)
+        squares = products = count = splat(0, shifts)
         for group in range(len(z)):
             if any_positive(if_number(load(z, group), 1, 0)):
-                v = load(index.v, (image, group))
-                square, weight = _update(state, group, load(z, group), v, date, priors)
-                squares, count = squares + square, count + weight
-                _raise_alerts(state, group, date.day, times.days[0], alerts, priors)
+                v = load(every_v, (image, group))
+                earlier = load(state.chance, group)
+                square, product, weight = _update(state, group, load(z, group), v, date, priors)
+                squares, products, count = squares + square, products + product, count + weight
+                if any_positive(maximum(earlier, load(state.chance, group)) - 0.5):
+                    _raise_alerts(state, group, date.day, times.days[0], alerts, priors)
         share = min(1, MOST_A_DATE / total(count))
         noise[slot, SUM] += share * factor * total(squares)
         noise[slot, COUNT] += share * total(count)
+        # Innovations that keep their sign show that the anomalies are larger than was assumed.
+        growth = math.exp(priors.eta * total(products) / (total(count) + TRUST))
+        state.anomaly[0] = max(state.anomaly[0] * growth, priors.anomaly**2)
 
 
 @inlined
@@ -143,7 +161,7 @@ def _predict(
             store(covariance, (ANOMALY, part), load(covariance, (ANOMALY, part)) * rho)
             store(covariance, (part, ANOMALY), load(covariance, (part, ANOMALY)) * rho)
             if part == ANOMALY:
-                added = (1 - rho * rho) * (priors.anomaly**2 + unrest * unrest)
+                added = (1 - rho * rho) * (state.anomaly[0] + unrest * unrest)
             else:
                 added = gap / YEAR * (priors.drift**2 + unrest * unrest * int(part == LEVEL))
             store(covariance, (part, part), load(covariance, (part, part)) + added)
@@ -156,20 +174,16 @@ def _predict(
 @inlined
 def _date_effect(shifts: np.ndarray, course: np.ndarray, slot: int, priors: Priors) -> float:
     """c: the median shift, drawn toward the slot's usual one and kept within a bound of it."""
-    usual, known = course[slot, SUM] / (course[slot, COUNT] + _TINY), course[slot, COUNT]
-    pooled = (course[:, SQUARES].sum() + priors.unknown**2) / (course[:, COUNT].sum() + 1)
-    variance = (course[slot, SQUARES] + pooled) / (known + 1)
-    reach = priors.bound * math.sqrt(variance + priors.unknown**2 / (1 + known) ** 4)
+    usual = course[slot, SUM] / (course[slot, COUNT] + _TINY)
     count = _count_below(shifts, np.inf)
     share = count / (count + TRUST)
     if not count:
         return usual
-    median, step = usual, reach / share
+    median, step = usual, priors.unknown / share
     for _ in range(_HALVINGS):
         step /= 2
         median += step if 2 * _count_below(shifts, median) < count else -step
     departure = share * (median - usual)
-    course[slot, SQUARES] += share * departure**2 * known / (known + share)
     course[slot, SUM] += share * (usual + departure)
     course[slot, COUNT] += share
     return usual + departure
@@ -194,7 +208,7 @@ def _student(residual: Any, variance: Any) -> tuple[Any, Any]:
 
 @inlined
 def _update(state: State, group: int, z: Any, v: Any, date: _Date, priors: Priors) -> Any:
-    """Take in one look. Returns what it says of the slot's noise: a weighted square, a weight."""
+    """Take in one look. Returns its squared score, its product with the last, and their weight."""
     mean, covariance = state.mean[group], state.covariance[group]
     offset, own_noise = state.offsets[group, date.sensor], state.own_noise[group]
     seen = if_number(z, 1, 0)
@@ -232,7 +246,9 @@ def _update(state: State, group: int, z: Any, v: Any, date: _Date, priors: Prior
     square = telling * own * weight * r * r / variance
     store(own_noise, SUM, load(own_noise, SUM) + square)
     store(own_noise, COUNT, load(own_noise, COUNT) + telling)
-    return square / own, telling
+    score, last_score = weight * r * inverse_sqrt(variance), load(state.last_score, group)
+    store(state.last_score, group, if_positive(seen, score, last_score))
+    return square / own, telling * score * last_score, telling
 
 
 @inlined
@@ -295,11 +311,10 @@ def _is_loss(size: Any, variance: Any) -> Any:
 def _raise_alerts(
     state: State, group: int, day: float, opens: int, alerts: np.ndarray, priors: Priors
 ) -> None:
-    """Record the likeliest rival where a loss is likely. If it is confirmed, it takes over."""
+    """Open, confirm or drop each pixel's alert. One that outlasts its trial takes over."""
     chance, rivals = load(state.chance, group), state.rivals[group]
-    likely = if_positive(day - load(state.last_look, group), 0, if_positive(chance - 0.5, 1, 0))
-    if not any_positive(likely):
-        return
+    seen = if_positive(day - load(state.last_look, group), 0, 1)
+    likely = if_positive(chance - 0.5, seen, 0)
     best = first_seen = last_intact = size = variance = before = splat(0, rivals)
     for k in range(RIVALS):
         rival = rivals[k]
@@ -310,22 +325,30 @@ def _raise_alerts(
         variance = if_positive(odds - best, load(rival, VARIANCE), variance)
         before = if_positive(odds - best, load(rival, BEFORE), before)
         best = maximum(best, odds)
-    confirmed = if_positive(day - first_seen, if_positive(chance - priors.threshold, likely, 0), 0)
-    fields = first_seen, last_intact, size, variance, chance, confirmed * day
+    sure = if_positive(day - first_seen, if_positive(chance - priors.threshold, day, 0), 0)
+    accepted = splat(0, rivals)
     for season in range(2):
-        alert = alerts[season, group]
+        alert, stage = alerts[season, group], load(alerts, (season, group, STAGE))
         ours = if_positive(opens - first_seen, 1 - season, splat(season, rivals)) * likely
-        ours = if_positive(load(alert, CONFIRMED), 0, ours)
-        for field in range(6):
-            store(alert, field, if_positive(ours, fields[field], load(alert, field)))
+        is_open = stage * (ACCEPTED - stage)
+        earlier = load(alert, CONFIRMED) * is_open  # its dates are then settled
+        confirmed = if_positive(earlier, earlier, sure)
+        ends = if_positive(priors.trial_days + first_seen - day, 0, if_positive(confirmed, ours, 0))
+        accepted += ends
+        ours = if_positive(stage - OPEN, 0, ours)
+        fields = first_seen, last_intact, size, variance, chance, confirmed, OPEN + ends
+        store(alert, STAGE, stage - is_open * seen)
+        for field in range(7):
+            changes = if_positive(earlier, 0, ours) if field <= LAST_INTACT else ours
+            store(alert, field, if_positive(changes, fields[field], load(alert, field)))
 
     mean, covariance = state.mean[group], state.covariance[group]
-    store(mean, LEVEL, if_positive(confirmed, before + size, load(mean, LEVEL)))
-    store(mean, ANOMALY, load(mean, ANOMALY) * (1 - confirmed))
+    store(mean, LEVEL, if_positive(accepted, before + size, load(mean, LEVEL)))
+    store(mean, ANOMALY, load(mean, ANOMALY) * (1 - accepted))
     for part in LEVEL, COS, SIN:  # the new cover has a level and a season of its own
-        entry = load(covariance, (part, part)) + confirmed * priors.unknown**2
+        entry = load(covariance, (part, part)) + accepted * priors.unknown**2
         store(covariance, (part, part), entry)
-    store(state.unrest, group, if_positive(confirmed, priors.unrest, load(state.unrest, group)))
-    store(state.chance, group, chance * (1 - confirmed))
+    store(state.unrest, group, if_positive(accepted, priors.unrest, load(state.unrest, group)))
+    store(state.chance, group, chance * (1 - accepted))
     for k in range(RIVALS):
-        store(rivals, (k, ODDS), load(rivals, (k, ODDS)) * (1 - confirmed))
+        store(rivals, (k, ODDS), load(rivals, (k, ODDS)) * (1 - accepted))

@@ -47,6 +47,7 @@ class Index(NamedTuple):
     """Arrays (image, group, lane)."""
 
     z: np.ndarray  # 0 on intact land and 1 on cleared land; NaN where nothing was seen
+    shift: np.ndarray  # wᵀb: the part of z that comes of changes in the bands' weights
     v: np.ndarray  # its variance
     misfit: np.ndarray  # the factor in v for lying off the line; about 1 on a clear day
     bands: np.ndarray  # how many were seen
@@ -81,7 +82,7 @@ def project(x: np.ndarray, origin: np.ndarray, direction: np.ndarray, learnt: Sp
         learnt: From the earlier images.
     """
     index, bands = Index(*(zero_lanes(x.shape[:2]) for _ in Index._fields)), x.shape[2]
-    _project(x, origin, direction, learnt, index, zero_lanes((bands + 2, bands)))
+    _project(x, origin, direction, learnt, index, zero_lanes((bands + 2, bands)), zero_lanes((1,)))
     return index
 
 
@@ -93,30 +94,34 @@ def _project(
     learnt: Spectra,
     index: Index,
     work: np.ndarray,
+    weights: np.ndarray,
 ) -> None:
     n_bands = x.shape[2]
     for image in range(len(x)):
         _learn_noise(x[image], learnt, work)
-        per_pair = 1 / learnt.pairs[0]
+        # Lane b gets the weight of band b, as the index of a look that is 1 in that band alone.
+        for band in range(n_bands):
+            work[n_bands + 1, band] = 0
+            work[n_bands + 1, band, band] = 1
+        precision, moment, _ = _eliminate(learnt, direction[image], work)
+        store(weights, 0, moment / precision)
         for group in range(x.shape[1]):
-            seen = splat(0, x)
+            seen = along = splat(0, x)
             for band in range(n_bands):
+                usual = load(learnt.baseline, (group, band))
+                along += weights[0, band] * usual
                 look = load(x, (image, group, band)) - origin[image, band]
                 seen += if_number(look, 1, 0)
-                store(work, (n_bands, band), splat(direction[image, band], x))
-                store(work, (n_bands + 1, band), look - load(learnt.baseline, (group, band)))
+                store(work, (n_bands + 1, band), look - usual)
             if not any_positive(seen):
                 store(index.z, (image, group), splat(np.nan, x))
                 continue
-            for band in range(n_bands):
-                for other in range(band + 1):
-                    scale = learnt.scatter[band, other] * (1 + RIDGE * (other == band))
-                    store(work, (band, other), splat(scale * per_pair, x))
-            precision, moment, square = _eliminate(work)
+            precision, moment, square = _eliminate(learnt, direction[image], work)
             z, looks = moment / precision, load(learnt.looks, group)
             misfit = (NU + maximum(square - moment * z, 0)) / (NU + seen - 1)
             misfit = if_positive(looks, misfit, 1)
-            store(index.z, (image, group), if_positive(precision, z, np.nan))
+            store(index.z, (image, group), if_positive(precision, z + along, np.nan))
+            store(index.shift, (image, group), along)
             store(index.v, (image, group), misfit / precision)
             store(index.misfit, (image, group), if_positive(seen, misfit, 0))
             store(index.bands, (image, group), seen)
@@ -132,12 +137,17 @@ def _project(
 
 
 @inlined
-def _eliminate(work: np.ndarray) -> tuple[Any, Any, Any]:
+def _eliminate(learnt: Spectra, direction: np.ndarray, work: np.ndarray) -> tuple[Any, Any, Any]:
     """dᵀE⁻¹d, dᵀE⁻¹r and rᵀE⁻¹r, over the bands in which r is a number.
 
-    The rows of `work` hold the lower triangle of E, then d, then r. They are overwritten.
+    The last row of `work` holds r. The others are filled with E's lower triangle and with d.
     """
-    n_bands = work.shape[1]
+    n_bands, per_pair = work.shape[1], 1 / learnt.pairs[0]
+    for band in range(n_bands):
+        store(work, (n_bands, band), splat(direction[band], work))
+        for other in range(band + 1):
+            scale = learnt.scatter[band, other] * (1 + RIDGE * (other == band))
+            store(work, (band, other), splat(scale * per_pair, work))
     precision = moment = square = splat(0, work)
     for band in range(n_bands):
         d, r = load(work, (n_bands, band)), load(work, (n_bands + 1, band))
