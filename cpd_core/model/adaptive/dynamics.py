@@ -26,7 +26,6 @@ class Constants(NamedTuple):
     smallest: float = 7.0  # loss
     loss_scale: float = 12.0
     response: float = 0.25  # how much pixels differ in their answer to a year's weather
-    local_caution: float = 1.5  # see `neighbourhood.with_local_weather`
     # Noise grows with the level. With more growth, a second loss would hide in the first's noise.
     most_growth: float = 0.05
 

@@ -15,8 +15,6 @@ from cpd_core.model.kernels.smoother import smooth
 from cpd_core.model.kernels.states import Fixed, Yearly
 from cpd_core.model.places import Places
 
-EVEN = 0.5
-
 
 class History(NamedTuple):
     """Arrays (pixel, year), as levels."""
@@ -43,7 +41,7 @@ def history_of(readings: Readings, alerts: Alerts, places: Places | None, rules:
     yearly, fixed = evidence(readings, dynamics, rules)
     if places:
         yearly = _among_neighbours(yearly, fixed, places, rules)
-    yearly = yearly._replace(loss_rate=np.maximum(yearly.loss_rate, np.float32(EVEN) * alerted))
+    yearly = yearly._replace(loss_rate=np.maximum(yearly.loss_rate, np.float32(0.5) * alerted))
     path, p_change = trajectory_of(dynamics.level_of(readings.value), dynamics, yearly, fixed)
     p_loss = np.maximum(path.p_loss, alerts.chance * (alerted & np.isnan(after)))
     noise = np.sqrt(yearly.noise) * dynamics.noise.slope(path.level)
@@ -55,8 +53,7 @@ def history_of(readings: Readings, alerts: Alerts, places: Places | None, rules:
 
 def _among_neighbours(yearly: Yearly, fixed: Fixed, places: Places, rules: Rules) -> Yearly:
     squares = neighbourhood.Squares(places)
-    caution = rules.constants.local_caution
-    yearly = neighbourhood.with_local_weather(squares, yearly, fixed, caution)
+    yearly = neighbourhood.with_local_weather(squares, yearly, fixed)
     alone, stepped = smooth(yearly, fixed), (yearly.noise > 0) & yearly.moves
     rate = yearly.loss_rate
     if "pi_0" not in rules.given:

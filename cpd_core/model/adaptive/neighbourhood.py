@@ -49,7 +49,7 @@ class Squares:
         return np.minimum(rate, MOST_RATE).astype(np.float32)
 
 
-def with_local_weather(squares: Squares, yearly: Yearly, fixed: Fixed, caution: float) -> Yearly:
+def with_local_weather(squares: Squares, yearly: Yearly, fixed: Fixed) -> Yearly:
     """Where most intact land browns together, a level may drift too, and a loss must stand out.
 
     It may be a drought that the cell's weather missed, or a wide fire. So the allowance is
@@ -63,7 +63,7 @@ def with_local_weather(squares: Squares, yearly: Yearly, fixed: Fixed, caution: 
     allowed = np.maximum(step.clip(0, _MOST_WEATHER), passing)[squares.of_pixel]
     room = np.maximum(HALF / OFF * fixed.reach[:, None], yearly.smallest)
     return yearly._replace(
-        smallest=np.minimum(yearly.smallest + caution * allowed, room),
+        smallest=np.minimum(yearly.smallest + allowed, room),
         drift=yearly.drift + (np.minimum(allowed, _MOST_WEATHER) / 3) ** 2,
     )
 

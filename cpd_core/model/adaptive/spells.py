@@ -91,6 +91,11 @@ def _cleared_years(
     stops = earliest(~above)
     crossing = above & ~shifted(above, 1) & (earliest(deep) < stops)
 
+    # Land that stays partly cleared for years is cleared only by the loss that takes it further.
+    later = crossing & at_years(loss, earliest(deep)) & (earliest(deep) > np.arange(n_years) + 2)
+    later[:, 0] = False
+    crossing[np.nonzero(later)[0], earliest(deep)[later]], crossing[later] = True, False
+
     cleared, loss, years = np.zeros_like(above), loss.copy(), np.arange(n_years)
     free = np.zeros(len(seen), int)  # the first year after the pixel's last spell
     for year in range(n_years):

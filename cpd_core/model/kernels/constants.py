@@ -26,6 +26,6 @@ class Priors(NamedTuple):
     drift: float = 0.02  # standard deviation after a year
     unknown: float = 0.25  # standard deviation of a loss, a season's swing and a sensor's offset
     unrest: float = 0.2  # of cleared land, as a share of the loss
-    eta: float = 0.25
-    trial_days: float = 60.0
+    learning: float = 0.25  # the step by which the anomaly's log variance follows the data
+    trial_days: float = 60.0  # for which later images can still withdraw a confirmed loss
     threshold: float = 0.9  # the probability that confirms a loss

@@ -30,6 +30,7 @@ CHANCE, CONFIRMED, STAGE = range(4, 7)  # an alert has the first four of those, 
 DROPPED, OPEN, ACCEPTED = range(3)  # its stages
 SUM, COUNT = range(2)
 _HALVINGS = 10  # in the search for a median
+_DECILE = 1.2816  # of a normal, in standard deviations
 _TINY, _HUGE = 1e-12, 1e12
 
 
@@ -80,6 +81,7 @@ class _Date(NamedTuple):
     sin: float
     effect: float  # c
     noise: float  # the slot's factor on v
+    spread: float  # of the pixels about c
 
 
 def advance(
@@ -114,14 +116,14 @@ def _advance(
         if not any_positive(seen):
             continue
         angle, gap = 2 * math.pi * day / 365.25, day - state.day[0]
-        date = _Date(float(day), sensor, math.cos(angle), math.sin(angle), 0.0, 1.0)
+        date = _Date(float(day), sensor, math.cos(angle), math.sin(angle), 0.0, 1.0, 0.0)
         _predict(state, gap if state.day[0] else 0, priors, z, date, shifts)
         state.day[0] = day
-        effect = _date_effect(shifts, state.course, slot, priors)
+        effect, spread = _date_effect(shifts, state.course, slot, priors)
         noise = state.slot_noise
         usual = (noise[:, SUM].sum() + TRUST) / (noise[:, COUNT].sum() + TRUST)
         factor = (noise[slot, SUM] + TRUST * usual) / (noise[slot, COUNT] + TRUST)
-        date = _Date(date.day, sensor, date.cos, date.sin, effect, factor)
+        date = _Date(date.day, sensor, date.cos, date.sin, effect, factor, spread)
         squares = products = count = splat(0, shifts)
         for group in range(len(z)):
             if any_positive(if_number(load(z, group), 1, 0)):
@@ -135,7 +137,7 @@ def _advance(
         noise[slot, SUM] += share * factor * total(squares)
         noise[slot, COUNT] += share * total(count)
         # Innovations that keep their sign show that the anomalies are larger than was assumed.
-        growth = math.exp(priors.eta * total(products) / (total(count) + TRUST))
+        growth = math.exp(priors.learning * total(products) / (total(count) + TRUST))
         state.anomaly[0] = max(state.anomaly[0] * growth, priors.anomaly**2)
 
 
@@ -172,21 +174,29 @@ def _predict(
 
 
 @inlined
-def _date_effect(shifts: np.ndarray, course: np.ndarray, slot: int, priors: Priors) -> float:
-    """c: the median shift, drawn toward the slot's usual one and kept within a bound of it."""
+def _date_effect(shifts: np.ndarray, course: np.ndarray, slot: int, priors: Priors) -> Any:
+    """c, the median shift within a bound of the slot's usual one; and s, the spread about it."""
     usual = course[slot, SUM] / (course[slot, COUNT] + _TINY)
     count = _count_below(shifts, np.inf)
-    share = count / (count + TRUST)
     if not count:
-        return usual
-    median, step = usual, priors.unknown / share
-    for _ in range(_HALVINGS):
-        step /= 2
-        median += step if 2 * _count_below(shifts, median) < count else -step
-    departure = share * (median - usual)
+        return usual, 0.0
+    share, median = count / (count + TRUST), _quantile(shifts, count / 2)
+    # Snow and smoke scatter the pixels both ways, but losses raise only the upper half.
+    spread = share * (median - _quantile(shifts, count / 10)) / _DECILE
+    departure = min(max(share * (median - usual), -priors.unknown), priors.unknown)
     course[slot, SUM] += share * (usual + departure)
     course[slot, COUNT] += share
-    return usual + departure
+    return usual + departure, spread
+
+
+@inlined
+def _quantile(values: np.ndarray, rank: float) -> float:
+    """The value that has `rank` others below it, within ±2."""
+    found, step = 0.0, 2.0
+    for _ in range(_HALVINGS):
+        step /= 2
+        found += step if _count_below(values, found) < rank else -step
+    return found
 
 
 @inlined
@@ -229,6 +239,7 @@ def _update(state: State, group: int, z: Any, v: Any, date: _Date, priors: Prior
     )
     unsure = ph[LEVEL] + ph[ANOMALY] + ph[COS] * date.cos + ph[SIN] * date.sin + unmatched
     r, variance = z - _times_h(mean, date) - load(offset, 0), unsure + noise + unrest * unrest
+    variance = maximum(variance, date.spread**2)
     density, weight = _student(r, variance)
     chance = _update_rivals(state, group, seen, r, variance, density, date.day, priors)
 
