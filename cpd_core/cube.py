@@ -21,7 +21,7 @@ from cpd_core.model.detection import METHODS, check_units, run_on_dates, run_ste
 from cpd_core.model.events import DATES
 from cpd_core.model.likelihood import as_series
 from cpd_core.model.method import Method
-from cpd_core.model.places import sample_of
+from cpd_core.model.places import cells_of, sample_of
 from cpd_core.model.results import STATUSES, Detection
 from cpd_core.observations import Observations, SeasonMatrix, seasons_of
 from cpd_core.pipeline.gaps import gap_warnings
@@ -121,9 +121,10 @@ def _detect(
         assert x is not None
         return run_steps(method, x)
     seasons = seasons_of([observations], pixels, selection, years)
-    counts = len(selection.season.days), len(selection.sensors)
+    cells = cells_of(places := (pixels.rows, pixels.cols), scattered=False)
+    record = method.start(cells, len(selection.season.days), len(selection.sensors))
     averaged = isinstance(selection.season, Periods)
-    return run_on_dates(method, seasons, x, (pixels.rows, pixels.cols), counts, averaged)
+    return run_on_dates(method, record, seasons, x, places, averaged)
 
 
 def _settings_of(made_for: dict[str, Any]) -> dict[str, Any]:

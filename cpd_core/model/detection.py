@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from cpd_core.errors import InputError, explain_invalid
 from cpd_core.model.adaptive.line import require_known
-from cpd_core.model.adaptive.method import Adaptive
+from cpd_core.model.adaptive.method import Adaptive, Record
 from cpd_core.model.adaptive.monitor import Images
 from cpd_core.model.classes import ClassModel, refuse_fill, with_nan
 from cpd_core.model.events import DATES
@@ -121,30 +121,30 @@ def run_steps(
         Images(x[:, year].transpose(1, 2, 0), Times(days, slots, sensors))
         for year, days in enumerate(_days(dates, *x.shape[1::2]))
     ]
-    return run_on_dates(method, seasons, x, places, (x.shape[3], 1))
+    nowhere = np.zeros(len(x), int)
+    cells = cells_of(places or (nowhere, nowhere), places is None or is_scattered(places))
+    return run_on_dates(method, method.start(cells, x.shape[3], 1), seasons, x, places)
 
 
 def run_on_dates(
     method: Adaptive,
+    record: Record,
     seasons: Sequence[Images],
     x: np.ndarray | None,
     places: Places | None,
-    counts: tuple[int, int],
     averaged: bool = True,
 ) -> Detection:
     """Run all steps of the default method.
 
     Args:
         method: With its settings.
+        record: From its `start`.
         seasons: The images of each year.
         x: Their composites (pixel, year, band, date), if there are classes.
         places: As in `detect`.
-        counts: The number of slots in a season, and of sensors.
         averaged: As in `readings_of`.
     """
-    nowhere = np.zeros(seasons[0].values.shape[2], int)
-    cells = cells_of(places or (nowhere, nowhere), places is None or is_scattered(places))
-    record, last = method.start(cells, *counts), len(seasons) - 1
+    last = len(seasons) - 1
     for years in slice(0, last), slice(last, None):
         method.read(record, seasons[years], x if x is None else x[:, years], years.start)
     scores = method.smooth(record, places, averaged)

@@ -1,4 +1,4 @@
-"""Learning the dynamics of a stretch of land from a sample of its pixels, with no labels."""
+"""Learning the dynamics of a cell from its pixels, with no labels."""
 
 from collections.abc import Mapping
 from typing import Any, TypeVar
@@ -21,8 +21,7 @@ from cpd_core.model.adaptive.weather import FEWEST, year_effects
 from cpd_core.model.kernels.smoother import Smoothed, smooth
 from cpd_core.model.kernels.states import Fixed, Yearly
 
-_DRIFTS = (0.3, 0.45, 0.6, 0.8)  # the standard deviations that are tried, in units of noise
-_LEAST_DRIFT, _MOST_DRIFT = 0.005, 0.04  # and their limits, as levels
+_DRIFT, _MOST_DRIFT = 0.45, 0.02  # its standard deviation in units of noise, and as a level
 _SPARSEST = 0.8  # the index beyond which a cell's greenest land does not pass for intact
 _TRUST = 20  # a belief that events are rare counts as this many pixel-years
 _UNKNOWN_WEATHER = 0.05  # its standard deviation as a level, where no pixels tell
@@ -48,7 +47,7 @@ def fit_dynamics(readings: Readings, rules: Rules) -> Dynamics:
         weather / span,
         noise,
         *_start(level[seen & (seen.cumsum(axis=1) == 1)], noise),
-        drift=_DRIFTS[0],
+        drift=min(_DRIFT, _MOST_DRIFT / noise.usual),
         loss_rate=np.full(n_years, 0.02),
         odd_rate=np.full(n_years, 0.02),
         whole_share=0.5,
@@ -56,11 +55,7 @@ def fit_dynamics(readings: Readings, rules: Rules) -> Dynamics:
         recovery_rate=0.2,
         old_share=0.2,
     )._replace(**_given(rules.given, n_years))
-    if not seen.any():
-        return dynamics.in_float32()
-    dynamics = _fit_rates(readings, dynamics, rules, 2)
-    dynamics = dynamics._replace(drift=_likeliest_drift(readings.take(slice(320)), dynamics, rules))
-    return _fit_rates(readings, dynamics, rules, _MOST_PASSES).in_float32()
+    return (_fit_rates(readings, dynamics, rules) if seen.any() else dynamics).in_float32()
 
 
 def _intact_land(levels: np.ndarray, by_class: bool) -> tuple[float, float]:
@@ -90,21 +85,11 @@ def _start(first: np.ndarray, noise: Noise) -> tuple[float, float]:
     return centre, max(float(variance) - 1.5, 0.25) ** 0.5
 
 
-def _likeliest_drift(readings: Readings, dynamics: Dynamics, rules: Rules) -> float:
-    def likelihood(drift: float) -> float:
-        inputs = _evidence(readings, dynamics._replace(drift=drift), rules)
-        return _total(smooth(*inputs).log_likelihood)
-
-    usual = dynamics.noise.usual
-    slow = [drift for drift in _DRIFTS if drift * usual < _MOST_DRIFT]
-    return max({min(_DRIFTS[0], _LEAST_DRIFT / usual), *slow}, key=likelihood)
-
-
-def _fit_rates(readings: Readings, dynamics: Dynamics, rules: Rules, passes: int) -> Dynamics:
+def _fit_rates(readings: Readings, dynamics: Dynamics, rules: Rules) -> Dynamics:
     """EM. It takes few passes unless most losses are in doubt."""
     yearly, fixed = _evidence(readings, dynamics, rules)
     given = _given(rules.given, readings.value.shape[1])
-    for _ in range(passes):
+    for _ in range(_MOST_PASSES):
         rates = _expected_rates(yearly, smooth(yearly, fixed, p_whole=True)) | given
         before, dynamics = dynamics, dynamics._replace(**rates)
         yearly, fixed = _with(yearly, rates), _with(fixed, rates)

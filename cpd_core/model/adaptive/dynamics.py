@@ -75,9 +75,6 @@ class Readings(NamedTuple):
     variance: np.ndarray  # from the scatter of the year's dates
     well_seen: np.ndarray  # on more than one date
 
-    def take(self, pixels: np.ndarray | slice) -> "Readings":
-        return Readings(*(array[pixels] for array in self))
-
 
 def plain_events(level: np.ndarray, dates: np.ndarray) -> np.ndarray:
     """Steps (pixel, year − 1) to or from intact land that no noise could be."""

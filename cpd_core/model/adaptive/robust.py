@@ -9,16 +9,21 @@ MAD = 1.4826  # a normal's standard deviation over its median absolute deviation
 
 def median(values: np.ndarray, axis: int = -1, empty: float = np.nan) -> np.ndarray:
     """Ignoring NaN, and `empty` where there is nothing else."""
-    return median_of_sorted(np.sort(np.moveaxis(values, axis, -1)), empty)
+    ordered = np.array(np.moveaxis(values, axis, -1), order="C")
+    ordered.sort()
+    middles = np.full(ordered.shape[:-1], empty, np.result_type(ordered, np.float32))
+    _middles(ordered.reshape(middles.size, ordered.shape[-1]), middles.reshape(-1))
+    return middles
 
 
-def median_of_sorted(ordered: np.ndarray, empty: float = np.nan) -> np.ndarray:
-    """Along the last axis, which ends with whatever is not finite."""
-    if not ordered.shape[-1]:
-        return np.full(ordered.shape[:-1], empty)
-    count = np.isfinite(ordered).sum(axis=-1, keepdims=True, dtype=np.int32)
-    low, high = (np.take_along_axis(ordered, at, -1) for at in ((count - 1) // 2, count // 2))
-    return np.where(count > 0, (low + high) / 2, empty)[..., 0]
+@kernel
+def _middles(ordered: np.ndarray, middles: np.ndarray) -> None:
+    for row in range(len(ordered)):
+        count = ordered.shape[1]
+        while count and not ordered[row, count - 1] < np.inf:
+            count -= 1
+        if count:
+            middles[row] = (ordered[row, (count - 1) // 2] + ordered[row, count // 2]) / 2
 
 
 def running_median(series: np.ndarray, before: int, after: int) -> np.ndarray:

@@ -81,8 +81,9 @@ def project(x: np.ndarray, origin: np.ndarray, direction: np.ndarray, learnt: Sp
         direction: (image, band), d: from there to cleared land.
         learnt: From the earlier images.
     """
-    index, bands = Index(*(zero_lanes(x.shape[:2]) for _ in Index._fields)), x.shape[2]
-    _project(x, origin, direction, learnt, index, zero_lanes((bands + 2, bands)), zero_lanes((1,)))
+    index, bands = Index(*zero_lanes((len(Index._fields), *x.shape[:2]))), x.shape[2]
+    work = zero_lanes((2, bands + 1, bands)), zero_lanes((bands,)), zero_lanes((1,))
+    _project(x, origin, direction, learnt, index, *work)
     return index
 
 
@@ -93,35 +94,36 @@ def _project(
     direction: np.ndarray,
     learnt: Spectra,
     index: Index,
-    work: np.ndarray,
+    factors: np.ndarray,
+    r: np.ndarray,
     weights: np.ndarray,
 ) -> None:
     n_bands = x.shape[2]
     for image in range(len(x)):
-        _learn_noise(x[image], learnt, work)
+        _learn_noise(x[image], learnt, factors[0], r)
         # Lane b gets the weight of band b, as the index of a look that is 1 in that band alone.
+        r[:] = 0
         for band in range(n_bands):
-            work[n_bands + 1, band] = 0
-            work[n_bands + 1, band, band] = 1
-        precision, moment, _ = _eliminate(learnt, direction[image], work)
+            r[band, band] = 1
+        _factorise(learnt, direction[image], r, factors[0])
+        precision, moment, _ = _solve(factors[0], r)
         store(weights, 0, moment / precision)
         for group in range(x.shape[1]):
-            seen = along = splat(0, x)
+            seen = shift = splat(0, x)
             for band in range(n_bands):
-                usual = load(learnt.baseline, (group, band))
-                along += weights[0, band] * usual
-                look = load(x, (image, group, band)) - origin[image, band]
-                seen += if_number(look, 1, 0)
-                store(work, (n_bands + 1, band), look - usual)
-            if not any_positive(seen):
-                store(index.z, (image, group), splat(np.nan, x))
-                continue
-            precision, moment, square = _eliminate(learnt, direction[image], work)
+                look, usual = load(x, (image, group, band)), load(learnt.baseline, (group, band))
+                seen, shift = seen + if_number(look, 1, 0), shift + weights[0, band] * usual
+                store(r, band, look - origin[image, band] - usual)
+            in_part = any_positive(seen * (n_bands - seen))
+            if in_part:
+                _factorise(learnt, direction[image], r, factors[1])
+            precision, moment, square = _solve(factors[int(in_part)], r)
+            precision = if_positive(seen, precision, 0)
             z, looks = moment / precision, load(learnt.looks, group)
             misfit = (NU + maximum(square - moment * z, 0)) / (NU + seen - 1)
             misfit = if_positive(looks, misfit, 1)
-            store(index.z, (image, group), if_positive(precision, z + along, np.nan))
-            store(index.shift, (image, group), along)
+            store(index.z, (image, group), if_positive(precision, z + shift, np.nan))
+            store(index.shift, (image, group), shift)
             store(index.v, (image, group), misfit / precision)
             store(index.misfit, (image, group), if_positive(seen, misfit, 0))
             store(index.bands, (image, group), seen)
@@ -137,36 +139,46 @@ def _project(
 
 
 @inlined
-def _eliminate(learnt: Spectra, direction: np.ndarray, work: np.ndarray) -> tuple[Any, Any, Any]:
-    """dᵀE⁻¹d, dᵀE⁻¹r and rᵀE⁻¹r, over the bands in which r is a number.
+def _factorise(learnt: Spectra, direction: np.ndarray, r: np.ndarray, factor: np.ndarray) -> None:
+    """E = L D Lᵀ, over the bands in which r (band, lane) is a number.
 
-    The last row of `work` holds r. The others are filled with E's lower triangle and with d.
+    `factor` (band + 1, band, lane) gets L below its diagonal, 1 / D on it, and L⁻¹d as last row.
     """
-    n_bands, per_pair = work.shape[1], 1 / learnt.pairs[0]
+    n_bands, per_pair = len(r), 1 / learnt.pairs[0]
     for band in range(n_bands):
-        store(work, (n_bands, band), splat(direction[band], work))
+        store(factor, (n_bands, band), splat(direction[band], r))
         for other in range(band + 1):
             scale = learnt.scatter[band, other] * (1 + RIDGE * (other == band))
-            store(work, (band, other), splat(scale * per_pair, work))
-    precision = moment = square = splat(0, work)
+            store(factor, (band, other), splat(scale * per_pair, r))
     for band in range(n_bands):
-        d, r = load(work, (n_bands, band)), load(work, (n_bands + 1, band))
-        pivot, r = if_number(r, 1 / load(work, (band, band)), 0), if_number(r, r, 0)
-        precision += d * d * pivot
-        moment += d * r * pivot
-        square += r * r * pivot
+        pivot = if_number(load(r, band), 1 / load(factor, (band, band)), 0)
+        store(factor, (band, band), pivot)
         for later in range(band + 1, n_bands):
-            slope = load(work, (later, band)) * pivot
-            store(work, (n_bands, later), load(work, (n_bands, later)) - slope * d)
-            store(work, (n_bands + 1, later), load(work, (n_bands + 1, later)) - slope * r)
-            for row in range(later, n_bands):
-                entry = load(work, (row, later)) - slope * load(work, (row, band))
-                store(work, (row, later), entry)
+            slope = load(factor, (later, band)) * pivot
+            for row in range(later, n_bands + 1):
+                entry = load(factor, (row, later)) - slope * load(factor, (row, band))
+                store(factor, (row, later), entry)
+            store(factor, (later, band), slope)
+
+
+@inlined
+def _solve(factor: np.ndarray, r: np.ndarray) -> tuple[Any, Any, Any]:
+    """dᵀE⁻¹d, dᵀE⁻¹r and rᵀE⁻¹r. It overwrites r."""
+    precision = moment = square = splat(0, r)
+    for band in range(len(r)):
+        own = if_number(load(r, band), load(r, band), 0)
+        for earlier in range(band):
+            own -= load(factor, (band, earlier)) * load(r, earlier)
+        store(r, band, own)
+        d, pivot = load(factor, (len(r), band)), load(factor, (band, band))
+        precision += d * d * pivot
+        moment += d * own * pivot
+        square += own * own * pivot
     return precision, moment, square
 
 
 @inlined
-def _learn_noise(x: np.ndarray, learnt: Spectra, work: np.ndarray) -> None:
+def _learn_noise(x: np.ndarray, learnt: Spectra, work: np.ndarray, steps: np.ndarray) -> None:
     """Add the differences between one image (group, band, lane) and each pixel's last look."""
     n_bands, pairs = x.shape[1], splat(0, x)
     work[:] = 0
@@ -181,13 +193,13 @@ def _learn_noise(x: np.ndarray, learnt: Spectra, work: np.ndarray) -> None:
             store(learnt.previous, (group, band), if_number(whole, look, before))
             step = (look - before) * 0.5**0.5
             square += step * step * load(work, (n_bands, band))
-            store(work, (n_bands + 1, band), if_number(step, step, 0))
+            store(steps, band, if_number(step, step, 0))
         weight = if_number(square, (NU + n_bands) / (NU + square), 0)
         pairs += weight
         for band in range(n_bands):
-            step = weight * load(work, (n_bands + 1, band))
+            step = weight * load(steps, band)
             for other in range(band + 1):
-                entry = load(work, (band, other)) + step * load(work, (n_bands + 1, other))
+                entry = load(work, (band, other)) + step * load(steps, other)
                 store(work, (band, other), entry)
     share = min(1, MOST_A_DATE / total(pairs))
     learnt.pairs[0] += share * total(pairs)
