@@ -17,7 +17,7 @@ from cpd_core import Detection, InputError, detect
 from cpd_core.assess.scores import calibration_error
 from cpd_core.model.adaptive.dynamics import Constants
 from cpd_core.model.adaptive.line import separation
-from cpd_core.model.adaptive.method import LARGE, Adaptive
+from cpd_core.model.adaptive.method import Adaptive
 from cpd_core.model.detection import run_steps
 from cpd_core.model.settings import DetectSettings
 from cpd_core.synthetic.series import uncertain_scene
