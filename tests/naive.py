@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 from scipy.special import logsumexp, softmax
 from scipy.stats import t as student
 
-from cpd_core.model.kernels import cover, states
+from cpd_core.model.kernels import states
 
 
 def covariance(model, g, kappa_0, kappa_c):
@@ -120,41 +120,6 @@ def ecm(likelihood, s, prior, pi, printed_start):
         if abs(q - old_q) < 1e-6:
             return alpha, rhos
         old_q = q
-
-
-def year_index(x, mean, direction, noise):
-    """Reweighted least squares for one pixel-year (band, date): y, precision, misfit, weights."""
-    dates = {}
-    for t, values in enumerate(x.T):
-        if (seen := np.isfinite(values)).any():
-            precision = np.linalg.inv(noise[np.ix_(seen, seen)])
-            dates[t] = (values - mean[:, t])[seen], direction[seen, t], precision
-    weights = np.zeros(x.shape[1])
-    if not dates:
-        return 0.0, 0.0, 0.0, weights
-    guesses = [(r @ p @ d) / (d @ p @ d) for r, d, p in dates.values()]
-    for _ in range(cover.REWEIGHTINGS + 1):
-        total = moment = misfits = 0.0
-        for y, (t, (r, d, p)) in zip(guesses, dates.items(), strict=True):
-            misfit = (r - y * d) @ p @ (r - y * d)
-            weights[t] = (cover.NU + len(r)) / (cover.NU + misfit)
-            total, moment = total + weights[t] * (d @ p @ d), moment + weights[t] * (r @ p @ d)
-            misfits += misfit
-        guesses = [moment / total] * len(dates)
-    return guesses[0], total, misfits / np.isfinite(x).sum(), weights
-
-
-def cover_index(x, mean, direction, noise, settled):
-    """y, its precision and the misfit for each year of one pixel (year, band, date)."""
-    y, _, misfit, weights = map(
-        np.array, zip(*(year_index(year, mean, direction, noise) for year in x), strict=True)
-    )
-    residuals = x - mean - y[:, None, None] * direction
-    weights = weights[:, None] * np.isfinite(x)
-    weights[settled:] = 0
-    own = np.nansum(weights * residuals, axis=0) / (weights.sum(axis=0) + cover.OWN_PRIOR)
-    again = [year_index(year, mean + own, direction, noise)[:2] for year in x]
-    return *np.transpose(again), misfit
 
 
 def year_density(year, fixed, levels):

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from cpd_core.model.kernels.cover import Line, cover_index
 from scipy.stats import multivariate_t
 
 from cpd_core.model.adaptive import spells
@@ -77,20 +76,6 @@ def test_years_around_gaps_match_their_twins(rng, n_years):
         close([array[pixel, year] for array in found], expected)
 
 
-@pytest.mark.parametrize(("dates", "cells"), [(0, 0), (0.3, 0.02), (0.3, 0.2), (0.8, 0.5)])
-@pytest.mark.parametrize("settled", [3, 4])
-def test_cover_index_matches_its_twin(rng, dates, cells, settled):
-    x = hide(draw_land(MODEL, rng.integers(5, size=(21, 4)), rng), rng, dates, cells)
-    line, noise = (
-        (MODEL.means[0], MODEL.means[2] - MODEL.means[0]),
-        1e4 * (MODEL.spectral + np.eye(4)),
-    )
-    expected = np.array([naive.cover_index(pixel, *line, noise, settled) for pixel in x])
-    *found, observed = cover_index(x, Line.of(*line, noise), settled)
-    close(found, expected.transpose(1, 0, 2), rtol=2e-3, atol=2e-4)
-    np.testing.assert_array_equal(observed, np.isfinite(x).sum(axis=(2, 3)))
-
-
 @pytest.mark.parametrize(("start", "stop"), [(0, 75), (0, 64), (3, 40), (74, 75), (9, 9)])
 def test_stored_pixels_read_as_their_series(rng, start, stop):
     x = hide(draw_land(MODEL, rng.integers(5, size=(75, 4)), rng), rng, 0.3, 0.1).round()
@@ -101,8 +86,6 @@ def test_stored_pixels_read_as_their_series(rng, start, stop):
     for share in 0, 0.1, 1:
         wanted = rng.random(x.shape[:2]) < share
         np.testing.assert_array_equal(stored.years(wanted), x[wanted], strict=True)
-    line = Line.of(MODEL.means[0], MODEL.means[2] - MODEL.means[0], 1e4 * np.eye(4))
-    np.testing.assert_array_equal(cover_index(stored, line, 3), cover_index(x, line, 3))
 
 
 def test_smoother_matches_dense_forward_backward(rng):
