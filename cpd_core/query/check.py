@@ -15,6 +15,7 @@ from cpd_core.lake.layout import Lake
 from cpd_core.lake.manifest import files_in, manifest_of, require_intact
 from cpd_core.lake.pixel_years import Block, pixels_of
 from cpd_core.lake.runs import Run
+from cpd_core.model.adaptive.method import Adaptive
 from cpd_core.model.adaptive.sensitivity import Sensitivity, sensitivity
 from cpd_core.model.events import areas_of
 from cpd_core.model.method import Scores
@@ -59,6 +60,8 @@ def check(
     # Each parcel of a plot is judged alone, or a small one would pass for a sliver of the rest.
     placed, owner = shapely.get_parts(on_grid(grid, shapes), return_index=True)
     placed, within = shapely.get_parts(placed, return_index=True)
+    method, start = detector.method, run.years.index(after) + 1
+    assert isinstance(method, Adaptive)
     tree = shapely.STRtree(placed)
     parts: list[list[Evidence]] = [
         [Evidence(*np.empty((len(Evidence._fields), 0)))] for _ in placed
@@ -76,8 +79,8 @@ def check(
         if len(wanted):
             require_intact(lake, files_in(manifest, ["events", "trajectories"], [block]))
             here, scores = pixels[wanted], scores.take(wanted)
-            events = detector.method.decide(scores, run.weights).events
-            limits = sensitivity(scores, events, run.years.index(after) + 1)
+            events = method.decide(scores, run.weights).events
+            limits = sensitivity(scores, events, start, method.rules.classes_apart)
             found = _evidence(lake, run, block, here, scores, limits, after)
             for plot, (index, share) in zip(plots, under, strict=True):
                 at = wanted.searchsorted(index)
