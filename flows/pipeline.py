@@ -75,8 +75,9 @@ def _carry_out(plan: Plan, until: Stage) -> str:
         return plan.setup.run_id
     with start_workers(plan.job.compute) as workers:
         run_id, published = carry_out(plan, workers, until)
-    if published:
-        if published.new_alerts and not plan.rebuilds:
+        # At once, since no later run tells of these losses.
+        if published and published.new_alerts and not plan.rebuilds:
             announce(plan.setup.lake, published)
+    if published:
         show_run(plan.setup.lake, published)
     return run_id

@@ -1,6 +1,10 @@
 """Short ways to make jobs, run them and read what they wrote."""
 
+import csv
+import io
 import json
+from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -8,10 +12,12 @@ import rasterio
 
 from cpd_core.grid.pixels import Pixels
 from cpd_core.grid.sinusoidal import CRS
+from cpd_core.grid.window import Window
 from cpd_core.job.schema import Job
 from cpd_core.lake.pixel_years import read_block
 from cpd_core.lake.runs import read_run
 from cpd_core.lake.sql import connect
+from cpd_core.model.kernels.constants import CELL
 from cpd_core.pipeline.ingest import blocks_of, check_imagery_values, ingest
 from cpd_core.pipeline.plan import lake_of, make_plan
 from cpd_core.pipeline.setup import Setup
@@ -172,3 +178,71 @@ def upload(storage, folder, prefix):
     for path in Path(folder).rglob("*"):
         if path.is_file():
             storage.write(f"{prefix}/{path.relative_to(folder)}", path.read_bytes())
+
+
+def results_of(job):
+    """The bytes of the latest run's tables and maps, apart from its news."""
+    lake = lake_of(job)
+    run_id = read_run(lake).run_id
+    tables = "changes", "events", "alerts", "trajectories", "posteriors", "accuracy", "areas"
+    folders = [*(lake.result(name, run_id) for name in tables), lake.url("maps", run_id)]
+    return [[path.read_bytes() for path in sorted(Path(f).rglob("*.*"))] for f in folders]
+
+
+def across_cells(scene):
+    """The scene, moved so that its middle row begins a cell, and so a block of the least size."""
+    top, left, bottom, right = scene.window
+    down = -(top + bottom) // 2 % CELL
+    return replace(scene, window=Window(top + down, left, bottom + down, right))
+
+
+class Plots:
+    """A table of forest points that grows: w0 to w11 in one tile, and e0 to e11 in the next.
+
+    Dates are written as year and day. `losses` has the date on which a point's NDVI falls.
+    """
+
+    DATES = tuple(f"{year}-{day}" for year in range(2001, 2006) for day in range(129, 242, 16))
+
+    def __init__(self, folder, losses):
+        self.folder, self.losses, self.lake = folder, losses, str(folder / "lake")
+        self.places = {
+            f"{side}{n}": (lon + n / 10, -11.5 + n / 100)
+            for side, lon in (("w", -56), ("e", -48))
+            for n in range(12)
+        }
+
+    def job(self, until, east_until=None, lacks=(), **changes):
+        """Write the table as it stood on a date, and return its job."""
+        rows = [["id", "lon", "lat", "date", "ndvi", "evi"]]
+        for name, place in self.places.items():
+            last = east_until if east_until and name.startswith("e") else until
+            series = self._series(name, self.losses.get(name, "9999"))
+            rows += [[name, *place, *row] for on, row in series if on <= last and on not in lacks]
+        settings = {"product": "MOD13Q1", "bands": ["ndvi"], "first_day": 129, "last_day": 241}
+        settings |= {"training": None, "lake": self.lake}
+        settings = merged(settings, changes)
+        return source_job(self._write("points.csv", rows), settings.pop("lake"), **settings)
+
+    def training(self):
+        rows = [["sample_id", "longitude", "latitude", "label", "date", "ndvi", "evi"]]
+        for n in range(40):
+            label, lost = ("Forest", "9999") if n % 2 else ("Pasture", "0")
+            rows += [[n, n / 10, 0, label, *row] for _, row in self._series(str(n), lost)[8:16]]
+        return {"series": str(self._write("training.csv", rows))}
+
+    def _series(self, name, lost):
+        ndvi = np.where(np.array(self.DATES) >= lost, 0.35, 0.85)
+        values = np.column_stack([ndvi, np.append(0.85, ndvi[:-1]) - 0.25])
+        values += np.random.default_rng([*name.encode()]).normal(0, 0.01, values.shape)
+        return [
+            (on, [datetime.strptime(on, "%Y-%j").date(), *row])
+            for on, row in zip(self.DATES, values.round(4), strict=True)
+        ]
+
+    def _write(self, name, rows):
+        """An unchanged file keeps its time, or it would count as new."""
+        csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
+        if not (path := self.folder / name).exists() or path.read_text() != text.getvalue():
+            path.write_text(text.getvalue())
+        return path

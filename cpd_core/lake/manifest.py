@@ -15,7 +15,7 @@ from cpd_core.lake.encoding import DamagedError
 from cpd_core.lake.layout import Checksums, Lake
 from cpd_core.lake.maps import decode_map
 from cpd_core.lake.paths import MANIFEST
-from cpd_core.lake.pixel_years import Block
+from cpd_core.lake.pixel_years import AROUND, Block
 from cpd_core.lake.runs import Run, row_of, run_url
 from cpd_core.lake.upgrade import upgrade
 from cpd_core.storage.prefetch import on_threads, requests_at_once
@@ -147,7 +147,7 @@ def _is_intact(lake: Lake, url: str, record: FileRecord) -> bool:
     if record.crc32 is not None:
         return zlib.crc32(stored) == record.crc32
     try:
-        if url.endswith(".parquet") and not encoding.has_valid_checksum(stored):
+        if url.endswith((".parquet", AROUND)) and not encoding.has_valid_checksum(stored):
             encoding.decode_table(stored, url)
         elif url.endswith(".tif"):
             decode_map(stored, 1)

@@ -24,6 +24,7 @@ WORK = re.compile(
     rf"work/(calibrations|states|scores|summaries|weights|scenes/year=\d+)/{_DIGEST}\.(json|np[yz])"
     rf"|work/(ingested|samples)/{_TILE}-\d+-{_DIGEST}\.(json|npy|parquet)"
     rf"|work/decided/{RUN_ID}-{_TILE}-({BLOCK}|maps)(\.json|-zones\.parquet)"
+    rf"|work/told/{RUN_ID}\.json"
     r"|.*/\.[0-9a-f]{32}\.tmp"
 )
 _NAME = re.compile(rf"{RUN_ID}|(?<![0-9a-f]){_DIGEST}(?![0-9a-f])")

@@ -72,13 +72,13 @@ def past_of(lake: Lake, earlier: Sequence[Run], fingerprint: str, settings: str)
     seen: dict[str, LastDates] = {}
     for run in reversed(runs):
         for key, dates in run.last_dates.items():
-            seen[key] = _later(seen.pop(key, {}), dates)
+            seen[key] = later_of(seen.pop(key, {}), dates)
     # A run that left out the latest years on purpose does not count as having the same settings.
     same_settings = [run for run in runs if run.settings_key == settings]
     same_settings = [
         run
         for run in same_settings
-        if not _is_behind(_last_dates_of(run), run.last_dates.get(settings, {}))
+        if not _is_behind(last_dates_of(run), run.last_dates.get(settings, {}))
     ]
     same_settings.sort(key=lambda run: run.fingerprint != fingerprint)
     latest = next(_readable(lake, runs), None)
@@ -93,7 +93,7 @@ def updated_last_dates(
     """The value of `Run.last_dates` for this run."""
     ours = _last_dates(setup.selection.season, records)
     others = [item for item in past.seen.items() if item[0] != settings][-RUNS_REMEMBERED:]
-    return dict(others) | {settings: _later(past.seen.get(settings, {}), ours)}
+    return dict(others) | {settings: later_of(past.seen.get(settings, {}), ours)}
 
 
 def calls_for(
@@ -108,7 +108,7 @@ def calls_for(
     if known and _is_behind(_last_dates(season, records), known):
         past = replace(past, same_settings=None)
     nothing: LastDates = {}
-    seen = known or reduce(_later, past.seen.values(), nothing)
+    seen = known or reduce(later_of, past.seen.values(), nothing)
     calls = []
     for blocks in tiles:
         tile = str(blocks[0].tile)
@@ -132,11 +132,11 @@ def _last_dates(season: Season, records: Iterable[IngestRecord]) -> LastDates:
     return season.last_dates((record.tile, record.year, record.days) for record in records)
 
 
-def _last_dates_of(run: Run) -> LastDates:
+def last_dates_of(run: Run) -> LastDates:
     return run.season.last_dates((unit["tile"], unit["year"], unit["days"]) for unit in run.inputs)
 
 
-def _later(a: LastDates, b: LastDates) -> LastDates:
+def later_of(a: LastDates, b: LastDates) -> LastDates:
     return a | {tile: max(when, a.get(tile, "")) for tile, when in b.items()}
 
 
@@ -147,7 +147,7 @@ def _is_behind(ours: LastDates, seen: LastDates) -> bool:
 def _readable(lake: Lake, runs: Sequence[Run]) -> Iterator[Earlier]:
     for run in runs:
         try:
-            paths = files_in(manifest_of(lake, run), ["changes", "events", "alerts"])
+            paths = files_in(manifest_of(lake, run), ["changes", "events"])
         except DamagedError:
             continue
         if paths and not damaged_files(lake, paths):

@@ -70,5 +70,7 @@ class Detector:
         # Only classes are scored on composites, from which the steps between sensors are taken out.
         model = self.model_key and (self.model_key, setup.selection.steps)
         given = setup.settings.model_dump(include=settings)
-        key = digest(setup.scoring_key, model, given, str(block), block.key(setup.lake))
+        # A block may have no file before the last season, whose name would stand for these.
+        shape = setup.selection.bands, setup.selection.season.days, [*setup.selection.sensors]
+        key = digest(setup.scoring_key, model, given, shape, str(block), block.key(setup.lake))
         return setup.lake.work(kind, f"{key}.npy")

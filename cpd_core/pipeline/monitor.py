@@ -53,6 +53,8 @@ def monitor(detector: Detector, block: Block, keep: bool = True) -> tuple[Pixels
     if record is None:
         past = _Imagery.of(detector, block.seasons(slice(-1)))
         pixels = pixels_in(part.pixels for parts in (*past, *last) for part in parts)
+        # The order must not depend on the last season, since later images may restore this state.
+        pixels = pixels[np.lexsort((pixels.keys, pixels.places))]
         record, held = _start(detector, method, block, pixels), past.among(pixels)
         _read(detector, method, record, pixels, past, block.years[:-1])
         del past

@@ -105,9 +105,10 @@ def publish_run(plan: Plan, outcome: Outcome) -> runs.Run:
     """Write the files that describe the whole run, and publish it. Returns its record."""
     run, lake, files = _describe(plan, outcome), plan.setup.lake, dict(outcome.files)
     tables = _summary_tables(run, outcome.tally)
-    if outcome.detector.is_adaptive:
-        tables["new_alerts"] = new_alerts(lake, run, outcome.blocks, plan.past.latest)
-        run = replace(run, new_alerts=len(tables["new_alerts"]))
+    alerts, work = new_alerts(lake, run, outcome.blocks, bool(plan.rebuilds))
+    run = replace(run, new_alerts=len(alerts or ()), work=run.work + work)
+    if alerts is not None:
+        tables["new_alerts"] = alerts
     if plan.zones:
         outlines = plan.zones.open()
         sums = [lake.read_table(zone_sums_url(plan.setup, block)) for block in outcome.blocks]

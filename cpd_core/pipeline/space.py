@@ -12,6 +12,7 @@ import shapely
 from cpd_core.errors import InputError
 from cpd_core.grid.region import true_areas
 from cpd_core.lake.layout import Lake
+from cpd_core.model.kernels.constants import CELL
 from cpd_core.pipeline.ingest import finished
 from cpd_core.sources.find.stac_api import may_be_api
 from cpd_core.sources.rasters.tile_year import RasterYear
@@ -19,8 +20,8 @@ from cpd_core.sources.request import Request
 from cpd_core.sources.tile_year import TileYear
 from cpd_core.storage.urls import is_web, protocol_of
 
-# Bytes in a lake, as docs/speed.md measures them for a whole tile.
-PER_VALUE, PER_PIXEL_YEAR = 1.5, 20
+# Bytes in a lake, as measured on the examples. Most of a pixel-year's are the work that is kept.
+PER_VALUE, PER_PIXEL_YEAR = 1.5, 75
 CLEAR = 0.5  # share of an acquisition's pixels that cloud leaves
 _FEWEST_IMAGES = 10  # in a year, anywhere
 
@@ -32,17 +33,12 @@ def in_words(count: float) -> str:
 
 
 def values_in(unit: RasterYear) -> tuple[float, float]:
-    """Roughly how many pixels a tile-year of acquisitions has, and how many values in all."""
+    """Roughly how many pixels and values a tile-year of acquisitions has, with its surroundings."""
     region, pixels, values = unit.request.region, 0.0, 0.0
     for window in unit.windows:
         parts = [(scene.assets[0].footprint or window) & window for scene in unit.scenes_in(window)]
         sizes = [math.prod(part.shape) for part in parts]
-        filled = 1.0
-        if region.outline is not None:
-            inside = shapely.clip_by_rect(
-                region.outline, window.left, window.top, window.right, window.bottom
-            )
-            filled = inside.area / math.prod(window.shape)
+        filled = region.share_read(window)
         pixels += filled * max(sizes, default=0)
         values += filled * sum(sizes) * len(unit.request.selection.bands)
     return pixels, values
@@ -54,11 +50,15 @@ def require_space_for_region(request: Request, lake: Lake) -> None:
     is_archive = may_be_api(url) or (is_web(url) and "/search/granules" in url)
     is_due = product.has_own_grid and is_archive and region.outline is not None
     if is_due and not lake.storage.exists(lake.url("pixel_years")):
-        area = true_areas(region.grid, np.array([region.outline]))[0] * region.grid.pixel_metres**2
+        scale = (region.grid.pixel_metres / product.metres) ** 2  # the grid may be provisional
+        pixels = true_areas(region.grid, np.array([region.outline]))[0] * scale
+        # However small a plot is, its whole cell is read.
+        plots = shapely.get_coordinates(shapely.centroid(shapely.get_parts(region.outline)))
+        pixels = max(pixels, len(np.unique(plots * scale**0.5 // CELL, axis=0)) * CELL**2)
         bands = request.with_bands([[None]]).selection.bands  # an archive has all but the indices
         per_year = PER_PIXEL_YEAR + _FEWEST_IMAGES * CLEAR * len(bands)
         years = range(max(request.years.start, product.first_year), request.years.stop)
-        _require(lake.root, area / product.metres**2 * len(years) * per_year, request)
+        _require(lake.root, pixels * len(years) * per_year, request)
 
 
 def require_space(lake: Lake, units: Sequence[TileYear]) -> None:

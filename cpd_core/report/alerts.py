@@ -17,7 +17,8 @@ MOST_PLACES = 100
 
 def message_of(run: Run, alerts: pa.Table) -> dict[str, Any]:
     """Describe the table `new_alerts`. Pixels that touch are one place, and the largest lead."""
-    table = alerts.to_pandas()
+    # Between runs that are far apart, a pixel may have had two losses. Its area counts once.
+    table = alerts.to_pandas().drop_duplicates(["tile", "row", "col", "point_id"], keep="last")
     if run.points:
         table["place"], table["hectares"] = np.arange(len(table)), np.nan
     else:

@@ -37,7 +37,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("prefect")]
 def job(scene_folder, s3, proxy):
     upload(Storage(), scene_folder, s3)
     proxy.requests.clear()
-    return scene_job(s3, f"{s3}/lake", compute={"block_size": 10})
+    return scene_job(s3, f"{s3}/lake")
 
 
 def start(job, path):
@@ -63,8 +63,8 @@ def test_sigkill_in_each_stage_then_the_same_command(job, proxy, scene_lake, tmp
     old = run(job.model_copy(update={"last_year": 2003, "bands": ["red", "nir"]}))
     lake, seen_before = lake_of(job), changes(lake_of(job))
     rng = random.Random(7)
-    stages = {"pixel_years": 40, "models": 1, "work/calibrations": 1, "work/scores": 6}
-    stages |= {"work/weights": 1, "changes": 6, "maps": 8, "reports": 2, "runs": 1}
+    stages = {"pixel_years": 12, "models": 1, "work/states": 2, "work/scores": 2}
+    stages |= {"work/weights": 1, "changes": 2, "maps": 8, "work/told": 1, "reports": 2, "runs": 1}
     for part, writes in stages.items():
         process = start(job, tmp_path / "job.toml")
         proxy.choose_fault = at_write(
@@ -177,7 +177,7 @@ def test_a_local_dask_cluster(job, scene_lake, tmp_path):
 
 def test_a_dask_worker_dies_in_mid_run(job, proxy, scene_lake, tmp_path):
     with dask_cluster(tmp_path, {}, {}) as (address, workers):
-        proxy.choose_fault = at_write("work/scores", 3, workers[0].kill)
+        proxy.choose_fault = at_write("work/scores", 2, workers[0].kill)
         compute = job.compute.model_copy(update={"dask": address})
         process = start(job.model_copy(update={"compute": compute}), tmp_path / "job.toml")
         output = process.communicate(timeout=300)[0]
@@ -200,7 +200,7 @@ def test_no_secret_reaches_prefect_or_the_lake(job, prefect, tmp_path):
         body = {"sort": order.get(kind, "EXPECTED_START_TIME_DESC")}
         seen.append(answer_to(prefect, f"{kind}/filter", **body).content)
     assert job.lake.encode() in seen[1]
-    assert re.search(rb"score h12v10 r0450c\d{4} and \d more", seen[2])
+    assert re.search(rb"score h1[23]v10 r0400c\d{4}", seen[2])
     storage = Storage()
     seen += [storage.read(file.url) for file in storage.walk(job.lake)]
     assert not any(os.environ["AWS_SECRET_ACCESS_KEY"].encode() in content for content in seen)

@@ -58,9 +58,9 @@ def test_each_run_does_only_what_is_new(scene_folder, scene_lake, s3, proxy):
     assert_same_changes(changes(lake_of(job)), changes(scene_lake))
 
     run(scene_job(s3, f"{s3}/lake", detect={"pi_0": 0.01}))
-    assert not proxy.fetched(".hdf") + proxy.fetched("/pixel_years/")
-    steps = {"models", "work/calibrations", "work/scores", "work/summaries"}
-    assert written(proxy) & steps == {"work/summaries"}
+    assert not proxy.fetched(".hdf")
+    assert all("year=2006" in request.path for request in proxy.fetched("/pixel_years/"))
+    assert written(proxy) & {"models", "work/states", "work/scores"} == {"work/scores"}
 
     proxy.requests.clear()
     assert (
@@ -88,8 +88,10 @@ def test_a_season_under_way_is_provisional_until_it_ends(scene_folder, scene_lak
     rows = [row for row in changes(lake).to_pylist() if row["change_year"]]
     latest = [row for row in rows if 2006 in (row["change_year"], row["recovery_year"])]
     assert latest
-    assert all(row["provisional"] for row in latest)
     assert sum(row["provisional"] for row in rows) < len(latest) + 5
+    events = query(lake, "from events where year = 2006").to_pylist()
+    assert any(event["confirmed"] for event in events)
+    assert all(event["provisional"] == (not event["confirmed"]) for event in events)
     new = query(lake, "select tile, row, col from new_changes").to_pylist()
     assert all({key: row[key] for key in new[0]} in new for row in latest)
     assert len(new) < len(latest) + 5
@@ -116,7 +118,7 @@ def test_stages_run_one_by_one_and_show_nothing_until_the_last(scene_folder, sce
 
 def test_prune_spares_the_latest_and_the_running(scene_folder, scene_lake, tmp_path, monkeypatch):
     shutil.copytree(scene_lake.root, tmp_path, dirs_exist_ok=True)
-    job = scene_job(scene_folder, tmp_path, compute={"block_size": 10})
+    job = scene_job(scene_folder, tmp_path, compute={"block_size": 40})
     lake, latest, command = lake_of(job), run(job), ["prune", "--lake", str(tmp_path)]
     before = sorted(tmp_path.rglob("*"))
     assert main([*command, "--dry-run"]) == main([*command, "--keep", "2"]) == 0
@@ -159,18 +161,18 @@ def test_a_lake_holds_one_product(scene_lake, tmp_path):
 def test_a_newer_format_is_refused_by_name(scene_lake, tmp_path):
     lake = Lake(str(shutil.copytree(scene_lake.root, tmp_path / "lake")), Storage())
     files = list(Path(lake.root).rglob("*.parquet"))
-    assert {pq.read_metadata(file).metadata[b"cpd_format"] for file in files} == {b"7"}
+    assert {pq.read_metadata(file).metadata[b"cpd_format"] for file in files} == {b"8"}
     model, table = (
         Path(lake.model(read_run(lake).model)),
         next(Path(lake.root, "changes").rglob("*.parquet")),
     )
-    pq.write_table(pq.ParquetFile(table).read().replace_schema_metadata({"cpd_format": "8"}), table)
+    pq.write_table(pq.ParquetFile(table).read().replace_schema_metadata({"cpd_format": "9"}), table)
     for path in model, Path(lake.url("lake.json")):
-        path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 8}))
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 9}))
     for path, read in [
         (table, lambda: lake.read_table(str(table))),
         (model, lambda: ModelFile.read(Storage(), str(model))),
         ("lake.json", lambda: read_run(lake)),
     ]:
-        with pytest.raises(InputError, match=f"{Path(path).name} has format version 8.*Upgrade"):
+        with pytest.raises(InputError, match=f"{Path(path).name} has format version 9.*Upgrade"):
             read()

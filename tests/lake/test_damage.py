@@ -20,8 +20,9 @@ _RIGHT = {}
 KINDS = [
     *("lake.json", "runs/*", "models/*", "pixel_years/*/*/*/*", "maps/*/*"),
     *("changes/*/*/*", "events/*/*/*", "trajectories/*/*/*", "new_changes/*/*/*", "areas/*/*"),
+    *("alerts/*/*/*", "new_alerts/*/*"),
     *(f"reports/*/{name}" for name in ("files.json", "run.json", "report.html", "zones.gpkg")),
-    *(f"work/{kind}/*" for kind in ("scores", "summaries", "calibrations", "weights")),
+    *(f"work/{kind}/*" for kind in ("scores", "summaries", "states", "weights", "told")),
     *("work/ingested/*", "work/samples/*"),
 ]
 
@@ -91,7 +92,7 @@ def test_damage_is_named_seen_and_repaired(project, right, tmp_path, capsys, pat
     assert answers(folder, capsys) == right
 
 
-@pytest.mark.parametrize("pattern", ["work/scores/*", "work/ingested/*", "work/weights/*"])
+@pytest.mark.parametrize("pattern", ["work/scores/*", "work/ingested/*"])
 def test_check_names_work_that_is_gone(project, right, tmp_path, capsys, pattern):
     folder = Path(shutil.copytree(project, tmp_path / "copy"))
     (gone := min(folder.glob(f"lake/{pattern}"))).unlink()

@@ -13,6 +13,7 @@ import shapely
 
 from cpd_core import InputError
 from cpd_core.job.schema import Zones
+from cpd_core.lake.encoding import FORMAT
 from cpd_core.lake.layout import Lake
 from cpd_core.lake.models import ModelFile
 from cpd_core.lake.runs import read_run
@@ -20,8 +21,12 @@ from cpd_core.lake.zone_file import read_zones
 from cpd_core.query.explain import explain, locate
 from cpd_core.report.page import render_report
 from cpd_core.storage.store import Storage
+from cpd_core.viewer.atlas import Atlas
+from cpd_core.viewer.server import Viewer
 from flows.cli import main
-from tests.helpers import query
+from tests.helpers import lake_of, query, run_directly, source_job
+
+EVERY = range(1, FORMAT + 1)
 
 
 def copy_of(version, tmp_path):
@@ -76,9 +81,6 @@ def test_later_formats_read_as_they_were_written(tmp_path, version):
     lake = copy_of(version, tmp_path)
     for table, rows in {"changes": 60, "events": 42, "revised_changes": 0, "runs": 1}.items():
         assert query(lake, f"from {table}").num_rows == rows
-    row = query(lake, "from changes where status = 'changed' limit 1").to_pylist()[0]
-    (tmp_path / "plot.csv").write_text(f"id,lon,lat\na,{row['lon']},{row['lat']}\n")
-    assert main(["check", str(tmp_path / "plot.csv"), "--after", "2001", "--lake", lake.root]) == 0
 
 
 def test_format_7_has_two_sensors_on_a_utm_grid(tmp_path):
@@ -96,6 +98,15 @@ def test_format_7_has_two_sensors_on_a_utm_grid(tmp_path):
     assert hectares == pytest.approx(0.09, rel=0.002)
 
 
+def test_format_8_has_dates_alerts_and_land_around(tmp_path):
+    lake = copy_of(8, tmp_path)
+    for table, rows in {"changes": 42, "pixel_years": 168, "alerts": 26, "new_alerts": 20}.items():
+        assert query(lake, f"from {table}").num_rows == rows
+    dated = "from events where last_intact < first_seen and first_seen < confirmed"
+    assert query(lake, dated).num_rows == 26
+    assert len([*tmp_path.rglob("*.around")]) == 4
+
+
 @pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
 def test_older_formats_gain_the_view_of_observations(tmp_path, version):
     lake = copy_of(version, tmp_path)
@@ -107,7 +118,7 @@ def test_older_formats_gain_the_view_of_observations(tmp_path, version):
     assert len(found) > 100
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6, 7])
+@pytest.mark.parametrize("version", EVERY)
 def test_reading_writes_nothing(tmp_path, version):
     lake = copy_of(version, tmp_path)
     before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
@@ -116,14 +127,14 @@ def test_reading_writes_nothing(tmp_path, version):
     assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == before
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6, 7])
+@pytest.mark.parametrize("version", EVERY)
 def test_a_missing_file_is_noticed(tmp_path, version):
     lake = copy_of(version, tmp_path)
     min(Path(lake.root).glob("posteriors/*/*/*")).unlink()
     assert main(["verify", "--lake", lake.root]) == 2
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6, 7])
+@pytest.mark.parametrize("version", EVERY)
 def test_every_command_still_works(tmp_path, version):
     lake = copy_of(version, tmp_path)
     record = read_run(lake)
@@ -135,6 +146,34 @@ def test_every_command_still_works(tmp_path, version):
     assert story.found.p_change[0] == pytest.approx(row["p_change"], abs=1e-4)
     place = [f"--lon={row['lon']}", f"--lat={row['lat']}", "--out", str(tmp_path / "pixel.png")]
     assert main(["explain", "--lake", lake.root, *place]) == 0
+    with Viewer(Atlas(lake, record), 0) as viewer:
+        assert viewer.answer("/run.json", {}) and viewer.answer("/tiles/0/0/0.png", {})
+        panel = viewer.answer("/pixel.json", {name: str(row[name]) for name in ("lon", "lat")})
+        assert str(row["change_year"]) in " ".join(json.loads(panel[1])["events"])
+
+
+@pytest.mark.parametrize("version", EVERY[1:])  # the first release had no method adaptive
+def test_a_plot_on_a_loss_is_checked(tmp_path, capsys, version):
+    lake = copy_of(version, tmp_path)
+    row = query(lake, "from changes where status = 'changed' limit 1").to_pylist()[0]
+    (tmp_path / "plot.csv").write_text(f"id,lon,lat\na,{row['lon']},{row['lat']}\n")
+    after = str(read_run(lake).years[0])
+    assert main(["check", str(tmp_path / "plot.csv"), "--after", after, "--lake", lake.root]) == 0
+    assert str(row["change_year"]) in capsys.readouterr().out
+
+
+@pytest.mark.usefixtures("no_report")
+def test_a_landsat_job_runs_on_top_of_format_7(tmp_path):
+    """tests/pipeline/test_events.py does the same for the lakes of MODIS."""
+    lake, rows = copy_of(7, tmp_path), ["id,lon,lat,date,red,nir"]
+    rows += [f"a,-56,-11,{year}-05-{day},0.03,0.35" for year in (2001, 2002) for day in (10, 26)]
+    (tmp_path / "points.csv").write_text("\n".join(rows))
+    old = read_run(lake)
+    job = source_job(tmp_path / "points.csv", lake.root, product="Landsat", training=None)
+    assert run_directly(job).run_id > old.run_id
+    assert query(lake_of(job), "select status from changes")[0].to_pylist() == ["stable"]
+    assert main(["prune", "--lake", lake.root]) == main(["verify", "--lake", lake.root]) == 0
+    assert read_run(lake, old.run_id) == old
 
 
 def test_zones_from_before_format_5_gain_the_later_fields(tmp_path):

@@ -11,7 +11,7 @@ from cpd_core.pipeline.plan import make_plan
 from cpd_core.storage.store import Storage
 from flows.cli import main
 from flows.stages import carry_out
-from tests.helpers import InTurn, lake_of, query, run_in_turn, scene_job
+from tests.helpers import InTurn, across_cells, lake_of, query, run_in_turn, scene_job
 
 pytestmark = pytest.mark.usefixtures("no_report")
 OTHER = {"detect": {"method": "exact", "pi_0": 0.3}}
@@ -22,7 +22,7 @@ def folder(scene, tmp_path_factory):
     """So noisy that the methods disagree."""
     noise = np.random.default_rng(0).normal(0, 1000, scene.x.shape)
     made = tmp_path_factory.mktemp("noisy")
-    replace(scene, x=np.abs(scene.x + noise)).write(Storage(), str(made))
+    across_cells(replace(scene, x=np.abs(scene.x + noise))).write(Storage(), str(made))
     return made
 
 
@@ -80,7 +80,7 @@ def test_a_trial_that_outlives_the_usual_run_hides_no_new_season(compared, tmp_p
     assert compared()[0] == expected != []
 
 
-@pytest.mark.parametrize("before, after", [(7, 200), (200, 7), (7, 5)])
+@pytest.mark.parametrize("before, after", [(40, 200), (200, 40), (40, 80)])
 def test_what_is_revised_does_not_depend_on_where_blocks_are_cut(compared, before, after):
     compared("plain")
     expected = compared("plain", **OTHER)

@@ -12,7 +12,8 @@ from cpd_core.grid.grid import Tile
 from cpd_core.grid.window import Window
 from cpd_core.lake.pixel_years import Block
 from cpd_core.lake.runs import read_run
-from cpd_core.pipeline.detect import Detector, reduce
+from cpd_core.pipeline.detect import reduce
+from cpd_core.pipeline.detector import Detector
 from cpd_core.pipeline.plan import make_plan
 from cpd_core.report.summary import cautions, notes
 from tests.helpers import run_directly, scene_job
@@ -20,7 +21,7 @@ from tests.helpers import run_directly, scene_job
 
 def peak_of_reducing(detector, blocks):
     tracemalloc.start()
-    assert reduce(detector, blocks, {}).converged
+    assert reduce(detector, blocks).converged
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak
@@ -33,7 +34,8 @@ def summarised(scene_folder, scene_lake, tmp_path, rng):
     lake.storage.write(lake.model(key), scene_lake.storage.read(scene_lake.model(key)))
     detector = Detector(setup, key)
     blocks = [
-        Block(Tile(12, 10), str(n), Window(0, 0, 1, 1), (2001,), (str(n),)) for n in range(50)
+        Block(Tile(12, 10), str(n), Window(0, 0, 1, 1), (2001,), (str(n),), (None,))
+        for n in range(50)
     ]
     evidence = rng.dirichlet(np.full(len(detector.method.model.classes), 0.1), 10_000)
     for block in blocks:
@@ -45,7 +47,7 @@ def test_a_damaged_summary_is_named(summarised):
     detector, blocks = summarised
     os.truncate(url := detector.summary_url(blocks[1]), 500)
     with pytest.raises(InputError, match=f"{url} is damaged"):
-        reduce(detector, blocks, {})
+        reduce(detector, blocks)
 
 
 def test_fifty_blocks_take_no_more_memory_than_five(summarised):

@@ -14,7 +14,7 @@ from cpd_core.grid.window import Window
 from cpd_core.job.load import load_job
 from cpd_core.lake.models import ModelFile
 from cpd_core.lake.runs import read_run
-from cpd_core.model import places
+from cpd_core.model import detection, places
 from cpd_core.model.detection import METHODS
 from cpd_core.pipeline.plan import make_plan
 from cpd_core.storage.store import Storage
@@ -54,7 +54,8 @@ def test_posteriors_add_up_to_p_change(scene_lake):
 @pytest.fixture(scope="module")
 def noisy(scene, tmp_path_factory):
     noise = np.random.default_rng(0).normal(0, 1000, scene.x.shape)
-    made, folder = replace(scene, x=np.abs(scene.x + noise)), tmp_path_factory.mktemp("noisy")
+    made = helpers.across_cells(replace(scene, x=np.abs(scene.x + noise)))
+    folder = tmp_path_factory.mktemp("noisy")
     made.write(Storage(), str(folder))
     return made, folder
 
@@ -77,11 +78,13 @@ def test_blocks_and_tiles_do_not_matter(noisy, tmp_path, choice, monkeypatch):
     """Against the same pixels decided in memory as one block, with noise that leaves doubt."""
     scene, scene_folder = noisy
     monkeypatch.setattr(places, "SAMPLE_SIZE", 100)  # fewer than the scene has
+    monkeypatch.setattr(detection, "is_scattered", lambda _: False)  # so few pixels would be
     settings = {"kappa_0": 1e6, "kappa_c": 1e6, "pi_0": 0.2, **choice}
-    job = scene_job(scene_folder, tmp_path, detect=settings, compute={"block_size": 7})
+    job = scene_job(scene_folder, tmp_path, detect=settings, compute={"block_size": 40})
     record = run_directly(job)
     model = ModelFile.read(Storage(), lake_of(job).model(record.model)).model
-    whole = detect(model, helpers.stored(scene.x), places=scene.window.pixels(), **settings)
+    x, dates = helpers.stored(scene.x), np.array([*map(scene.season.dates, scene.years)], "M8[D]")
+    whole = detect(model, x, places=scene.window.pixels(), dates=dates, **settings)
     cut = query(lake_of(job), "select * from changes order by row, tile, col")
     assert ((whole.p_change > 0.05) & (whole.p_change < 0.95)).any()
     np.testing.assert_allclose(record.weights.alpha, whole.weights.alpha, atol=1e-6)

@@ -9,16 +9,24 @@ import pytest
 from cpd_core import detect
 from cpd_core.lake.models import ModelFile
 from cpd_core.lake.runs import read_run
-from cpd_core.model.adaptive import method
-from cpd_core.pipeline import decide
-from cpd_core.pipeline import detect as steps
+from cpd_core.pipeline import decide, monitor
 from cpd_core.pipeline.plan import make_plan
 from cpd_core.preview.dry_run import preview
 from cpd_core.products.season import Season
 from cpd_core.storage.store import Storage
 from cpd_core.synthetic.scene import make_scene
 from flows.fan_out import Workers
-from tests.helpers import InTurn, changes, ingested, lake_of, query, run_in_turn, scene_job
+from tests.helpers import (
+    InTurn,
+    across_cells,
+    changes,
+    ingested,
+    lake_of,
+    query,
+    results_of,
+    run_in_turn,
+    scene_job,
+)
 
 pytestmark = pytest.mark.usefixtures("no_report")
 NEW = "MCD43A4.A2007145.h13v10.061.2021001000000.hdf"
@@ -27,16 +35,14 @@ NEW = "MCD43A4.A2007145.h13v10.061.2021001000000.hdf"
 @pytest.fixture(scope="module")
 def two_tiles(tmp_path_factory):
     folder = tmp_path_factory.mktemp("two_tiles")
-    make_scene((20, 40), range(2001, 2008), Season.between(121, 145, 8, 121)).write(
-        Storage(), str(folder)
-    )
+    scene = make_scene((20, 40), range(2001, 2008), Season.between(121, 145, 8, 121))
+    across_cells(scene).write(Storage(), str(folder))
     return folder
 
 
 @pytest.fixture
-def job_with(two_tiles, tmp_path, monkeypatch):
-    """Jobs on a scene that counts as large, and that lacks one granule until `arrive`."""
-    monkeypatch.setattr(method, "LARGE", 800)
+def job_with(two_tiles, tmp_path):
+    """Jobs on a scene that lacks one granule until `arrive`."""
     folder = shutil.copytree(two_tiles, tmp_path / "scene", ignore=shutil.ignore_patterns(NEW))
 
     def job(lake="lake", **more):
@@ -50,9 +56,9 @@ def job_with(two_tiles, tmp_path, monkeypatch):
 def worked(monkeypatch):
     """The tiles whose pixel-years are read, and those that are decided."""
     tiles = {"read": set(), "decided": set()}
-    read, decide_anew = steps.read_block, decide._decide
+    read, decide_anew = monitor.read_years, decide._decide
     monkeypatch.setattr(
-        steps, "read_block", lambda *a: tiles["read"].add(str(a[1].tile)) or read(*a)
+        monitor, "read_years", lambda *a: tiles["read"].add(str(a[1].tile)) or read(*a)
     )
     monkeypatch.setattr(
         decide,
@@ -62,43 +68,47 @@ def worked(monkeypatch):
     return tiles
 
 
-def results(job):
-    lake = lake_of(job)
-    run = read_run(lake)
-    tables = "changes", "events", "trajectories", "posteriors", "accuracy", "areas"
-    folders = [*(lake.result(name, run.run_id) for name in tables), lake.url("maps", run.run_id)]
-    return [[path.read_bytes() for path in sorted(Path(f).rglob("*.*"))] for f in folders]
-
-
-def test_only_the_tile_with_a_new_granule_is_worked_on(job_with, worked):
+def test_only_the_tile_with_a_new_granule_is_read(job_with, worked):
     run_in_turn(job_with())
-    before = results(job_with())
+    before = results_of(job_with())
     job_with.arrive()
     for tiles in worked.values():
         tiles.clear()
     run_in_turn(job_with())
-    assert worked == {"read": {"h13v10"}, "decided": {"h13v10"}}
+    assert worked["read"] == {"h13v10"}
     assert query(lake_of(job_with()), "from new_changes where tile = 'h12v10'").num_rows == 0
     run_in_turn(job_with("afresh"))
-    assert results(job_with()) == results(job_with("afresh")) != before
+    assert results_of(job_with()) == results_of(job_with("afresh")) != before
 
     lake, (pixels, _, x) = lake_of(job_with()), ingested(job_with())
     model = ModelFile.read(Storage(), lake.model(read_run(lake).model)).model
-    found = detect(model, x, places=(pixels.rows, pixels.cols))
+    dates = np.array([*map(read_run(lake).season.dates, range(2001, 2008))], "M8[D]")
+    found = detect(model, x, places=(pixels.rows, pixels.cols), dates=dates)
     by_tile = np.argsort(pixels.cols // 2400, kind="stable")
     np.testing.assert_allclose(changes(lake)["p_change"], found.p_change[by_tile], atol=1e-5)
+
+
+def test_with_no_labels_only_that_tile_is_decided_again(job_with, worked):
+    """With labels, α ties the tiles together."""
+    run_in_turn(job_with(training=None))
+    job_with.arrive()
+    worked["decided"].clear()
+    run_in_turn(job_with(training=None))
+    assert worked["decided"] == {"h13v10"}
+    run_in_turn(afresh := job_with("afresh", training=None))
+    assert results_of(job_with(training=None)) == results_of(afresh)
 
 
 @pytest.mark.parametrize(
     "harm", [Path.unlink, lambda path: path.write_bytes(path.read_bytes()[::-1])]
 )
 def test_a_damaged_file_is_not_reused(job_with, harm):
-    run_in_turn(job_with())
+    run_in_turn(job_with(training=None))
     harm(next(Path(job_with().lake).glob("posteriors/*/tile=h12v10/*")))
     job_with.arrive()
     for lake in "lake", "afresh":
-        run_in_turn(job_with(lake))
-    assert results(job_with()) == results(job_with("afresh"))
+        run_in_turn(job_with(lake, training=None))
+    assert results_of(job_with()) == results_of(job_with("afresh"))
 
 
 def test_nothing_is_reused_under_other_settings(job_with, worked):
@@ -138,7 +148,7 @@ def test_spare_cores_share_a_task_and_write_the_same_files(job_with, monkeypatch
     written, folders = [], ("pixel_years", "work/ingested", "work/samples", "maps", "new_changes")
     for threads in 1, 3:
         monkeypatch.setattr(InTurn, "threads", threads)
-        run_in_turn(job := job_with(f"lake{threads}", compute={"block_size": 12}))
+        run_in_turn(job := job_with(f"lake{threads}", compute={"block_size": 40}))
         files = [sorted(Path(job.lake, folder).rglob("*.*")) for folder in folders]
         assert min(map(len, files)) > 3
         news = read_run(lake_of(job)).new_changes

@@ -11,8 +11,9 @@ from cpd_core.lake.models import ModelFile
 from cpd_core.pipeline import train as training
 from cpd_core.pipeline.ingest import blocks_of, ingest
 from cpd_core.pipeline.plan import make_plan
+from cpd_core.storage.store import Storage
 from cpd_core.synthetic.series import draw_years, synthetic_classes
-from tests.helpers import scene_job, stored
+from tests.helpers import across_cells, scene_job, stored
 
 NAMES = np.array(synthetic_classes(5).classes)
 
@@ -39,10 +40,12 @@ def test_labelled_points_are_sampled_from_the_lake(scene, scene_folder, tmp_path
     np.testing.assert_allclose(model.means, train(x, labels).means, atol=1e-6)
 
 
-def test_polygons_give_one_sample_however_the_region_is_cut(scene, scene_folder, tmp_path):
+def test_polygons_give_one_sample_however_the_region_is_cut(scene, tmp_path):
+    scene, scene_folder = across_cells(scene), tmp_path / "scene"
+    scene.write(Storage(), str(scene_folder))
     lon, lat = (a.reshape(16, 24) for a in modis_grid(2400).centres(*scene.window.pixels()))
     features = []
-    for label, row, col in ("Forest", 1, 12), ("Pasture", 12, 0):
+    for label, row, col in ("Forest", 1, 12), ("Pasture", 9, 0):
         shape = shapely.Point(lon[row, col], lat[row, col]).buffer(0.009)
         properties = {"label": label, "first_year": 2001, "last_year": 2003}
         geometry = json.loads(shapely.to_geojson(shape))
@@ -54,7 +57,7 @@ def test_polygons_give_one_sample_however_the_region_is_cut(scene, scene_folder,
         trained(
             scene_job(scene_folder, tmp_path / "lake", training=settings, compute={"block_size": n})
         )
-        for n in (200, 9)
+        for n in (200, 40)
     )
     assert whole.validation["samples"] == [20, 20]
     np.testing.assert_array_equal(whole.model.means, cut.model.means)

@@ -30,7 +30,7 @@ STORED = Path(__file__).with_name("stage_outputs.json")
 STABLE_COLUMNS = "columns(lambda name: name not in ('run_id', 'version', 'meaning'))"
 TABLES = {
     "ingest": ["pixel_years"],
-    "detect": ["changes", "events", "trajectories", "posteriors", "accuracy"],
+    "detect": ["changes", "events", "alerts", "trajectories", "posteriors", "accuracy"],
     "publish": ["areas", "scores", "new_changes"],
 }
 
@@ -72,6 +72,8 @@ def sums_of(table):
             cells = cells if pa.types.is_list(column.type) else []  # rounding decides a map's keys
         elif pa.types.is_string(column.type):
             cells = [sum(cell.encode()) for cell in column.fill_null("").to_pylist()]
+        elif pa.types.is_date(column.type):  # from 2001 on, so that one wrong date counts
+            cells = pc.subtract(column.cast(pa.int32()), 11323).fill_null(0).to_numpy()
         else:
             cells = pc.abs(column.cast(pa.float64())).fill_null(0).to_numpy()
         weights = 1 + np.arange(len(cells)) % 7

@@ -32,7 +32,6 @@ def test_a_season_with_one_date_is_warned_of(scene_folder, tmp_path, year, kept)
 def test_tiles_that_lack_the_same_years_share_a_line(scene_folder, tmp_path):
     run = run_without(scene_folder, tmp_path, "*.A2003*")
     assert cautions(run)[0] == "There is no imagery at all for 2003."
-    assert not any("learnt from only" in caution for caution in cautions(run))
 
 
 def test_many_classes_make_few_lines():
@@ -46,7 +45,7 @@ def test_many_classes_make_few_lines():
     assert "few labels: Crop 0 (9 samples, 2 places), " in small and " and 15 more" in small
 
 
-def test_few_places_and_a_band_with_no_value_are_warned_of(rng, tmp_path):
+def test_a_band_with_no_value_is_warned_of(rng, tmp_path):
     rows = [
         f"{point},-55.{point},-11.5,{year}-05-09,{rng.integers(7000, 9000)},-3000"
         for point in range(1, 9)
@@ -57,4 +56,3 @@ def test_few_places_and_a_band_with_no_value_are_warned_of(rng, tmp_path):
     job = source_job(tmp_path / "series.csv", tmp_path / "lake", training=None, **season)
     run = read_run(lake_of(job), run_in_turn(job))
     assert any("no usable value of evi" in caution for caution in cautions(run))
-    assert any("learnt from only 8 place(s)" in caution for caution in cautions(run))
