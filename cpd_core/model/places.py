@@ -25,7 +25,7 @@ def cells_of(places: Places, scattered: bool) -> list[np.ndarray]:
     """
     side = _DISTRICT if scattered else CELL
     keys = place_keys(places[0] // side, places[1] // side)
-    order = np.argsort(keys, kind="stable")
+    order = np.lexsort((place_keys(*places), keys))  # so that the order given does not matter
     squares = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
     parts = ((square, -(-len(square) // _MOST_IN_A_CELL)) for square in squares)
     return [square[first::count] for square, count in parts for first in range(count)]

@@ -93,7 +93,8 @@ class Adaptive(Method):
             monitor.read(seasons, cell, first)
             index[cell] = monitor.by_pixel(monitor.seasons.means[:, :, 0].max(axis=1)).T
             misfit[cell] = monitor.by_pixel(monitor.seasons.misfit).T
-        if not np.isfinite(misfit.sum()):
+        floats = (values for values, _ in seasons if values.dtype.kind == "f")
+        if not np.isfinite(misfit.sum()) or any(np.isinf(values).any() for values in floats):
             raise InputError("x holds infinite or huge values. Mark missing cells with NaN.")
         if self.model and x is not None:
             classifier = Classifier.of(self.model, self.line(self.model.n_dates), self.settings)
@@ -109,7 +110,7 @@ class Adaptive(Method):
         observed = np.zeros(record.hidden.shape, np.int32)
         for cell, monitor in zip(record.cells, record.monitors, strict=True):
             seasons, by_pixel = monitor.seasons, monitor.by_pixel
-            alerts = Alerts(*by_pixel(monitor.alerts[1:].swapaxes(1, 2)).transpose(1, 2, 0))
+            alerts = Alerts(*by_pixel(monitor.alerts.swapaxes(1, 2)).transpose(1, 2, 0))
             readings = readings_of(monitor, record.hidden[cell], averaged)
             here = places and (places[0][cell], places[1][cell])
             path, p_change, noise, weather = history_of(readings, alerts, here, self.rules)

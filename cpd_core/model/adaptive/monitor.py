@@ -15,6 +15,7 @@ from cpd_core.model.kernels.lanes import WIDTH
 from cpd_core.model.kernels.seasons import step_dates, student_mean
 
 _ENOUGH_LOOKS = 3  # among which one snowy or smoky date is outvoted
+_DEAF = 1e18  # a scatter at which a band has no weight
 _SAMPLE_GROUPS = 10  # of pixels, from which the usual season is learnt
 
 
@@ -42,7 +43,7 @@ class Monitor:
     Attributes:
         spectra: What the index has learnt.
         state: The filter's.
-        alerts: (1 + year, group, 7, lane), by the season in which the loss was first seen.
+        alerts: (year, group, 7, lane), by the season in which the loss was first seen.
         seasons: The summary of each year.
         usual: (2, slot): the usual index of intact land less its yearly mean, and a factor on v.
         level: (group, lane), the mean index of the last season seen.
@@ -55,7 +56,7 @@ class Monitor:
         lanes, n_slots = (-(-n_pixels // WIDTH), WIDTH), line.origin.shape[1]
         self.spectra = Spectra.prior(lanes[0], line.noise)
         self.state = State.prior(lanes[0], n_slots, n_sensors, priors)
-        self.alerts = np.zeros((1 + n_years, lanes[0], 7, WIDTH), np.float32)
+        self.alerts = np.zeros((n_years, lanes[0], 7, WIDTH), np.float32)
         shapes = (n_sensors, 2), (2,), (), (), (), ()
         self.seasons = Seasons(*(np.zeros((n_years, *s, *lanes), np.float32) for s in shapes))
         self.usual = np.array([[0], [1]], np.float32).repeat(n_slots, axis=1)
@@ -80,7 +81,7 @@ class Monitor:
             if len(times.days):
                 last_look = self.state.last_look.copy()
                 index = self._index(in_lanes(values, pixels), times)
-                alerts = self.alerts[year : year + 2]
+                alerts = self.alerts[: year + 1]
                 advance(self.state, index.z - index.shift, index.v, times, alerts, self.priors)
                 read.append((year, index, times, last_look))
         if read and not first_year:
@@ -91,11 +92,23 @@ class Monitor:
     def _index(self, x: np.ndarray, times: Times) -> Index:
         origin, direction = (np.require(a.T[times.slots], np.float32, "C") for a in self.line)
         if not self.spectra.looks.any():  # the first season has no alerts, so it may be read twice
-            project(x, origin, direction, trial := deepcopy(self.spectra))
-            self.spectra.scatter[:], self.spectra.pairs[:] = trial.scatter, trial.pairs
-            self.spectra.baseline[:] = median(x - origin[:, None, :, None], axis=0, empty=0)
-            self.spectra.looks[:] = trial.looks
+            self._start_spectra(x, origin, direction)
         return project(x, origin, direction, self.spectra)
+
+    def _start_spectra(self, x: np.ndarray, origin: np.ndarray, direction: np.ndarray) -> None:
+        spectra, trial = self.spectra, deepcopy(self.spectra)
+        z = project(x, origin, direction, trial).z
+        spectra.scatter[:], spectra.pairs[:] = trial.scatter, trial.pairs
+        spectra.looks[:] = trial.looks
+        spectra.baseline[:] = median(x - origin[:, None, :, None], axis=0)
+        if (unseen := np.isnan(spectra.baseline)).any():  # such a band follows the others
+            on_line = median(z, axis=0, empty=0)[:, None] * direction.mean(axis=0)[:, None]
+            spectra.baseline[unseen] = on_line[unseen]
+        # A band that is stuck at one value would pass for free of noise, and outvote the rest.
+        low, high = (end.reduce(end.reduce(x), (0, 2)) for end in (np.fmin, np.fmax))
+        stuck = low == high
+        if trial.pairs[0] > TRUST and not stuck.all():
+            spectra.scatter[stuck, stuck] = _DEAF
 
     def _sum_up(self, year: int, index: Index, times: Times, last_look: np.ndarray) -> None:
         means, step, looks, values, misfit, enough = (array[year] for array in self.seasons)

@@ -4,8 +4,9 @@ import numpy as np
 from scipy.special import ndtr
 
 from cpd_core.model.adaptive.dynamics import OFF, Dynamics
-from cpd_core.model.adaptive.robust import earliest, latest
+from cpd_core.model.adaptive.robust import at_years, earliest, latest, shifted
 from cpd_core.model.adaptive.spells import Trajectory
+from cpd_core.model.kernels.constants import SMALLEST
 from cpd_core.model.kernels.smoother import smooth
 from cpd_core.model.kernels.states import Fixed, Yearly
 
@@ -29,8 +30,22 @@ def trajectory_of(
     early = odds * ndtr((level[:, :1] - OFF) / (spread * slope)[:, :1])
 
     spared = smoothed.p_no_loss * (1 - unseen).prod(axis=1) * (1 - early.sum(axis=1))
-    p_loss = (smoothed.p_loss + unseen + early).astype(np.float32)
+    small = _too_small(noise.restore(yearly.reading), seen)
+    p_loss = (smoothed.p_loss * ~small + unseen + early).astype(np.float32)
     path = Trajectory(
         seen, reading, level, spread * slope, yearly.smallest * slope, p_loss, smoothed.p_gain
     )
-    return path, np.maximum(1 - spared, p_loss.max(axis=1)).clip(0, 1).astype(np.float32)
+    p_change = np.clip(1 - spared, p_loss.max(axis=1), p_loss.sum(axis=1))
+    return path, p_change.clip(0, 1).astype(np.float32)
+
+
+def _too_small(reading: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """The years across which the two readings on either side never rise by the smallest loss.
+
+    The smoother has no smaller step, so on quiet land it would take one for a loss.
+    """
+    before = at_years(reading, shifted(latest(seen), 1, -1), np.nan)
+    after = at_years(reading, earliest(seen), np.nan)
+    lowest = np.fmin(before, at_years(before, shifted(latest(seen), 1, -1), np.nan))
+    highest = np.fmax(after, at_years(after, earliest(seen) + 1, np.nan))
+    return highest - lowest < SMALLEST

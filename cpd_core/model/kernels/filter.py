@@ -25,7 +25,7 @@ from cpd_core.model.kernels.lanes import (
 from cpd_core.model.kernels.packing import zero_lanes
 
 LEVEL, ANOMALY, COS, SIN = range(4)  # of the state
-FIRST_SEEN, LAST_INTACT, SIZE, VARIANCE, ODDS, BEFORE = range(6)  # of a rival
+FIRST_SEEN, LAST_INTACT, SIZE, VARIANCE, ODDS, BEFORE, SEASON = range(7)  # of a rival
 CHANCE, CONFIRMED, STAGE = range(4, 7)  # an alert has the first four of those, and these
 DROPPED, OPEN, ACCEPTED = range(3)  # its stages
 SUM, COUNT = range(2)
@@ -45,7 +45,7 @@ class State(NamedTuple):
     mean: np.ndarray  # (group, 4, lane): m
     covariance: np.ndarray  # (group, 4, 4, lane): P
     offsets: np.ndarray  # (group, sensor, 2, lane): the mean and the variance of o
-    rivals: np.ndarray  # (group, rival, 6, lane)
+    rivals: np.ndarray  # (group, rival, 7, lane)
     first_look: np.ndarray  # (group, lane), as are the rest
     last_look: np.ndarray
     last_score: np.ndarray  # the last innovation, standardised and weighted
@@ -55,7 +55,7 @@ class State(NamedTuple):
     @classmethod
     def prior(cls, groups: int, slots: int, sensors: int, priors: Priors) -> "State":
         cell = (np.zeros(shape, np.float32) for shape in (1, 1, (slots, 2), (slots, 2)))
-        shapes = (2,), (4,), (4, 4), (sensors, 2), (RIVALS, 6), (), (), (), (), ()
+        shapes = (2,), (4,), (4, 4), (sensors, 2), (RIVALS, 7), (), (), (), (), ()
         state = cls(*cell, *(zero_lanes((groups, *shape)) for shape in shapes))
         spreads = np.array([1, priors.anomaly, priors.unknown, priors.unknown])
         state.anomaly[:] = priors.anomaly**2
@@ -76,6 +76,7 @@ class _Date(NamedTuple):
     """What the pixels of one image share."""
 
     day: float
+    season: int
     sensor: int
     cos: float
     sin: float
@@ -92,8 +93,8 @@ def advance(
     Args:
         z: (image, group, lane), the index less its shift. NaN where nothing was seen.
         v: Its variance.
-        alerts: (2, group, 7, lane), for the losses first seen in the season before and in this
-            one. A season keeps its first accepted alert, or else its latest.
+        alerts: (season, group, 7, lane), by the season in which the loss was first seen, up to
+            this one. A season keeps its first accepted alert, or else its latest.
     """
     _advance(state, z, v, times, alerts, priors, zero_lanes(state.chance.shape[:1]))
 
@@ -108,6 +109,7 @@ def _advance(
     priors: Priors,
     shifts: np.ndarray,
 ) -> None:
+    season = len(alerts) - 1
     for image in range(len(times.days)):
         day, slot, sensor = times.days[image], times.slots[image], times.sensors[image]
         z, seen = every_z[image], splat(0, shifts)
@@ -116,14 +118,14 @@ def _advance(
         if not any_positive(seen):
             continue
         angle, gap = 2 * math.pi * day / 365.25, day - state.day[0]
-        date = _Date(float(day), sensor, math.cos(angle), math.sin(angle), 0.0, 1.0, 0.0)
+        date = _Date(float(day), season, sensor, math.cos(angle), math.sin(angle), 0.0, 1.0, 0.0)
         _predict(state, gap if state.day[0] else 0, priors, z, date, shifts)
         state.day[0] = day
         effect, spread = _date_effect(shifts, state.course, slot, priors)
         noise = state.slot_noise
         usual = (noise[:, SUM].sum() + TRUST) / (noise[:, COUNT].sum() + TRUST)
         factor = (noise[slot, SUM] + TRUST * usual) / (noise[slot, COUNT] + TRUST)
-        date = _Date(date.day, sensor, date.cos, date.sin, effect, factor, spread)
+        date = _Date(date.day, season, sensor, date.cos, date.sin, effect, factor, spread)
         squares = products = count = splat(0, shifts)
         for group in range(len(z)):
             if any_positive(if_number(load(z, group), 1, 0)):
@@ -132,7 +134,7 @@ def _advance(
                 square, product, weight = _update(state, group, load(z, group), v, date, priors)
                 squares, products, count = squares + square, products + product, count + weight
                 if any_positive(maximum(earlier, load(state.chance, group)) - 0.5):
-                    _raise_alerts(state, group, date.day, times.days[0], alerts, priors)
+                    _raise_alerts(state, group, date.day, alerts, priors)
         share = min(1, MOST_A_DATE / total(count))
         noise[slot, SUM] += share * factor * total(squares)
         noise[slot, COUNT] += share * total(count)
@@ -241,7 +243,7 @@ def _update(state: State, group: int, z: Any, v: Any, date: _Date, priors: Prior
     r, variance = z - _times_h(mean, date) - load(offset, 0), unsure + noise + unrest * unrest
     variance = maximum(variance, date.spread**2)
     density, weight = _student(r, variance)
-    chance = _update_rivals(state, group, seen, r, variance, density, date.day, priors)
+    chance = _update_rivals(state, group, seen, r, variance, density, date, priors)
 
     gain = seen / (unsure + (variance - unsure) / minimum(weight, 1))
     for part in range(4):
@@ -270,15 +272,17 @@ def _update_rivals(
     r: Any,
     variance: Any,
     density: Any,
-    day: float,
+    date: _Date,
     priors: Priors,
 ) -> Any:
     """Start a rival in place of the weakest, and update them all. Returns the chance of a loss."""
-    rivals, last_look = state.rivals[group], load(state.last_look, group)
+    day, rivals, last_look = date.day, state.rivals[group], load(state.last_look, group)
     level, anomaly = load(state.mean, (group, LEVEL)), load(state.mean, (group, ANOMALY))
     years, weakest = (day - last_look) * (1 / YEAR), splat(_HUGE, rivals)
+    # A gap must not end an open alert before a look has been weighed against it.
+    until = if_positive(load(state.chance, group) - 0.5, last_look, day)
     for k in range(RIVALS):
-        age = if_positive(seen, day - load(rivals, (k, FIRST_SEEN)), 0)
+        age = if_positive(seen, until - load(rivals, (k, FIRST_SEEN)), 0)
         store(rivals, (k, ODDS), if_positive(age - YEAR, 0, load(rivals, (k, ODDS))))
         weakest = minimum(weakest, load(rivals, (k, ODDS)))
     # The first year shows the pixel's usual season, so it can show no loss.
@@ -306,6 +310,7 @@ def _update_rivals(
         store(rival, BEFORE, before)
         store(rival, FIRST_SEEN, if_positive(new, day, load(rival, FIRST_SEEN)))
         store(rival, LAST_INTACT, if_positive(new, last_look, load(rival, LAST_INTACT)))
+        store(rival, SEASON, if_positive(new, date.season, load(rival, SEASON)))
         losses, every = losses + odds * _is_loss(size, doubt), every + odds
     store(state.chance, group, losses / every)
     return losses / every
@@ -319,14 +324,12 @@ def _is_loss(size: Any, variance: Any) -> Any:
 
 
 @inlined
-def _raise_alerts(
-    state: State, group: int, day: float, opens: int, alerts: np.ndarray, priors: Priors
-) -> None:
+def _raise_alerts(state: State, group: int, day: float, alerts: np.ndarray, priors: Priors) -> None:
     """Open, confirm or drop each pixel's alert. One that outlasts its trial takes over."""
     chance, rivals = load(state.chance, group), state.rivals[group]
     seen = if_positive(day - load(state.last_look, group), 0, 1)
     likely = if_positive(chance - 0.5, seen, 0)
-    best = first_seen = last_intact = size = variance = before = splat(0, rivals)
+    best = first_seen = last_intact = size = variance = before = home = splat(0, rivals)
     for k in range(RIVALS):
         rival = rivals[k]
         odds = load(rival, ODDS) * _is_loss(load(rival, SIZE), load(rival, VARIANCE))
@@ -335,13 +338,20 @@ def _raise_alerts(
         size = if_positive(odds - best, load(rival, SIZE), size)
         variance = if_positive(odds - best, load(rival, VARIANCE), variance)
         before = if_positive(odds - best, load(rival, BEFORE), before)
+        home = if_positive(odds - best, load(rival, SEASON), home)
         best = maximum(best, odds)
     sure = if_positive(day - first_seen, if_positive(chance - priors.threshold, day, 0), 0)
+    for season in range(len(alerts)):  # a confirmed alert stays in its season, as its dates do
+        stage = load(alerts, (season, group, STAGE))
+        confirmed = load(alerts, (season, group, CONFIRMED))
+        home = if_positive(confirmed * stage * (ACCEPTED - stage), season, home)
     accepted = splat(0, rivals)
-    for season in range(2):
+    for season in range(len(alerts)):
         alert, stage = alerts[season, group], load(alerts, (season, group, STAGE))
-        ours = if_positive(opens - first_seen, 1 - season, splat(season, rivals)) * likely
+        ours = if_positive((home - season) * (home - season), 0, likely)
         is_open = stage * (ACCEPTED - stage)
+        if not any_positive(ours + is_open):
+            continue
         earlier = load(alert, CONFIRMED) * is_open  # its dates are then settled
         confirmed = if_positive(earlier, earlier, sure)
         ends = if_positive(priors.trial_days + first_seen - day, 0, if_positive(confirmed, ours, 0))
