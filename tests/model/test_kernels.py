@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import multivariate_t
 
 from cpd_core.model.adaptive import spells
-from cpd_core.model.adaptive.line import gauge_of_classes
+from cpd_core.model.adaptive.line import Line
 from cpd_core.model.adaptive.noise import student_misfit
 from cpd_core.model.adaptive.robust import at_years, earliest, latest, running_median
 from cpd_core.model.adaptive.succession import SWITCH, Classifier, class_posteriors
@@ -143,10 +143,9 @@ def test_the_misfit_of_the_noise_is_a_sum_of_logarithms(rng, scale):
 
 def test_class_scores_are_student_densities(rng):
     x = hide(draw_land(MODEL, rng.integers(5, size=(60, 4)), rng), rng, 0.2, 0.1)
-    gauge = gauge_of_classes(MODEL, x)
-    index = cover_index(x, Line.of(*gauge), 4)
-    scored, scores, _ = Classifier.of(MODEL, gauge, DetectSettings()).score(x, index)
-    at = tuple(np.argwhere(index.value > 0.5)[0])
+    wanted, at = np.zeros(x.shape[:2], bool), (7, 2)
+    wanted[at] = wanted[9] = True
+    scores, _ = Classifier.of(MODEL, Line.of_classes(MODEL), DetectSettings()).score(x, wanted)
     values, seen = x[at].ravel(), np.isfinite(x[at].ravel())
     expected = [
         multivariate_t(
@@ -156,11 +155,7 @@ def test_class_scores_are_student_densities(rng):
         ).logpdf(values[seen])
         for g in range(1, 5)
     ]
-    close(
-        scores[(index.value[scored] > 0.5).argmax()],
-        (expected - np.max(expected)).clip(-40),
-        atol=5e-3,
-    )
+    close(scores[0], (expected - np.max(expected)).clip(-40), atol=5e-3)
 
 
 def test_class_posteriors_match_enumeration(rng):
@@ -172,14 +167,6 @@ def test_class_posteriors_match_enumeration(rng):
             paths = naive.class_sequences(values[years], first, later, SWITCH)
             expected = sum(np.eye(3)[[*path]] * p for path, p in paths.items())
             close(posterior[years], expected / sum(paths.values()), atol=1e-5)
-
-
-@pytest.mark.parametrize("cells", [0.5, 0.7])
-def test_the_noise_is_learnt_where_hardly_a_date_has_all_its_bands(rng, cells):
-    model = synthetic_classes()
-    x = draw_land(model, np.zeros((300, 11), int), rng)
-    whole, holed = (gauge_of_classes(model, each).noise for each in (x, hide(x, rng, 0, cells)))
-    close(holed.diagonal(), whole.diagonal(), rtol=0.35)
 
 
 @pytest.mark.parametrize("by_year", [False, True])

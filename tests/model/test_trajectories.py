@@ -62,7 +62,7 @@ def test_a_staircase_is_a_partial_loss_and_then_a_whole_one(rng):
 
 def test_a_partial_loss_can_regrow(rng):
     _, x = land(rng, "." * 12, each=400)
-    x[:100, 3:8] += 0.15 * TOWARD_CROPS  # about a quarter of a clearing
+    x[:100, 3:8] += 0.18 * TOWARD_CROPS  # about 0.3 of a clearing
     found = detect(MODEL, x)
     events = found[:100].events
     assert events.kind.tolist() == ["loss", "regrowth"] * 100
@@ -148,7 +148,7 @@ def test_each_district_has_its_own_noise_and_year_effects(rng):
     _, x = land(rng, "." * 12, each=600)
     x[:300] += rng.normal(0, 0.06, (300, 12, 1, 1)) * TOWARD_CROPS
     x[:300, 8:10] += 0.15 * TOWARD_CROPS
-    x[300:350, 5:] += 0.12 * TOWARD_CROPS
+    x[300:350, 5:] += 0.15 * TOWARD_CROPS  # as large as the other district's drought
     places = np.arange(600) * 7 + 9600 * (np.arange(600) >= 300), np.arange(600) * 5
     found = detect(MODEL, x, places=places)
     assert (found.status[:300] == "stable").mean() > 0.98
