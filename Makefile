@@ -46,6 +46,7 @@ bench: .venv/peers-installed .venv/stack-installed
 
 accuracy: .venv/peers-installed
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.alerts
 	$(BIN)/python -m benchmarks.plots
 	$(BIN)/python -m benchmarks.seasons
 	$(BIN)/python -m benchmarks.sensors
@@ -79,6 +80,6 @@ $(BIN)/python:
 
 # zeit-cdts would bring PyTorch along, which the parts that we run do not use.
 .venv/peers-installed: .venv/cpd-installed
-	$(PIP) pyxccd==1.1.0 prefect-dask psutil geopandas rioxarray scikit-learn xarray
+	$(PIP) pyxccd==1.1.0 nrt==0.3.0 prefect-dask psutil geopandas rioxarray scikit-learn xarray
 	$(PIP) --no-deps zeit-cdts==2.2.0
 	@touch $@

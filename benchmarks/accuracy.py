@@ -4,8 +4,7 @@ import csv
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from itertools import chain, product
-from typing import Any
-from unittest.mock import patch
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,32 +12,37 @@ from benchmarks import peers
 from benchmarks.measures import Answer, Measure, measure, merit, shortfall
 from benchmarks.sites import NAMES, Site, data, load_site, spliced, with_labels
 from benchmarks.tables import heading, row
-from cpd_core import Detection, InputError, detect
+from cpd_core import InputError, detect
 from cpd_core.assess.scores import calibration_error
 from cpd_core.model.adaptive.dynamics import Constants
 from cpd_core.model.adaptive.line import separation
 from cpd_core.model.adaptive.method import Adaptive
 from cpd_core.model.detection import run_steps
+from cpd_core.model.kernels.constants import Priors
 from cpd_core.model.settings import DetectSettings
 from cpd_core.synthetic.series import uncertain_scene
 
 Scores = dict[str, list[Measure]]  # by site
 _FALLS = np.arange(1, 41) / 100  # LandTrendr's thresholds, in NDVI
 _LEVELS = (0.8, 0.95, 0.99, 0.9999)  # COLD's
-_CONSTANTS = [
-    Constants(*c) for c in product((2.5, 3), (8, 12), (0.15, 0.25), (1, 1.5, 2), (0.05, 0.1))
-]
 
 
-def ours(site: Site, labels: bool = True, **settings: Any) -> Detection:
-    places, model = (site.pixels.rows, site.pixels.cols), site.model if labels else None
-    return detect(model, site.x, places=places, bands=site.job.selection.bands, **settings)
+class Choice(NamedTuple):
+    """The constants that are chosen with a site left out."""
+
+    smallest: float = Constants().smallest
+    response: float = Constants().response
+    threshold: float = Priors().threshold
 
 
-def with_constants(site: Site, constants: Constants) -> Answer:
+_CHOICES = [Choice(*each) for each in product((6, 7, 8), (0.15, 0.25), (0.8, 0.9))]
+
+
+def with_choice(site: Site, choice: Choice) -> Answer:
     method = Adaptive(site.model, DetectSettings(), len(site.years), site.job.selection.bands)
-    method.constants = constants
-    return Answer.of(run_steps(method, site.x, (site.pixels.rows, site.pixels.cols)))
+    method.constants = Constants(smallest=choice.smallest, response=choice.response)
+    method.priors = Priors(threshold=choice.threshold)
+    return Answer.of(run_steps(method, site.x, (site.pixels.rows, site.pixels.cols), site.dates))
 
 
 def old_clearing(ndvi: np.ndarray) -> np.ndarray:
@@ -88,7 +92,7 @@ def show(title: str, columns: Mapping[str, Scores]) -> None:
 
 def beside_peers(sites: Mapping[str, Site]) -> None:
     def scored(**settings: Any) -> Scores:
-        return {n: measure(site, Answer.of(ours(site, **settings))) for n, site in sites.items()}
+        return {n: measure(site, Answer.of(site.detect(**settings))) for n, site in sites.items()}
 
     columns = {"labels": scored(), "no labels": scored(labels=False)}
     for title, peer in ("LandTrendr", landtrendr), ("COLD", cold):
@@ -105,19 +109,17 @@ def beside_peers(sites: Mapping[str, Site]) -> None:
 
 def left_out(sites: Mapping[str, Site]) -> None:
     trials = {
-        constants: {
-            name: measure(sites[name], with_constants(sites[name], constants)) for name in NAMES
-        }
-        for constants in _CONSTANTS
+        choice: {name: measure(sites[name], with_choice(sites[name], choice)) for name in NAMES}
+        for choice in _CHOICES
     }
 
-    def choose(names: Iterable[str]) -> Constants:
+    def choose(names: Iterable[str]) -> Choice:
         among = [*names]
         return min(trials, key=lambda c: shortfall([m for name in among for m in trials[c][name]]))
 
     heading(
         "Constants chosen without a site, and that site's scores",
-        ["Score", "Left out", *Constants._fields],
+        ["Score", "Left out", *Choice._fields],
     )
     for name in NAMES:
         chosen = choose(other for other in NAMES if other != name)
@@ -126,26 +128,24 @@ def left_out(sites: Mapping[str, Site]) -> None:
     passing = [
         c for c, scores in trials.items() if not any(m.missed for m in chain(*scores.values()))
     ]
-    default = "is" if Constants() in passing else "is not"
+    default = "is" if Choice() in passing else "is not"
     print(f"\n{len(passing)} of {len(trials)} meet every target. The default {default} among them.")
 
 
 def small_regions(sites: Mapping[str, Site]) -> None:
     """Presumably stable forest, in jobs that hold nothing else."""
-    stable = {name: sites[name].truth[:, 0] == 1 for name in ("mohinora", "british_columbia")}
-    stable |= {name: sites[name].truth.max(axis=1) < 0.5 for name in ("sinop", "para")}
     counts, rng = (1, 5, 30), np.random.default_rng(0)
     heading(
         "Stable forest with a loss", ["Site", "In its scene", "All of it, alone", *map(str, counts)]
     )
-    for name, mask in stable.items():
-        site, pixels = sites[name], np.flatnonzero(mask)
+    for name in "mohinora", "british_columbia", "sinop", "para":
+        site, pixels = sites[name], np.flatnonzero(sites[name].stable)
 
         def flagged(chosen: np.ndarray, site: Site = site) -> float:
             part = replace(site, x=site.x[chosen], pixels=site.pixels[chosen])
-            return float(np.mean(Answer.of(ours(part)).loss.any(axis=1)))
+            return float(np.mean(Answer.of(part.detect()).loss.any(axis=1)))
 
-        shares = [np.mean(Answer.of(ours(site)).loss[mask].any(axis=1)), flagged(pixels)]
+        shares = [np.mean(Answer.of(site.detect()).loss[pixels].any(axis=1)), flagged(pixels)]
         shares += [
             np.mean([flagged(rng.permutation(pixels)[:n]) for _ in range(40)]) for n in counts
         ]
@@ -157,7 +157,7 @@ def into_what(site: Site) -> None:
     with open(data(site.name, "labels.csv")) as file:
         rows = {(r["point_id"], int(r["year"])): r["label"] for r in csv.DictReader(file)}
     labels = np.array([[rows[p, year] for year in site.years] for p in np.asarray(site.pixels.ids)])
-    crop, pasture, found = np.char.endswith(labels, "cropping"), labels == "Pasture", ours(site)
+    crop, pasture, found = np.char.endswith(labels, "cropping"), labels == "Pasture", site.detect()
     is_crop = np.array([name not in ("Forest", "Cerrado", "Pasture") for name in found.classes])
     ends_as_crop = crop[:, -5:].sum(axis=1) > pasture[:, -5:].sum(axis=1)
     changed, years = found.has_status("changed"), found.cleared & (crop | pasture)
@@ -185,25 +185,10 @@ def calibration(sites: Mapping[str, Site]) -> None:
         row(name, f"{calibration_error(detect(model, x).p_change, changed):.3f}")
     for site in map(sites.__getitem__, ("sinop", "santa_carmem", "para")):
         intact, cleared = site.truth[:, 0] < 0.5, site.truth.max(axis=1) >= 0.5
-        row(site.job.name, f"{calibration_error(ours(site).p_change[intact], cleared[intact]):.3f}")
-
-
-def last_season() -> None:
-    """What it costs a large region that its last season has no say in what is learnt."""
-
-    def scores(seed: int) -> tuple[float, ...]:
-        model, x, changed = uncertain_scene(20_000, np.random.default_rng(seed), mixed=True)
-        found = detect(model, x)
-        last = Answer.of(found).loss[:, -1]
-        error = calibration_error(found.p_change, changed)
-        return error, last[changed].sum(), last[~changed].sum()
-
-    columns = ["The last season", "Error", "Losses in it, on changed land", "On stable land"]
-    heading("A large synthetic region", columns)
-    for name, large in ("set apart", LARGE), ("learnt from", np.inf):
-        with patch("cpd_core.model.adaptive.method.LARGE", large):
-            error, changed, stable = np.mean([scores(seed) for seed in range(16)], axis=0)
-        row(name, f"{error:.3f}", f"{changed:.0f}", f"{stable:.0f}")
+        row(
+            site.job.name,
+            f"{calibration_error(site.detect().p_change[intact], cleared[intact]):.3f}",
+        )
 
 
 def main() -> None:
@@ -219,7 +204,6 @@ def main() -> None:
     small_regions(sites)
     into_what(sites["santa_carmem"])
     calibration(sites)
-    last_season()
 
 
 if __name__ == "__main__":

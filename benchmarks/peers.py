@@ -1,4 +1,4 @@
-"""Other methods, run on our arrays x (pixel, year, band, date) through their public interfaces.
+"""Other methods, run through their public interfaces. x is (pixel, year, band, date) unless said.
 
 zeit-cdts is under the GPL. It is installed for these benchmarks alone, and cpd never imports it.
 """
@@ -12,8 +12,13 @@ import numpy as np
 import pyxccd
 import xarray
 import zeit
+from nrt.monitor.ewma import EWMA
+from pyxccd.utils import getcategory_sccd
 
 from cpd_core.products.season import Season
+
+Loss = tuple[int, date, date]  # its pixel, when it was first seen, and when it was confirmed
+Looks = tuple[np.ndarray, np.ndarray]  # a pixel's clear dates as ordinals, and values (band, date)
 
 
 def calendar(season: Season, years: Sequence[int]) -> list[date]:
@@ -57,6 +62,57 @@ def cold(
         return [(date.fromordinal(s["t_break"]), s["magnitude"]) for s in confirmed]
 
     return lambda: [breaks(pixel) for pixel in range(len(x))]
+
+
+def clear_looks(dates: np.ndarray, x: np.ndarray) -> list[Looks]:
+    """x (pixel, date, band) with Landsat's six bands, laid out for `breaks`."""
+    days, clear = np.array([day.toordinal() for day in dates.tolist()]), ~np.isnan(x).any(axis=2)
+    return [
+        (days[seen], np.ascontiguousarray(values[seen].T.clip(1, 9999), np.int64))
+        for values, seen in zip(x, clear, strict=True)
+    ]
+
+
+def breaks(method: str, series: Sequence[Looks], level: float = 0.99, run: int = 6) -> list[Loss]:
+    """The breaks of pyxccd's "COLD" or "S-CCD", without those that it calls greening.
+
+    A break takes a `run` of anomalies, so that many looks are the soonest that can confirm it.
+    """
+    losses = []
+    for pixel, (days, bands) in enumerate(series):
+        zeros = np.zeros_like(days)  # no thermal band, and Fmask's clear
+        if method == "COLD":
+            found = pyxccd.cold_detect(days, *bands, zeros, zeros, p_cg=level, conse=run)
+            found = found[found["change_prob"] == 100]
+        else:
+            found = pyxccd.sccd_detect(days, *bands, zeros, p_cg=level, conse=run).rec_cg
+        for number, each in enumerate(found):
+            if getcategory_sccd(found, number) == 1:  # COLD's rule for greening is the same
+                first = np.searchsorted(days, each["t_break"])
+                seen = days[first : first + run]
+                losses.append((pixel, date.fromordinal(seen[0]), date.fromordinal(seen[-1])))
+    return losses
+
+
+def ewma(dates: np.ndarray, x: np.ndarray, start: np.datetime64, limit: float) -> list[Loss]:
+    """nrt's EWMA chart of the burn ratio, fitted to all that comes before `start`.
+
+    By itself nrt stops at a pixel's first alarm of either sign, and gives only that date. Here
+    each fall through the lower limit is a loss, first seen when the chart passed half the limit.
+    """
+    ratio = ((x[..., 3] - x[..., 5]) / (x[..., 3] + x[..., 5])).T[:, None]
+    places = {"time": dates.astype("M8[ns]"), "y": [0], "x": np.arange(len(x))}
+    chart = EWMA(trend=False, sensitivity=limit, threshold_outlier=np.inf, update_mask=False)
+    chart.fit(xarray.DataArray(ratio, places, ("time", "y", "x"))[dates < start])
+    losses, since, told = [], np.full(len(x), "NaT", "M8[D]"), np.zeros(len(x), bool)
+    for when, image in zip(dates[dates >= start], ratio[dates >= start], strict=True):
+        chart.monitor(image, when.astype("M8[s]").item())
+        fall = -chart.process[0] / chart.boundary[0]
+        since = np.where(fall > 0.5, np.fmin(since, when), np.datetime64("NaT", "D"))
+        new = np.flatnonzero((fall >= 1) & ~told).tolist()
+        losses += [(pixel, since[pixel].item(), when.item()) for pixel in new]
+        told = fall >= 1
+    return losses
 
 
 def yearly_ndvi(x: np.ndarray, bands: Sequence[str]) -> np.ndarray:

@@ -6,23 +6,27 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
+from benchmarks.measures import Answer
 from benchmarks.plots import VERDICTS, verdicts
 from benchmarks.sites import Site, job_of, load_site
-from cpd_core import detect
 from cpd_core.job.schema import Job
 from flows.commands.run import run_job
 
 
 def flagged(site: Site, years: Iterable[int], dates: Sequence[int]) -> dict[tuple[int, int], float]:
-    """The share of stable land with a loss in a season, when it has so many of its dates."""
-    stable = (site.truth < 0.5).all(axis=1) if site.job.reference else site.truth[:, 0] == 1
-    places, shares = (site.pixels.rows, site.pixels.cols), {}
-    for year, count in ((year, count) for year in years for count in dates):
-        x = site.x[:, site.years <= year].copy()
-        x[:, -1, :, count:] = np.nan
-        events = detect(site.model, x, places=places, bands=site.job.selection.bands).events
-        lost = events.pixel[~events.regrowth & (events.year == x.shape[1] - 1)]
-        shares[year, count] = float(np.asarray(stable)[lost].sum() / stable.sum())
+    """The share of stable land to which a season's first so many dates add a loss.
+
+    The loss may be in that season, or in the one before if that had none when it was the last.
+    """
+    shares = {}
+    for year in years:
+        before = np.zeros(len(site.x), bool)
+        if year > site.years[1]:  # one season alone has no losses
+            before = Answer.of(site.until(year - 1).detect()).loss[:, -1]
+        for count in dates:
+            loss = Answer.of(site.until(year, count).detect()).loss
+            added = loss[:, -1] | (loss[:, -2] & ~before)
+            shares[year, count] = float(added[site.stable].mean())
     return shares
 
 
@@ -37,8 +41,9 @@ def main() -> None:
     for name in "british_columbia", "mohinora", "sinop":
         site = load_site(name)
         years, whole = site.years[1:].tolist(), site.x.shape[-1]
+        added = flagged(site, years, range(1, whole + 1))
         groups = (1, 2, 3), range(4, whole), (whole,)
-        worst = (f"{max(flagged(site, years, dates).values()):.1%}" for dates in groups)
+        worst = (f"{max(added[y, n] for y in years for n in dates):.1%}" for dates in groups)
         lines.append(f"| {name} | {len(years)} | {' | '.join(worst)} |")
     lines += ["", f"| Reference | Plots | {' | '.join(VERDICTS)} |", "|---" * 5 + "|"]
     with tempfile.TemporaryDirectory(prefix="cpd-") as folder:

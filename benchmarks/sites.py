@@ -6,12 +6,13 @@ import os
 import tempfile
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import rasterio
 from pyproj import Transformer
 
-from cpd_core import ClassModel, train
+from cpd_core import ClassModel, Detection, detect, train
 from cpd_core.assess.references import ReferenceReader
 from cpd_core.grid.pixels import Pixels
 from cpd_core.job.load import load_job
@@ -36,6 +37,29 @@ class Site:
     x: np.ndarray  # (pixel, year, band, date)
     model: ClassModel | None
     truth: np.ndarray  # see `truth_of`
+
+    @property
+    def dates(self) -> np.ndarray:
+        """(year, date)."""
+        return np.array([*map(self.job.selection.season.dates, self.years.tolist())], "M8[D]")
+
+    @property
+    def stable(self) -> np.ndarray:
+        """The pixels that are presumed stable, at a site with a map for a reference."""
+        return self.truth.max(axis=1) < 0.5 if self.job.reference else self.truth[:, 0] == 1
+
+    def until(self, year: int, dates: int | None = None) -> "Site":
+        """Its imagery cut short, after so many dates of a season or else at the season's end."""
+        kept = self.years <= year
+        x = self.x[:, kept]
+        if dates is not None:
+            x[:, -1, :, dates:] = np.nan
+        return replace(self, years=self.years[kept], x=x)
+
+    def detect(self, labels: bool = True, **settings: Any) -> Detection:
+        model, places = self.model if labels else None, (self.pixels.rows, self.pixels.cols)
+        bands = self.job.selection.bands
+        return detect(model, self.x, places=places, bands=bands, dates=self.dates, **settings)
 
 
 def data(*parts: str) -> str:

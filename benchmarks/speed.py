@@ -1,4 +1,4 @@
-"""Detection in memory on one core, beside the peers, on synthetic pixels."""
+"""Detection in memory on one core, beside the peers, on synthetic pixels and real Landsat."""
 
 import time
 from collections.abc import Callable, Mapping
@@ -10,8 +10,9 @@ from scipy.linalg import cho_factor, cho_solve
 
 from benchmarks import peers
 from benchmarks.granules import SEASON
+from benchmarks.records import Record, load_record
 from benchmarks.tables import heading, row
-from cpd_core import ClassModel, detect, log_likelihood
+from cpd_core import ClassModel, InputError, detect, log_likelihood
 from cpd_core.products import PRODUCTS
 from cpd_core.synthetic.scene import clouds
 from cpd_core.synthetic.series import draw_histories, draw_land, draw_years, hide, synthetic_classes
@@ -82,6 +83,26 @@ def default() -> None:
         _show(name, best(dict(zip(columns, timers, strict=True))))
 
 
+def landsat(rounds: int = 4) -> None:
+    try:
+        record = Record.of(*load_record("bolivia"))
+    except (InputError, FileNotFoundError) as error:
+        print(f"\nReal Landsat series are left out. They need the data under CPD_DATA. {error}")
+        return
+    dates, x = record.by_day()
+    calls: dict[str, Callable[[], Any]] = {
+        "zeit's S-CCD": peers.sccd(x.transpose(0, 2, 1)[:, None], dates.tolist()),
+        "pyxccd's S-CCD": partial(peers.breaks, "S-CCD", peers.clear_looks(dates, x)),
+        "the default": record.detect,
+    }
+    times = best({name: timer(call, len(x)) for name, call in calls.items()}, rounds)
+    *others, default = times.values()
+    looks = np.isfinite(x[..., 0]).sum(axis=1).mean()
+    title = f"Real Landsat series: {len(x):,} points, with {looks:.0f} clear dates of {len(dates)}"
+    heading(title, [*times, "Times the faster S-CCD"])
+    row(*(f"{each:,.0f}" for each in times.values()), f"{min(others) / default:.1f}")
+
+
 def exact() -> None:
     heading("`exact`, 11 years, three tenths changed", ["Scene", "S-CCD", "`exact`", "COLD"])
     for name, make in scenes(11, 0.3).items():
@@ -135,6 +156,7 @@ def likelihood() -> None:
 def main() -> None:
     print("µs for each pixel, and how many times as fast as S-CCD")
     default()
+    landsat()
     exact()
     by_missing_cells()
     likelihood()

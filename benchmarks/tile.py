@@ -15,7 +15,7 @@ from benchmarks.tables import heading, row
 _PARTS = {
     "pixel_years": ["pixel_years"],
     "work kept for reuse": ["work"],
-    "result tables": ["changes", "events", "trajectories", "posteriors"],
+    "result tables": ["changes", "events", "alerts", "trajectories", "posteriors"],
 }
 
 

@@ -1,18 +1,19 @@
-"""One new granule in four tiles and 25 years; and memory by the number of tiles."""
+"""The cost of one new image beside a fresh run; and memory by the number of tiles."""
 
 import argparse
 import os
 import shutil
 from pathlib import Path
+from typing import Any
 
+from benchmarks import scenes
 from benchmarks.granules import SEASON, compile_kernels, forget_results, job_in, write_source
 from benchmarks.process import run_flow, workbench
 from benchmarks.tables import heading, row
 from cpd_core.grid.grid import Tile
-from cpd_core.synthetic.granules import granule_name
 
 _TILES, _YEARS = [Tile(h, v) for h in (11, 12) for v in (10, 11)], range(2001, 2026)
-_RESULTS = ("changes", "events", "trajectories", "posteriors", "maps")
+_RESULTS = ("changes", "events", "alerts", "trajectories", "posteriors", "maps")
 
 
 def latest_results(lake: Path) -> dict[Path, bytes]:
@@ -24,30 +25,46 @@ def latest_results(lake: Path) -> dict[Path, bytes]:
     }
 
 
-def one_new_granule(folder: Path, rounds: int) -> None:
-    """The season's last date is due in every tile, and comes for one."""
-    new = f"{granule_name('MCD43A4', SEASON.dates(_YEARS[-1])[-1], _TILES[0])}.hdf"
+def one_new_image(title: str, folder: Path, job: dict[str, Any], new: list[Path]) -> None:
+    """`new` are the files of the record's last date, which cover every block."""
+
+    def into(lake: str) -> dict[str, Any]:
+        return job | {"lake": str(folder / lake)}
+
+    for path in new:
+        path.rename(folder / path.name)
+    run_flow("run", into("updated"))
+    for path in new:
+        (folder / path.name).rename(path)
+    # A lake's files are replaced and never written to, so links will do.
+    shutil.copytree(folder / "updated", folder / "ingested", copy_function=os.link)
+    run_flow("ingest", into("ingested"))
+    heading(title, ["Both runs", "The update", "A fresh run", "Share", "Results"])
+    for name, lake in ("with their ingest", "updated"), ("without it", "ingested"):
+        update, afresh = run_flow("run", into(lake)), run_flow("run", into("fresh"))
+        same = latest_results(folder / lake) == latest_results(folder / "fresh")
+        share = f"{update.seconds / afresh.seconds:.2f}"
+        row(name, update, afresh, share, "the same bytes" if same else "DIFFERENT")
+        shutil.rmtree(folder / lake)
+        forget_results(folder / "fresh")
+    shutil.rmtree(folder / "fresh")
+
+
+def landsat(folder: Path, side: int, years: range = scenes.YEARS) -> None:
+    run_flow("run", scenes.write_source(folder / "tiny", 40, years[:3]))  # compiles the kernels
+    job = scenes.write_source(folder, side, years) | {"compute": {"workers": 2}}
+    last = max(folder.glob("scenes/*")).name.partition("_T1_")[0]
+    title = f"One new Landsat scene of {side**2:,} pixels, in {len(years)} years"
+    one_new_image(title, folder, job, [*folder.glob(f"scenes/{last}*")])
+    shutil.rmtree(folder)
+
+
+def modis(folder: Path, rows: int, years: range = _YEARS) -> None:
     compile_kernels(folder / "tiny", "adaptive")
-    run_flow("run", job_in(folder, "base"))
-    shutil.copy(folder / new, folder / "granules")
-    for _ in range(rounds):
-        beside_a_fresh_run(folder)
-    (folder / "granules" / new).unlink()
-    shutil.rmtree(folder / "base")
-
-
-def beside_a_fresh_run(folder: Path) -> None:
-    """Only the update is charged for ingest."""
-    lakes = folder / "lake", folder / "other"
-    for lake in lakes:  # a lake's files are replaced and never written to, so links will do
-        shutil.copytree(folder / "base", lake, copy_function=os.link)
-    forget_results(lakes[1])
-    run_flow("ingest", job_in(folder, "other"))
-    update, afresh = (run_flow("run", job_in(folder, name)) for name in ("lake", "other"))
-    same = "the same bytes" if latest_results(lakes[0]) == latest_results(lakes[1]) else "DIFFERENT"
-    row(update, afresh, f"{update.seconds / afresh.seconds:.2f}", same)
-    for lake in lakes:
-        shutil.rmtree(lake)
+    write_source(folder, rows, years, _TILES)
+    new = [*folder.glob(f"granules/*.A{SEASON.dates(years[-1])[-1]:%Y%j}.*")]
+    title = f"One new MODIS date of {rows * 2400 * len(_TILES):,} pixels, in {len(years)} years"
+    one_new_image(title, folder, job_in(folder, "lake"), new)
 
 
 def memory(folder: Path) -> None:
@@ -64,14 +81,11 @@ def memory(folder: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=200, help="of each tile")
-    rows = parser.parse_args().rows
+    parser.add_argument("--side", type=int, default=1000, help="of the Landsat scenes")
+    asked = parser.parse_args()
     with workbench() as folder:
-        write_source(folder, rows, _YEARS, _TILES)
-        for path in folder.glob(f"granules/*.A{SEASON.dates(_YEARS[-1])[-1]:%Y%j}.*"):
-            path.rename(folder / path.name)
-        columns = ["The update", "Parquet to report, afresh", "Share", "Results"]
-        heading(f"One new granule among {rows * 2400 * len(_TILES):,} pixels", columns)
-        one_new_granule(folder, 2)
+        landsat(folder / "landsat", asked.side)
+        modis(folder, asked.rows)
         memory(folder)
 
 
