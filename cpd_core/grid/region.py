@@ -96,7 +96,17 @@ class Region:
             real = self.grid.is_on_earth(rows, cols)
         cells = (inside & real).reshape(whole.shape[0] // CELL, CELL, -1, CELL).any(axis=(1, 3))
         near, asked = cells.repeat(CELL, 0).repeat(CELL, 1).ravel(), window.holds(rows, cols)
-        return inside[asked], (near & real)[asked]
+        return (inside & real)[asked], (near & real)[asked]
+
+    def share_read(self, window: Window) -> float:
+        """Roughly the share of a window that lies in the region's cells."""
+        if self.outline is None:
+            return 1.0
+        top, left, bottom, right = _whole_cells(window)
+        rows, cols = np.mgrid[top:bottom:CELL, left:right:CELL] + 0.5  # of their first centres
+        cells = shapely.box(cols, rows, cols + CELL - 1, rows + CELL - 1)
+        shapely.prepare(near := shapely.clip_by_rect(self.outline, left, top, right, bottom))
+        return float(shapely.intersects(near, cells).mean())
 
     def holds(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         """Which of these pixels are in the region."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import shapely
 from affine import Affine
 
 from cpd_core.grid.grid import Grid, Tile
@@ -43,3 +44,10 @@ def test_every_pixel_holds_its_own_centre_across_the_date_line(grid, rng):
 def test_the_last_tile_ends_with_the_grid():
     assert ALASKA.window(Tile(37, 19)) == Window(19_000, 37_000, 20_000, 37_001)
     assert not ALASKA.window(Tile(38, 0))
+
+
+def test_the_share_that_is_read_is_that_of_the_regions_cells():
+    plots = shapely.box(38, 38, 42, 42) | shapely.box(130, 10, 131, 11)  # in five cells of eight
+    region = Region(modis_grid(2400), outline=shapely.transform(plots, lambda xy: xy + 24_000))
+    window = Window(24_000, 24_000, 24_080, 24_160)
+    assert region.share_read(window) == region.with_surroundings(window)[1].mean() == 5 / 8

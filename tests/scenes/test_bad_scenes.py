@@ -1,19 +1,25 @@
 """Scenes that cannot be used stop the run with a reason, or are skipped whole."""
 
 import json
+import re
 import shutil
 from datetime import date
 
 import pytest
+import shapely
 
 from cpd_core.errors import InputError
 from cpd_core.lake.runs import read_run
+from cpd_core.pipeline.plan import make_plan
+from cpd_core.preview.dry_run import preview
 from tests.helpers import lake_of, run_directly
+from tests.places.conftest import save_shapes
 from tests.scenes.catalogues import EarthSearch, PlanetaryScenes
 from tests.scenes.landscape import (
     FEW,
     HOME,
     LANDSAT,
+    Frame,
     Land,
     around,
     assert_observed,
@@ -175,3 +181,25 @@ def test_a_region_too_large_for_the_disk(archive, lake, tmp_path, monkeypatch, i
     with pytest.raises(InputError, match=r"too large for the disk.*No imagery was fetched"):
         run_directly(job)
     assert not service.searches and len(service.store.requests) == (0 if is_search else 1)
+
+
+def test_the_disk_must_hold_the_cells_around_small_plots(archive, lake, tmp_path, monkeypatch):
+    service, free = archive(EarthSearch), shutil.disk_usage(tmp_path)._replace(free=10**7)
+    monkeypatch.setattr(shutil, "disk_usage", lambda folder: free)
+    plots = [(n, shapely.box(*around((HOME[0] + n / 50, HOME[1]), 20))) for n in range(50)]
+    region = {"polygons": save_shapes(tmp_path / "plots.geojson", plots)}
+    with pytest.raises(InputError, match="too large for the disk"):
+        run_directly(job_for(service.url, lake, region=region))
+    assert not service.searches
+
+
+def test_a_dry_run_counts_the_cells_around_a_small_plot(archive, lake, monkeypatch):
+    service = archive(PlanetaryScenes)
+    for when in FEW:
+        service.add(landsat, when, Frame.at(edge=15, side=160))
+    job = job_for(service.url, lake, region={"box": around(HOME, 40)})
+    monkeypatch.setattr("cpd_core.preview.dry_run._PER_RUN", 0)
+    said = re.search(r"about ([\d.]+) MB more in the lake", preview(make_plan(job)))
+    run_directly(job)
+    kept = (file for folder in ("pixel_years", "work") for file in (lake / folder).rglob("*.*"))
+    assert 0.5 < float(said[1]) * 1e6 / sum(file.stat().st_size for file in kept) < 3

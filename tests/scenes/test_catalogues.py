@@ -55,11 +55,11 @@ def test_landsat_fetches_the_jobs_bands_of_scenes_that_are_not_all_cloud(archive
     assert service.files_fetched == needed | {cloudy.files["qa_pixel"]}
 
 
-def test_a_scene_that_is_listed_but_misses_the_region_costs_one_file(archive, lake):
+def test_a_scene_that_is_listed_but_misses_the_regions_cells_costs_one_file(archive, lake):
     service = archive(PlanetaryScenes)
     for when in FEW:
         service.add(landsat, when)
-    beside = service.add(landsat, date(2022, 11, 3), LANDSAT.cut(0, 30, 20, 50))
+    beside = service.add(landsat, date(2022, 11, 3), LANDSAT.cut(0, 60, 20, 80))
     beside.frame = LANDSAT  # a catalogue's outline is rough
     run_and_compare(job_for(service.url, lake, **NEAR), FEW)
     assert service.files_fetched & {*beside.files.values()} == {beside.files["qa_pixel"]}
