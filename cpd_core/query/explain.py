@@ -62,14 +62,17 @@ def explain(lake: Lake, run: Run, target: Pixels) -> PixelHistory:
     """The series and results of one pixel. The results are read from the published tables."""
     detector = detector_of(lake, run)
     block, pixel, x = _find(lake, run, target)
-    tables = "changes", "posteriors", "events", "trajectories", "accuracy"
+    tables = "changes", "posteriors", "events", "trajectories", "accuracy", "alerts"
     require_intact(lake, files_in(manifest_of(lake, run), tables, [block]))
     found = read_detection(lake, run, block, pixel, x)
     accuracy = rows_of_pixel(lake, run, "accuracy", block, pixel)
     reference = np.array(accuracy[0]["reference_fractions"], float) if accuracy else None
     joint = _by_year_and_class(detector, run, block, pixel, found)
     imputed, spread, fitted, background = _profiles(detector, found, x)
-    return PixelHistory(run, pixel, found, joint, x, imputed, spread, fitted, background, reference)
+    alerts = rows_of_pixel(lake, run, "alerts", block, pixel)
+    return PixelHistory(
+        run, pixel, found, joint, x, imputed, spread, fitted, background, reference, alerts
+    )
 
 
 def _find(lake: Lake, run: Run, target: Pixels) -> tuple[Block, Pixels, np.ndarray]:

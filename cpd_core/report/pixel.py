@@ -1,11 +1,13 @@
 """One pixel's history, and its description in words."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cpd_core.grid.pixels import Pixels
+from cpd_core.lake.pixel_result import Row
 from cpd_core.lake.runs import Run
 from cpd_core.model.events import KINDS, Events
 from cpd_core.model.results import Detection
@@ -38,6 +40,7 @@ class PixelHistory:
         fitted: The series that the model expects.
         background: The series that it would expect with no loss.
         reference: (year,), the share that is cleared in the reference, if there is one.
+        alerts: Its rows in the table `alerts`.
     """
 
     run: Run
@@ -50,6 +53,7 @@ class PixelHistory:
     fitted: np.ndarray
     background: np.ndarray
     reference: np.ndarray | None
+    alerts: list[Row]
 
     @property
     def further(self) -> np.ndarray:
@@ -91,7 +95,19 @@ class PixelHistory:
         unseen = [year for year in years if first <= year <= last and year not in seen]
         if unseen:
             sentences.append(f"It was not seen in {_listed(unseen)}.")
-        return " ".join(sentences)
+        return " ".join([*sentences, *self._other_alerts(first, last)])
+
+    def _other_alerts(self, first: int, last: int) -> Iterator[str]:
+        """Tell of the alerts in those years that no event shows, since people may act on them."""
+        dated = self.found.events.first_seen.tolist()
+        for alert in self.alerts:
+            seen, confirmed = alert["first_seen"], alert["confirmed"]
+            if not first <= self.run.selection.season.first_to_reach(seen) <= last:
+                continue
+            if alert["status"] == "withdrawn" and confirmed:
+                yield f"An alert was confirmed on {confirmed}, and later withdrawn."
+            elif alert["status"] == "provisional" and seen not in dated:
+                yield f"A fall was first seen on {seen}, and is not confirmed."
 
     def _outcome(self, finding: Finding, seen: list[int]) -> str:
         """The opening of the verdict. `seen` lists the years with data."""
@@ -128,14 +144,12 @@ class PixelHistory:
             text = f"{years[event.year]}: {kind} of {self._size(event.size, event.size_sd)}"
             if event.first_year < event.last_year:
                 text += f", at some time {_during(years[event.first_year], years[event.last_year])}"
-            if not np.isnat(event.first_seen):
-                text += f", first seen on {event.first_seen}"
-            if not np.isnat(event.confirmed):
-                text += f" and confirmed on {event.confirmed}"
             chance = event.probability
             if not (event.regrowth or further):  # a sum over years can exceed `p_change`
                 chance = min(chance, self.found.p_change[0])
             text += f", with a chance of {per_cent(chance)}"
+            if dates := _dates_of(event):
+                text += f". {dates}"
             if further:
                 text += ". The land already counted as cleared"
             lines.append(text)
@@ -173,6 +187,15 @@ class PixelHistory:
         of = "full cover" if self.run.sizes else "the pixel"
         margin = f" ± {sd:.0%}" if np.isfinite(sd) else ""
         return f"{size:.0%}{margin} of {of}"
+
+
+def _dates_of(event: Events) -> str:
+    """Such as "Last intact on 2007-03-06, first seen on 2007-05-01, confirmed on 2007-05-25"."""
+    dates = {"first seen": event.first_seen, "confirmed": event.confirmed}
+    if not event.regrowth:
+        dates = {"last intact": event.last_intact} | dates
+    known = (f"{name} on {when}" for name, when in dates.items() if not np.isnat(when))
+    return ", ".join(known).capitalize()
 
 
 def _during(first: int, last: int) -> str:

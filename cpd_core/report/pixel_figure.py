@@ -10,6 +10,8 @@ from cpd_core.report.canvas import figure, png, short
 from cpd_core.report.layers import GREY, class_colours
 from cpd_core.report.pixel import PixelHistory
 
+_MOST_DATES = 2  # that fit in the legend
+
 
 def draw_pixel(
     history: PixelHistory,
@@ -53,6 +55,7 @@ def draw_pixel(
         _draw_posterior(top, history)
         for axes, name, weights in zip(panels, names, project.T, strict=True):
             _draw_series(axes, history, weights)
+            _mark_losses(axes, history)
             axes.set_ylabel(name)
         panels[0].legend(loc="upper left", bbox_to_anchor=(1, 1), title="Values × 10000")
         panels[-1].set_xticks(years[:: len(years) // (6 if compact else 17) + 1])
@@ -101,11 +104,27 @@ def _draw_posterior(axes: Any, history: PixelHistory) -> None:
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
 
 
-def _draw_series(axes: Any, history: PixelHistory, weights: np.ndarray) -> None:
+def _within_year(history: PixelHistory) -> np.ndarray:
+    """How far from its year each date of the season is drawn."""
     n_dates = history.observed.shape[-1]
-    when = np.add.outer(
-        history.run.years, np.linspace(-0.38, 0.38, n_dates) if n_dates > 1 else [0.0]
-    )
+    return np.linspace(-0.38, 0.38, n_dates) if n_dates > 1 else np.zeros(1)
+
+
+def _mark_losses(axes: Any, history: PixelHistory) -> None:
+    """A line at the date on which each loss was first seen."""
+    events, season = history.found.events, history.run.selection.season
+    dates = events.first_seen[~events.regrowth & ~history.further].tolist()
+    places = {when: place for when in dates if when and (place := season.locate(when))}
+    if places:
+        at = [year + _within_year(history)[slot] for year, slot in places.values()]
+        label = "\n".join(["loss first seen", *map(str, [*places][:_MOST_DATES])])
+        label += ", …" * (len(places) > _MOST_DATES)
+        style = {"color": "#222222", "ls": ":", "lw": 1, "transform": axes.get_xaxis_transform()}
+        axes.vlines(at, 0, 1, label=label, **style)
+
+
+def _draw_series(axes: Any, history: PixelHistory, weights: np.ndarray) -> None:
+    when = np.add.outer(history.run.years, _within_year(history))
     seen = history.found.observed[0, :, None] > 0  # nothing was fitted to the other years
     value, fitted, background = (
         np.where(seen, weights @ a, np.nan)

@@ -18,6 +18,14 @@ from tests.helpers import changes, lake_of, run_in_turn
 SEASON = {"first_day": 129, "last_day": 241}
 
 
+def assert_same_dates(maps, lake):
+    query = """select first_seen, last_intact, confirmed from changes
+        left join (from events where main) using (tile, row, col) order by row, tile, col"""
+    for name, column in read_table(lake, query).to_pydict().items():
+        assert any(column)
+        np.testing.assert_array_equal(maps[name].values.ravel(), np.array(column, "M8[D]"))
+
+
 def test_a_cube_gives_the_lakes_answer_and_saves(forest, tmp_path):
     found = detect_cube(forest.cube, **SEASON)
     lake = read_table(Path(forest.lake), "from changes order by row, tile, col")
@@ -29,6 +37,7 @@ def test_a_cube_gives_the_lakes_answer_and_saves(forest, tmp_path):
     with xr.open_dataset(tmp_path / "out.nc", decode_coords="all", engine="h5netcdf") as saved:
         assert saved["change_year"].spatial_ref.attrs["crs_wkt"] == "a CRS"
         assert saved.x.equals(forest.cube.x) and saved["status"].equals(found["status"])
+        assert_same_dates(saved, forest.lake)
 
 
 def test_sinop_as_a_cube_gives_its_jobs_answer(data, tmp_path, no_report):

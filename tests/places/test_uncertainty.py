@@ -13,6 +13,7 @@ from cpd_core import detect, detect_cube, read_table
 from cpd_core.lake.runs import read_run
 from cpd_core.model.events import areas_of
 from cpd_core.query.check import check
+from cpd_core.query.explain import explain, locate
 from cpd_core.query.tables import open_lake
 from flows.cli import main
 from tests.helpers import run_in_turn, write_tiff
@@ -68,9 +69,10 @@ def test_snow_in_a_season_of_cloud_is_no_loss(altered, clear, snowy):
 
 
 @pytest.mark.usefixtures("no_report")
-def test_a_clearing_in_a_season_under_way_is_a_provisional_loss(altered):
+def test_a_clearing_in_a_season_under_way_is_a_confirmed_loss(altered):
     made = altered([(np.s_[72:, 15:18, 12:15], 4000)], 5)
-    assert read_table(made.lake, "from events where year = 2010 and provisional").num_rows == 9
+    where = "year = 2010 and confirmed = '2010-05-25' and not provisional"
+    assert read_table(made.lake, f"from events where {where}").num_rows == 9
     assert verdict(made, PATCH, 2009) == ("loss", None)
 
 
@@ -85,6 +87,25 @@ def test_a_late_clearing_or_a_long_gap_rules_out_no_loss(altered, dates, size):
 
 
 @pytest.mark.usefixtures("no_report")
+def test_alerts_that_are_no_loss_are_explained_and_rule_out_no_loss(altered):
+    made = altered([(np.s_[46:48, 15:18, 12:15], 3000), (np.s_[79:, 8, 8], 4000)])
+    lake = open_lake(made.lake)
+    run = read_run(lake)
+    fresh = shape_at(8.5, 8.5, 8.5, 8.5)
+    for shape, words in [
+        (PATCH, "An alert was confirmed on 2006-08-29, and later withdrawn."),
+        (
+            fresh,
+            "A fall was first seen on 2010-08-29, and is not confirmed.",
+        ),
+    ]:
+        story = explain(lake, run, locate(lake, run, shape.coords[0]))
+        assert story.verdict().endswith(words) and not story.events()
+        assert verdict(made, shape, 2004)[0] == "cannot_tell"
+    assert verdict(made, PATCH, 2007) == ("no_loss", None)
+
+
+@pytest.mark.usefixtures("no_report")
 def test_a_drop_attributed_to_the_year_effect_rules_out_no_loss(altered, tmp_path, capsys):
     made = altered([(np.s_[40:48], 1200)])  # all of 2006
     assert losses_in(made, 2006) == 0
@@ -92,7 +113,7 @@ def test_a_drop_attributed_to_the_year_effect_rules_out_no_loss(altered, tmp_pat
     assert verdict(made, STANDING, 2007) == ("no_loss", None)
     plots = save_shapes(tmp_path / "plots.geojson", [("a", STANDING)])
     assert main(["check", plots, "--after", "2004", "--lake", made.lake]) == 0
-    assert "Warning: In 2006, nearly all of a district browned" in capsys.readouterr().err
+    assert "Warning: In 2006, nearly all of a cell of 40 × 40 pixels" in capsys.readouterr().err
 
 
 @pytest.mark.usefixtures("no_report")

@@ -276,6 +276,21 @@ def test_unseen_land_is_no_data_on_every_layer(patchwork, method, tmp_path, caps
     assert ": Not seen: " in capsys.readouterr().out
 
 
+def test_a_click_and_explain_give_the_dates_of_a_loss(forest, tmp_path, capsys):
+    lon, lat = centre(2, 12)
+    dates = "Last intact on 2007-08-29, first seen on 2008-05-08, confirmed on 2008-05-24"
+    with viewing(forest.lake) as viewer:
+        (line,) = get_json(viewer, "pixel", "loss_year", 2002, 2010, lon, lat)["events"]
+        marks = []
+        draw_pixel(viewer._story((lon, lat)), save=lambda f: marks.extend(f.axes[-1].collections))
+    assert line.endswith(dates)
+    assert [mark.get_label() for mark in marks] == ["loss first seen\n2008-05-08"]
+    assert marks[0].get_segments()[0][0, 0] == pytest.approx(2008 - 0.38)
+    place = ["--lon", str(lon), "--lat", str(lat), "--out", str(tmp_path / "pixel.png")]
+    assert main(["explain", "--lake", forest.lake, *place]) == 0
+    assert line in capsys.readouterr().out
+
+
 def test_no_series_is_fitted_to_unseen_years(patchwork):
     lines = []
     story = patchwork("adaptive")._story(centre(17, 13))
