@@ -84,6 +84,7 @@ def test_a_run_of_method_exact_has_no_alerts_and_uses_up_none(plots, exact_first
     assert told(plots, "2004-241") == (["w2"] if exact_first else ["e1", "w1", "w2"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gone", ["alerts", "reports", "work/told"])
 def test_a_rebuilt_run_keeps_its_alerts_though_the_run_before_is_pruned(plots, gone):
     told(plots, "2004-145")

@@ -62,7 +62,7 @@ def update(monkeypatch):
     return run
 
 
-@pytest.mark.parametrize("labels", [{}, {"training": None}], ids=["labels", "none"])
+@pytest.mark.parametrize("labels", [{}, pytest.param({"training": None}, marks=pytest.mark.slow)])
 def test_only_a_new_year_reads_the_earlier_seasons(job_until, update, labels):
     run_in_turn(job_until("2003137", **labels))
     assert update(job_until("2004121", **labels)) == [2001, 2002, 2003, 2004]
@@ -76,6 +76,7 @@ def flip(path):
     path.write_bytes(data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("harm", [flip, Path.unlink])
 def test_an_update_makes_a_bad_state_and_surroundings_again(job_until, update, harm):
     run_in_turn(job := job_until("2004121"))
