@@ -46,7 +46,8 @@ def sensitivity(scores: Scores, events: Events, start: int, by_area: bool) -> Se
     smallest = np.maximum(least, _PLAIN * _error(noise, seen, start))
 
     # A clearing that is green again by the next season leaves only its alert.
-    dip = (Alerts(*np.moveaxis(scores.values[:, start:, ALERTS], -1, 0)).confirmed > 0).any(axis=1)
+    alerts = Alerts(*np.moveaxis(scores.values[:, start:, ALERTS], -1, 0))
+    dip = alerts.confirmed.max(axis=1) > 0
     for year in start, index.shape[1] - 1:
         lower = median(index[:, year:]) - _level_before(index, events, year)
         # A clearing too small to be reported is a clearing still. But greenness alone also falls
