@@ -16,8 +16,9 @@ from cpd_core.lake.runs import read_run
 from cpd_core.pipeline.plan import make_plan
 from cpd_core.report.summary import cautions
 from cpd_core.sources.find import archive as searching
-from cpd_core.sources.find import cmr, listing
+from cpd_core.sources.find import listing
 from flows.cli import main
+from flows.commands import options
 from tests.archives import services
 from tests.archives.services import Nasa, Planetary, reply
 from tests.helpers import changes, lake_of, run, run_in_turn, save_job
@@ -302,7 +303,7 @@ def test_months_that_a_mirror_lacks_lead_to_nasa(stac, nasa, held, tmp_path, mon
     job = held.job(stac.url, tmp_path / "lake")
     output = cautions(read_run(lake_of(job), run_in_turn(job)))
     assert any(re.search("lacks imagery of 2003-06.*`--source nasa`", each) for each in output)
-    monkeypatch.setattr(cmr, "NASA", nasa.url)
+    monkeypatch.setitem(options._ARCHIVES, "nasa", nasa.url)
     assert main(["run", save_job(job, tmp_path / "job.toml"), "--source", "nasa"]) == 0
     assert not any("lacks" in each for each in cautions(read_run(lake_of(job))))
     assert len({request.path.partition("?")[0] for request in nasa.fetched}) == 20
