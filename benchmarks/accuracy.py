@@ -35,7 +35,7 @@ class Choice(NamedTuple):
     threshold: float = Priors().threshold
 
 
-_CHOICES = [Choice(*each) for each in product((6, 7, 8), (0.15, 0.25), (0.8, 0.9))]
+_CHOICES = [Choice(*each) for each in product((7, 12, 16), (0.15, 0.25), (0.8, 0.9))]
 
 
 def with_choice(site: Site, choice: Choice) -> Answer:

@@ -42,11 +42,11 @@ def in_lanes(values, pixels):
 
 
 def project(x, mu, d, guess):
-    """z, shift, v and misfit (4, image, pixel) of x (image, pixel, band). NaN where unseen."""
+    """z, v and misfit (3, image, pixel) of x (image, pixel, band). NaN where unseen."""
     n_images, n_pixels, n_bands = x.shape
     scatter, pairs, last = np.diag(guess**2.0), 1.0, {}
     b, n = np.zeros((n_pixels, n_bands)), np.zeros(n_pixels)
-    found = np.full((4, n_images, n_pixels), np.nan)
+    found = np.full((3, n_images, n_pixels), np.nan)
     for t in range(n_images):
         whole = {i: look for i, look in enumerate(x[t]) if np.isfinite(look).all()}
         deltas = [(whole[i] - last[i]) / math.sqrt(2) for i in whole if i in last]
@@ -56,16 +56,15 @@ def project(x, mu, d, guess):
             weight *= min(1, MOST_A_DATE / sum(weights))
             scatter, pairs = scatter + weight * np.outer(delta, delta), pairs + weight
         noise = scatter / pairs * (1 + RIDGE * np.eye(n_bands))
-        every = np.linalg.solve(noise, d[t])
         for i in np.flatnonzero(np.isfinite(x[t]).any(axis=1)):
             seen = np.isfinite(x[t, i])
             r, way = (x[t, i] - mu[t] - b[i])[seen], d[t, seen]
             inverse = np.linalg.inv(noise[np.ix_(seen, seen)])
-            precision, shift = way @ inverse @ way, every @ b[i] / (every @ d[t])
+            precision = way @ inverse @ way
             w = inverse @ way / precision
             off = r @ inverse @ r - (way @ inverse @ r) ** 2 / precision
             misfit = (NU + off) / (NU + seen.sum() - 1) if n[i] else 1
-            found[:, t, i] = w @ r + shift, shift, misfit / precision, misfit
+            found[:, t, i] = w @ r, misfit / precision, misfit
             n[i] = min(n[i] + 1, BASELINE_LOOKS)
             b[i, seen] += (r - way * (w @ r)) / (n[i] * math.sqrt(max(misfit, 1)))
     return found

@@ -23,7 +23,7 @@ _NOISE_IN_STEPS = 0.85  # the rest of their variance is drift, and events too sm
 class Constants(NamedTuple):
     """What `make accuracy` chooses with a site left out. Sizes are in units of the yearly noise."""
 
-    smallest: float = 7.0  # loss
+    smallest: float = 12.0  # loss
     loss_scale: float = 12.0
     response: float = 0.25  # how much pixels differ in their answer to a year's weather
     # Noise grows with the level. With more growth, a second loss would hide in the first's noise.

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cpd_core.model.adaptive.dynamics import OFF
 from cpd_core.model.adaptive.line import INTACT, Line
 from cpd_core.model.adaptive.robust import MAD, median
 from cpd_core.model.kernels.constants import TRUST, Priors
-from cpd_core.model.kernels.filter import State, Times, advance
+from cpd_core.model.kernels.filter import LEVEL, State, Times, advance
 from cpd_core.model.kernels.index import Index, Spectra, in_lanes, project
 from cpd_core.model.kernels.lanes import WIDTH
 from cpd_core.model.kernels.seasons import step_dates, student_mean
@@ -76,18 +77,33 @@ class Monitor:
 
         `pixels` are the cell's, as indices into the images.
         """
-        read = []
+        read, baselines = [], []
         for year, (values, times) in enumerate(seasons, first_year):
             if len(times.days):
                 last_look = self.state.last_look.copy()
                 index = self._index(in_lanes(values, pixels), times)
-                alerts = self.alerts[: year + 1]
-                advance(self.state, index.z - index.shift, index.v, times, alerts, self.priors)
+                advance(self.state, index.z, index.v, times, self.alerts[: year + 1], self.priors)
                 read.append((year, index, times, last_look))
+                baselines.append(self.spectra.baseline.copy())
+                self._unsettle_fields()
+        # All seasons get the latest weights, or learning them would look like a change.
+        weights = self.spectra.weights(self.line.direction).astype(np.float32)
+        for (_, index, times, _), baseline in zip(read, baselines, strict=True):
+            index.z[:] += np.tensordot(weights[:, times.slots], baseline, (0, 1))
         if read and not first_year:
             self.usual[:] = _usual_season([each[1:3] for each in read], self.usual.shape[1])
         for each in read:
             self._sum_up(*each)
+
+    def _unsettle_fields(self) -> None:
+        """Give unrest to land far from the cell's greenest, or each harvest would be an alert."""
+        state, seen = self.state, self.state.last_look > 0
+        weights = self.spectra.weights(self.line.direction).mean(axis=1)
+        level = state.mean[:, LEVEL] + weights @ self.spectra.baseline
+        if seen.any():
+            level -= np.sort(level[seen])[seen.sum() // 10]
+            unrest = self.priors.unrest * level.clip(0, 1) * (seen & (level > OFF))
+            state.unrest[:] = np.maximum(state.unrest, unrest)
 
     def _index(self, x: np.ndarray, times: Times) -> Index:
         origin, direction = (np.require(a.T[times.slots], np.float32, "C") for a in self.line)
@@ -98,6 +114,7 @@ class Monitor:
     def _start_spectra(self, x: np.ndarray, origin: np.ndarray, direction: np.ndarray) -> None:
         spectra, trial = self.spectra, deepcopy(self.spectra)
         z = project(x, origin, direction, trial).z
+        z += np.tensordot(trial.weights(direction.T), trial.baseline, (0, 1))
         spectra.scatter[:], spectra.pairs[:] = trial.scatter, trial.pairs
         spectra.looks[:] = trial.looks
         spectra.baseline[:] = median(x - origin[:, None, :, None], axis=0)

@@ -91,7 +91,7 @@ def advance(
     """Take in one season's images. `state` and `alerts` are changed in place.
 
     Args:
-        z: (image, group, lane), the index less its shift. NaN where nothing was seen.
+        z: (image, group, lane), the index. NaN where nothing was seen.
         v: Its variance.
         alerts: (season, group, 7, lane), by the season in which the loss was first seen, up to
             this one. A season keeps its first accepted alert, or else its latest.

@@ -42,12 +42,18 @@ class Spectra(NamedTuple):
         learnt = np.diag(noise**2).astype(np.float32), np.ones(1, np.float32)
         return cls(*learnt, zero_lanes((groups, len(noise))), previous, zero_lanes((groups,)))
 
+    def weights(self, direction: np.ndarray) -> np.ndarray:
+        """w (band, slot) over all bands, for d (band, slot)."""
+        lower = np.tril(self.scatter).astype(float)
+        noise = lower + lower.T - (1 - RIDGE) * np.diag(lower.diagonal())
+        weights = np.linalg.solve(noise, direction)
+        return weights / np.maximum((weights * direction).sum(axis=0), 1e-30)
+
 
 class Index(NamedTuple):
     """Arrays (image, group, lane)."""
 
-    z: np.ndarray  # 0 on intact land and 1 on cleared land; NaN where nothing was seen
-    shift: np.ndarray  # wᵀb: the part of z that comes of changes in the bands' weights
+    z: np.ndarray  # wᵀr, so counted from the pixel's baseline; NaN where nothing was seen
     v: np.ndarray  # its variance
     misfit: np.ndarray  # the factor in v for lying off the line; about 1 on a clear day
     bands: np.ndarray  # how many were seen
@@ -82,7 +88,7 @@ def project(x: np.ndarray, origin: np.ndarray, direction: np.ndarray, learnt: Sp
         learnt: From the earlier images.
     """
     index, bands = Index(*zero_lanes((len(Index._fields), *x.shape[:2]))), x.shape[2]
-    work = zero_lanes((2, bands + 1, bands)), zero_lanes((bands,)), zero_lanes((1,))
+    work = zero_lanes((2, bands + 1, bands)), zero_lanes((bands,))
     _project(x, origin, direction, learnt, index, *work)
     return index
 
@@ -96,23 +102,17 @@ def _project(
     index: Index,
     factors: np.ndarray,
     r: np.ndarray,
-    weights: np.ndarray,
 ) -> None:
     n_bands = x.shape[2]
     for image in range(len(x)):
         _learn_noise(x[image], learnt, factors[0], r)
-        # Lane b gets the weight of band b, as the index of a look that is 1 in that band alone.
-        r[:] = 0
-        for band in range(n_bands):
-            r[band, band] = 1
+        r[:] = 0  # as if every band had been seen
         _factorise(learnt, direction[image], r, factors[0])
-        precision, moment, _ = _solve(factors[0], r)
-        store(weights, 0, moment / precision)
         for group in range(x.shape[1]):
-            seen = shift = splat(0, x)
+            seen = splat(0, x)
             for band in range(n_bands):
                 look, usual = load(x, (image, group, band)), load(learnt.baseline, (group, band))
-                seen, shift = seen + if_number(look, 1, 0), shift + weights[0, band] * usual
+                seen += if_number(look, 1, 0)
                 store(r, band, look - origin[image, band] - usual)
             in_part = any_positive(seen * (n_bands - seen))
             if in_part:
@@ -122,8 +122,7 @@ def _project(
             z, looks = moment / precision, load(learnt.looks, group)
             misfit = (NU + maximum(square - moment * z, 0)) / (NU + seen - 1)
             misfit = if_positive(looks, misfit, 1)
-            store(index.z, (image, group), if_positive(precision, z + shift, np.nan))
-            store(index.shift, (image, group), shift)
+            store(index.z, (image, group), if_positive(precision, z, np.nan))
             store(index.v, (image, group), misfit / precision)
             store(index.misfit, (image, group), if_positive(seen, misfit, 0))
             store(index.bands, (image, group), seen)
