@@ -71,7 +71,9 @@ def test_snow_in_a_season_of_cloud_is_no_loss(altered, clear, snowy):
 @pytest.mark.usefixtures("no_report")
 def test_a_clearing_in_a_season_under_way_is_a_confirmed_loss(altered):
     made = altered([(np.s_[72:, 15:18, 12:15], 4000)], 5)
-    where = "year = 2010 and confirmed = '2010-05-25' and not provisional"
+    where = (
+        "year = 2010 and first_seen = '2010-05-09' and confirmed = '2010-07-12' and not provisional"
+    )
     assert read_table(made.lake, f"from events where {where}").num_rows == 9
     assert verdict(made, PATCH, 2009) == ("loss", None)
 

@@ -134,6 +134,11 @@ class Monitor:
         for sensor in np.unique(times.sensors):
             own = slice(None) if np.ptp(times.sensors) == 0 else times.sensors == sensor
             means[sensor] = student_mean(z[own], v[own])
+            if year == len(self.alerts) - 1:  # a loss lasts to the latest look, and snow does not
+                back = np.isfinite(z[own][::-1]).argmax(axis=0)[None]
+                latest, noise = (np.take_along_axis(a[own][::-1], back, 0)[0] for a in (z, v))
+                has_passed = means[sensor, 0] > latest + 3 * np.sqrt(noise + self.state.anomaly[0])
+                means[sensor, 0, has_passed] = latest[has_passed]
         step[:] = step_dates(z - self.level, v, times.days, last_look)
         precision = means[:, 1].sum(axis=0)
         np.divide(means.prod(axis=1).sum(axis=0), precision, self.level, where=precision > 0)
