@@ -22,9 +22,24 @@ CREATE EXTERNAL TABLE events (
   `row` int, `col` int, `lon` double, `lat` double, `point_id` string, `kind` string, `year` int,
   `first_year` int, `last_year` int, `probability` float, `size` float, `size_sd` float,
   `whole` boolean, `further` boolean, `main` boolean, `recovery_year` int, `to_class` string,
-  `settled_class` string, `provisional` boolean
+  `settled_class` string, `provisional` boolean, `first_seen` date, `last_intact` date,
+  `confirmed` date
 ) PARTITIONED BY (`run_id` string, `tile` string)
 STORED AS PARQUET LOCATION 's3://YOUR-LAKE/events/';
+
+CREATE EXTERNAL TABLE alerts (
+  `row` int, `col` int, `lon` double, `lat` double, `point_id` string, `status` string,
+  `first_seen` date, `last_intact` date, `confirmed` date, `probability` float, `size` float,
+  `size_sd` float
+) PARTITIONED BY (`run_id` string, `tile` string)
+STORED AS PARQUET LOCATION 's3://YOUR-LAKE/alerts/';
+
+CREATE EXTERNAL TABLE new_alerts (
+  `tile` string, `row` int, `col` int, `lon` double, `lat` double, `point_id` string,
+  `first_seen` date, `last_intact` date, `confirmed` date, `probability` float, `size` float,
+  `size_sd` float
+) PARTITIONED BY (`run_id` string)
+STORED AS PARQUET LOCATION 's3://YOUR-LAKE/new_alerts/';
 
 CREATE EXTERNAL TABLE trajectories (
   `row` int, `col` int, `point_id` string, `year` int, `p_loss` float, `cover` float,

@@ -263,8 +263,8 @@ class Filter:
             return
         lead = max(pixel.rivals, key=lambda rival: rival.odds_of_loss)
         if not (alert and alert.confirmed):
-            wait = priors.trial_days if lead.first_seen - lead.last_intact > 365 / 2 else 1
-            sure = pixel.chance > priors.threshold and day - lead.first_seen >= wait
+            wait = priors.snow_days if lead.first_seen - lead.last_intact > 365 / 2 else 0
+            sure = pixel.chance > priors.threshold and day - lead.first_seen > wait
             sure = sure and pixel.score > 0
             season = lead.season
             alert = Alert(lead.first_seen, lead.last_intact, confirmed=day if sure else 0)

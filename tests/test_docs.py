@@ -47,7 +47,13 @@ def test_athenas_tables_are_the_real_ones(scene_lake):
     ddl = (ROOT / "infra/athena.sql").read_text()
     tables = dict(re.findall(r"CREATE EXTERNAL TABLE (\w+) (.*?)STORED", ddl, re.DOTALL))
     assert tables.keys() == {*RUN_TABLES, "runs"}
-    spelling = {"int32": "int", "int64": "bigint", "bool": "boolean", "list": "array"}
+    spelling = {
+        "int32": "int",
+        "int64": "bigint",
+        "bool": "boolean",
+        "list": "array",
+        "date32": "date",
+    }
     for name in tables.keys() - {"estimates", "zone_areas"}:
         real = {
             field.name: re.sub(r"\w+: | |\[.*", "", str(field.type))

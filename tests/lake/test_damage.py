@@ -2,6 +2,7 @@
 
 import os
 import random
+import re
 import shutil
 from pathlib import Path
 
@@ -85,7 +86,8 @@ def test_damage_is_named_seen_and_repaired(project, right, tmp_path, capsys, pat
     for (status, said), expected in zip(answers(folder, capsys), right, strict=True):
         assert (status, said) == expected or (status == 2 and f"{path} is damaged" in said)
     assert main(verify) == 2
-    assert f"damaged: {path.relative_to(folder / 'lake')}" in capsys.readouterr().out
+    named = re.escape(str(path.relative_to(folder / "lake")))
+    assert re.search(rf"damaged(, or not cpd's)?: {named}", capsys.readouterr().out)
     assert [run_in_turn(job)] == runs
     assert main(verify) == 0
     capsys.readouterr()

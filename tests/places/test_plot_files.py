@@ -296,7 +296,7 @@ def test_a_point_with_an_area(check, tmp_path, properties, expected):
 
 
 def test_several_points_share_their_area(check, tmp_path):
-    points = [corners(shape_at(row, 3, row, 3))[0] for row in (15, 21.5)]
+    points = [corners(shape_at(row, 3, row, 3))[0] for row in (15, 22.5)]  # near the edge
     path = geojson(tmp_path, *(feature("MultiPoint", points, Area=n) for n in (30, 60)))
     assert [row[:2] for row in check(path)] == [
         ("no_loss", ""),

@@ -278,7 +278,7 @@ def test_unseen_land_is_no_data_on_every_layer(patchwork, method, tmp_path, caps
 
 def test_a_click_and_explain_give_the_dates_of_a_loss(forest, tmp_path, capsys):
     lon, lat = centre(2, 12)
-    dates = "Last intact on 2007-08-29, first seen on 2008-05-08, confirmed on 2008-05-24"
+    dates = "Last intact on 2007-08-29, first seen on 2008-05-08, confirmed on 2008-07-11"
     with viewing(forest.lake) as viewer:
         (line,) = get_json(viewer, "pixel", "loss_year", 2002, 2010, lon, lat)["events"]
         marks = []

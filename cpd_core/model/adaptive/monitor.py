@@ -53,6 +53,8 @@ class Monitor:
     def __init__(
         self, line: Line, priors: Priors, n_pixels: int, n_years: int, n_sensors: int
     ) -> None:
+        if len(line.origin) >= 3:  # snow then lies off the line, and is weighed down anyway
+            priors = priors._replace(snow_days=0.0)
         self.line, self.priors, self.n_pixels = line, priors, n_pixels
         lanes, n_slots = (-(-n_pixels // WIDTH), WIDTH), line.origin.shape[1]
         self.spectra = Spectra.prior(lanes[0], line.noise)

@@ -27,12 +27,13 @@ def readings_of(monitor: Monitor, hidden: np.ndarray, averaged: bool) -> Reading
             new_y -= _offset(y, w, new_y, new_w)
             new_w *= averaged | (new_w > 4 * w)
             y, w = (y * w + new_y * new_w) / np.maximum(w + new_w, 1e-30), w + new_w
-    looks, misfit, enough = (
-        monitor.by_pixel(array).T for array in (seasons.looks, seasons.misfit, seasons.enough)
-    )
+    counts = seasons.looks, seasons.values, seasons.misfit, seasons.enough
+    looks, values, misfit, enough = (monitor.by_pixel(array).T for array in counts)
     y[hidden], w[hidden] = np.maximum(y[hidden], 1), w[hidden] * np.maximum(misfit[hidden], 1)
     # No later season can correct the last. Until enough of it is seen, the filter speaks for it.
-    w[(enough[:, -1] == 0) & w[:, :-1].any(axis=1), -1] = 0
+    # In three bands, snow and smoke lie off the line and get a large variance, so two looks do.
+    plain = (looks[:, -1] > 1) & (values[:, -1] >= 3 * looks[:, -1]) & enough[:, -1].any()
+    w[(enough[:, -1] == 0) & ~plain & w[:, :-1].any(axis=1), -1] = 0
     # Nor can an earlier one correct the first, in which cloud would pass for an old clearing.
     w[(enough[:, 0] == 0) & (enough[:, 1] > 0) & (y[:, 0] > y[:, 1]), 0] = 0
     return Readings(np.where(w > 0, y, np.nan), 1 / np.where(w > 0, w, np.nan), looks > 1)

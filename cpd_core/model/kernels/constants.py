@@ -28,4 +28,5 @@ class Priors(NamedTuple):
     unrest: float = 0.2  # of cleared land, as a share of the loss
     learning: float = 0.25  # the step by which the anomaly's log variance follows the data
     trial_days: float = 60.0  # for which later images can still withdraw a confirmed loss
+    snow_days: float = 60.0  # for which snow may lie after a winter that was not seen
     threshold: float = 0.9  # the probability that confirms a loss

@@ -340,8 +340,8 @@ def _raise_alerts(state: State, group: int, day: float, alerts: np.ndarray, prio
         before = if_positive(odds - best, load(rival, BEFORE), before)
         home = if_positive(odds - best, load(rival, SEASON), home)
         best = maximum(best, odds)
-    # The first looks after a winter may all be snow, so such a loss must outlast its trial.
-    wait = if_positive(first_seen - last_intact - YEAR / 2, priors.trial_days - 1, 0)
+    # The first looks after a winter may all be snow, so such a loss must outlast it.
+    wait = if_positive(first_seen - last_intact - YEAR / 2, priors.snow_days, 0)
     sure = if_positive(day - first_seen - wait, if_positive(chance - priors.threshold, day, 0), 0)
     sure = if_positive(load(state.last_score, group), sure, 0)  # this look must show it too
     for season in range(len(alerts)):  # a confirmed alert stays in its season, as its dates do
