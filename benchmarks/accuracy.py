@@ -107,6 +107,13 @@ def beside_peers(sites: Mapping[str, Site]) -> None:
     show("The paper's model", {method: scored(method=method) for method in ("exact", "paper")})
 
 
+def all_year() -> None:
+    """The same sites with no season, so with all their snow and cloud."""
+    sites = (load_site(name, first_day=1, last_day=366, training=None) for name in NAMES)
+    scores = {site.name: measure(site, Answer.of(site.detect())) for site in sites}
+    show("MODIS all year", {"no labels": scores})
+
+
 def left_out(sites: Mapping[str, Site]) -> None:
     trials = {
         choice: {name: measure(sites[name], with_choice(sites[name], choice)) for name in NAMES}
@@ -200,6 +207,7 @@ def main() -> None:
     heading("How far apart the classes are", ["Site", "Standard deviations"])
     for name, site in sites.items():
         row(name, site.model and f"{separation(site.model):.1f}")
+    all_year()
     left_out(sites)
     small_regions(sites)
     into_what(sites["santa_carmem"])
