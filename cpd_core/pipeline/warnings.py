@@ -65,7 +65,7 @@ def season_under_way(
             f"The season of {years[-1]} is not yet complete: it has reached {min(reached)} of its "
             f"{len(season.days)} dates. Changes that rest on it are provisional."
         )
-        if isinstance(method, Adaptive):
+        if isinstance(method, Adaptive) and 2 * min(reached) <= len(season.days):
             text += " Until its middle, it shows only the losses that are confirmed."
         yield text
 

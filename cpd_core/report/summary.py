@@ -70,6 +70,14 @@ def headline(run: Run) -> str:
     return f"{text}."
 
 
+def new_alerts(run: Run) -> str:
+    """Say how many losses the run has confirmed since the one before, if any."""
+    if not run.new_alerts:
+        return ""
+    places = counted(run.new_alerts, "point" if run.points else "pixel")
+    return f"A new loss is confirmed at {places}. The table new_alerts has the places and dates."
+
+
 def interval(run: Run, estimates: Mapping[str, Any]) -> str:
     """Say how much land had a loss, from the `estimates` that `cpd assess` saved."""
     strata, counts = estimates["classes"], np.array(estimates["counts"])

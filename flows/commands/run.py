@@ -52,8 +52,7 @@ def _describe(run: Run) -> str:
     lines += [f"  {name:<20}{count:>10,}  {PLAIN[name]}" for name, count in counts.items() if count]
     if run.previous:
         lines += ["", f"New changes since the run before: {run.new_changes:,}"]
-    if run.new_alerts:
-        lines.append(f"Newly confirmed losses: {run.new_alerts:,}. The table new_alerts has them.")
+    lines += filter(None, [summary.new_alerts(run)])
     if scores := summary.known_scores(run):
         lines += [
             "",

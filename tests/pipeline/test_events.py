@@ -97,7 +97,8 @@ def test_a_second_clearing_shows_in_maps_new_changes_and_explain(hard_lake, tmp_
 
 def test_old_pasture_that_regrows_is_no_clearing(hard_lake):
     regrown = "where status = 'never_background' and recovery_year = 2006"
-    assert len(found := rows(hard_lake, f"select change_year from changes {regrown}")) > 10
+    found = rows(hard_lake, f"select change_year from changes {regrown}")
+    assert len(found) > 10
     assert set(found) == {(None,)}
     lost = f"from events join (from changes {regrown}) using (tile, row, col) where kind = 'loss'"
     assert not rows(hard_lake, f"{lost} and not further")

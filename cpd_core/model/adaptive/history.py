@@ -35,6 +35,7 @@ def history_of(readings: Readings, alerts: Alerts, places: Places | None, rules:
     after = at_years(readings.value, shifted(earliest(seen), -1, seen.shape[1]), np.nan)
     # A season's mean shows only part of a loss that came late in it.
     lost = np.where(alerted, np.fmin(before + alerts.size, after), np.nan)
+    measured = readings.value
     readings = Readings(
         np.fmax(readings.value, lost),
         np.where(np.isfinite(lost) & ~seen, alerts.variance, readings.variance),
@@ -52,8 +53,14 @@ def history_of(readings: Readings, alerts: Alerts, places: Places | None, rules:
     p_loss = np.maximum(path.p_loss, alerts.chance * (alerted & np.isnan(after)))
     noise = np.sqrt(yearly.noise) * dynamics.noise.slope(path.level)
     weather = np.broadcast_to(dynamics.weather, seen.shape)
+    # An alert's size is that of its first weeks, so alone it cannot make land count as cleared.
+    own = np.where(seen, dynamics.level_of(measured), path.level)
+    reading = np.where(alerted & path.seen & np.isnan(after), own, path.reading)
     return History(
-        path._replace(p_loss=p_loss), np.maximum(p_change, p_loss.max(axis=1)), noise, weather
+        path._replace(p_loss=p_loss, reading=reading),
+        np.maximum(p_change, p_loss.max(axis=1)),
+        noise,
+        weather,
     )
 
 
