@@ -56,9 +56,9 @@ def test_a_run_starts_from_the_form(page, prefect, scene_folder, scene_lake, tmp
         expect(page.get_by_text("Folder or s3:// prefix for everything")).to_be_visible()
         assert field(page, "First Year").bounding_box()["y"] < 2000
         assert page.get_by_role("button", name="Submit").bounding_box()["y"] < 4500
-        field(page, "First Year").fill("1990")
+        field(page, "First Year").fill("1970")
         assert not submit(page).ok
-        refusal = page.get_by_text("less than the minimum of 2000")
+        refusal = page.get_by_text("less than the minimum of 1982")
         expect(refusal.first).to_be_visible()
         field(page, "First Year").fill("2001")
         field(page, "Lake").fill(str(tmp_path / "lake"))
