@@ -33,7 +33,8 @@ def flagged(site: Site, years: Iterable[int], dates: Sequence[int]) -> dict[tupl
 def fire_at_the_end(folder: str, run: Callable[[Job], object]) -> dict[str, Counter[str]]:
     """British Columbia up to 2021, in whose August it burnt."""
     run(job := job_of("british_columbia", folder).model_copy(update={"last_year": 2021}))
-    return verdicts("british_columbia", job.lake, 2020)
+    counts = verdicts("british_columbia", job.lake, 2020)
+    return {kind: each for (kind, plot), each in counts.items() if plot == "point"}
 
 
 def main() -> None:

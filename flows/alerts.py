@@ -14,7 +14,7 @@ EVENT = "cpd.loss.confirmed"
 
 
 def announce(lake: Lake, run: Run) -> None:
-    message = message_of(run, lake.read_table(lake.result_file("new_alerts", run.run_id)))
+    message = message_of(lake, run)
     get_run_logger().info("%s", message["text"])
     resource = {"prefect.resource.id": f"cpd.job.{run.job.name}"}
     emit_event(EVENT, resource, payload=message | {"report": lake.report(run.run_id)})

@@ -15,7 +15,7 @@ _LAKE = "a lake, or a job file that names one (default: $CPD_LAKE)"
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="cpd", description="Find where, when and into what land changed, from MODIS or VIIRS."
+        prog="cpd", description="Find where and when forest was lost, from satellite time series."
     )
     parser.add_argument("--version", action="version", version=version("cpd"))
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -87,14 +87,38 @@ def build_parser() -> argparse.ArgumentParser:
 
     view = command("view", "open the map, or the report, in a browser", reads_lake=True)
     view.add_argument("--report", action="store_true", help="open the report")
+    view.add_argument("--plots", metavar="FILE", help="verdicts to show, from `cpd check --out`")
     view.add_argument("--port", type=int, help="on 127.0.0.1 (default: 8642, or any that is free)")
     view.add_argument("--no-browser", action="store_true", help="only print the address")
 
-    check = command("check", "screen plots for loss after a year", reads_lake=True)
+    check = command("check", "say whether plots lost forest after a date", reads_lake=True)
+    check.epilog = (
+        "With no lake, it fetches the imagery around the plots into the folder PLOTS-check."
+    )
     check.add_argument("plots", metavar="PLOTS", help="points or polygons, or a table of places")
     check.add_argument(
-        "--after", type=int, required=True, metavar="YEAR", help="the last year that does not count"
+        "--after", required=True, metavar="DATE", help="the cut-off, such as 2020-12-31; or a year"
     )
+    check.add_argument(
+        "--out",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="a .geojson, .gpkg or .csv to write, with a dossier beside it; or the dossier's .html",
+    )
+    check.add_argument(
+        "--pages", type=int, default=200, metavar="N", help="most plots with a page (default: 200)"
+    )
+    check.add_argument(
+        "--forest",
+        action="append",
+        metavar="MAP",
+        help="a GeoTIFF or folder of what was forest, such as JRC's (default: from the imagery)",
+    )
+    check.add_argument("--forest-codes", metavar="CODES", help="such as 1,2 or 30-100 (default: 1)")
+    check.add_argument("--source", metavar="URL", help="with no lake: as for init")
+    check.add_argument("--product", help="with no lake (default: Landsat, or Sentinel-2 if small)")
+    check.add_argument("--dry-run", action="store_true", help="with no lake: only say the cost")
     check.add_argument(
         "--id", metavar="FIELD", help="that names a plot (default: plot_id or the like)"
     )

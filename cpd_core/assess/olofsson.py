@@ -6,6 +6,7 @@ Remote Sensing of Environment 148, 42–57. The map's classes are the strata.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import gammaincinv
 
 _Z = 1.96
 
@@ -51,3 +52,31 @@ def estimate(counts: np.ndarray, mapped: np.ndarray) -> Estimates:
         overall=float(right.sum() / mapped.sum()),
         overall_margin=float(_Z * np.sqrt(right_variance.sum()) / mapped.sum()),
     )
+
+
+def part_of(hits: np.ndarray, drawn: np.ndarray, mapped: np.ndarray) -> np.ndarray:
+    """Estimate the area of any part of the land, such as one year's loss in one zone.
+
+    The estimate is Stehman's (2014). A part has few units, often none, so its interval is Fay and
+    Feuer's (1997) and not the normal one, which would be far too narrow.
+
+    Args:
+        hits: (part, stratum): the sample units that belong to the part.
+        drawn: (stratum,): all sample units.
+        mapped: (stratum,): the area on the map.
+
+    Returns:
+        (3, part): the area, and the ends of its 95% interval.
+    """
+    weight, shares = mapped / np.maximum(drawn, 1), hits / np.maximum(drawn, 1)
+    area = hits @ weight
+    variance = (shares * (1 - shares)) @ (mapped**2 / np.maximum(drawn - 1, 1))
+    # With one hit more, or one miss more, in the stratum where that weighs most.
+    more, fewer = (weight * (shares < 1)).max(axis=1), (weight * (shares == 1)).max(axis=1)
+
+    def quantile(mean: np.ndarray, variance: np.ndarray, level: float) -> np.ndarray:
+        mean, variance = np.maximum(mean, 1e-9), np.maximum(variance, 1e-18)
+        return gammaincinv(mean**2 / variance, level) * variance / mean
+
+    low = quantile(area, variance + fewer**2, 0.025) * (area > 0)
+    return np.array([area, low, quantile(area + more, variance + more**2, 0.975)])

@@ -4,8 +4,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
+from cpd_core.assess.breakdown import breakdown
 from cpd_core.assess.olofsson import estimate
 from cpd_core.errors import InputError, did_you_mean
 from cpd_core.files.table import Table, plain
@@ -15,6 +17,7 @@ from cpd_core.lake.sql import connect
 from cpd_core.model.results import STATUSES
 
 STRATA = STATUSES[:-1]
+WITH_A_LOSS = ("changed", "recovered", "partial")
 
 
 def draw_sample(lake: Lake, run: Run, per_stratum: int, seed: int) -> pa.Table:
@@ -52,7 +55,8 @@ def run_of(sample: Table) -> str:
 def assess_sample(lake: Lake, run: Run, sample: Table) -> dict[str, Any]:
     """Compute the design-based estimates that estimates.json stores. Areas are in pixels."""
     actual = _labels(sample)
-    mapped, mapped_year = _mapped_classes(lake, run, sample)
+    pixels = _on_the_map(lake, run, sample)
+    mapped = pixels.stratum.to_numpy()
     counts = np.zeros((len(STRATA),) * 2, int)
     np.add.at(counts, (mapped, actual), 1)
     sizes = np.array([run.tally("status", name=name) for name in STRATA])
@@ -65,7 +69,9 @@ def assess_sample(lake: Lake, run: Run, sample: Table) -> dict[str, Any]:
     found = vars(estimate(counts, sizes))
     by_class = {name: values for name, values in found.items() if np.ndim(values)}
     column = sample.find("change_year", ["change_year"])
-    errors = np.array([]) if column is None else mapped_year - sample.years(column, blanks=True)
+    pixels["year"] = np.nan if column is None else sample.years(column, blanks=True)
+    is_loss = np.isin(actual, [*map(STRATA.index, WITH_A_LOSS)])
+    errors = (pixels.change_year - pixels.year).to_numpy(float)
     errors = errors[np.isfinite(errors)]
     return {
         "labelled": len(sample),
@@ -78,6 +84,7 @@ def assess_sample(lake: Lake, run: Run, sample: Table) -> dict[str, Any]:
         "overall": found["overall"],
         "overall_margin": found["overall_margin"],
         "cautions": [*_missing_rows(sample), *_narrow_intervals(counts, sizes, run)],
+        "losses": breakdown(lake, run, pixels[is_loss], counts.sum(axis=1), sizes),
         "dated": len(errors),
         "year_within_1": float((np.abs(errors) <= 1).mean()) if len(errors) else None,
     }
@@ -135,19 +142,20 @@ def _labels(sample: Table) -> np.ndarray:
     return np.array([codes[plain(label)] for label in labels])
 
 
-def _mapped_classes(lake: Lake, run: Run, sample: Table) -> tuple[np.ndarray, np.ndarray]:
-    """The map's stratum and change year at each row."""
+def _on_the_map(lake: Lake, run: Run, sample: Table) -> pd.DataFrame:
+    """The map's `stratum` and `change_year` at each row, and its `lon` and `lat`."""
     places = {name: sample.numbers(sample.require(name, [name])) for name in ("row", "col")}
     tiles = np.char.lower(sample.text(sample.require("tile", ["tile"])))
-    query = """select status, change_year, count(*) over (partition by tile, row, col) as times
+    query = """select status, change_year, lon, lat,
+                   count(*) over (partition by tile, row, col) as times
                from drawn left join changes using (tile, row, col) order by position"""
     connection = connect(lake, run, query)
     connection.register("drawn", pa.table({"position": range(len(tiles)), "tile": tiles, **places}))
-    found = connection.sql(query).to_arrow_table().to_pydict()
+    found = connection.sql(query).to_arrow_table().to_pandas()
     for row, (status, times) in enumerate(zip(found["status"], found["times"], strict=True)):
         if status not in STRATA:
             problem = f"run {run.run_id} has no such pixel. Restore tile, row and col"
             raise sample.fault(row, problem)
         if times > 1:
             raise sample.fault(row, "this pixel is in the sample twice. Remove one")
-    return np.array([*map(STRATA.index, found["status"])]), np.array(found["change_year"], float)
+    return found.assign(stratum=[*map(STRATA.index, found.status)])

@@ -1,10 +1,16 @@
-"""Writes CSV for people to open in a spreadsheet."""
+"""Writes files for people: CSV for a spreadsheet, and GeoPackage for a GIS."""
 
 import csv
-from collections.abc import Iterable, Sequence
+import io
+import re
+from collections.abc import Container, Iterable, Sequence
+from itertools import chain, count
 from typing import Any, TextIO
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+import pyarrow as pa
+import pyogrio
+
+_FORMULA = re.compile(r"[=+@\t\r]|-(?![\d.,]+$)")  # a negative number may be held as text
 
 
 def write_csv(stream: TextIO, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -14,5 +20,28 @@ def write_csv(stream: TextIO, header: Sequence[str], rows: Iterable[Sequence[Any
     writer.writerows(map(_escaped, row) for row in rows)
 
 
+def geopackage(table: pa.Table, layer: str, day: str, kind: str = "Unknown") -> bytes:
+    """A file of one layer.
+
+    Args:
+        table: Its fields, and its shapes as WKB in degrees, in the column `geometry`.
+        day: The date to stamp it with. With the time, two runs at once would write other bytes.
+        kind: The type of all its shapes.
+    """
+    pyogrio.set_gdal_config_options({"OGR_CURRENT_DATE": f"{day}T00:00:00.000Z"})
+    # The format's own two columns must not take the place of a user's fields.
+    names = {name.casefold() for name in table.column_names}
+    own = {"FID": unused("fid", names), "GEOMETRY_NAME": unused("geom", names)}
+    shapes = {"geometry_name": "geometry", "geometry_type": kind, "crs": "EPSG:4326"}
+    pyogrio.write_arrow(table, stream := io.BytesIO(), layer, "GPKG", layer_options=own, **shapes)
+    return stream.getvalue()
+
+
+def unused(name: str, taken: Container[str]) -> str:
+    """The name, with a number added if `taken` has it in lower case."""
+    names = chain([name], (f"{name}_{number}" for number in count(2)))
+    return next(each for each in names if each.casefold() not in taken)
+
+
 def _escaped(cell: Any) -> Any:
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell

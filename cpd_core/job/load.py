@@ -17,7 +17,7 @@ from cpd_core.storage.urls import SignedUrl, folder_of, guarded, resolve
 _ADDRESSES = (
     *("lake", "source.url", "source.urls", "source.timeline", "region.polygons", "training.series"),
     *("training.labels", "training.land_cover", "training.model", "reference.url"),
-    *("reference.legend", "zones.url"),
+    *("reference.legend", "zones.url", "burned.url"),
 )
 _USER_KEYED = ("dirichlet", "legend", "urls")  # their keys are data, so case matters
 

@@ -213,6 +213,13 @@ class Zones(Section):
     layer: str | None = Field(None, description=_LAYER)
 
 
+class Burned(TableOptions):
+    """A map of fires, by which each patch says whether it burnt."""
+
+    url: Url = Field(description="A folder of MCD64A1, or polygons with a date or a year.")
+    layer: str | None = Field(None, description=_LAYER)
+
+
 class Compute(Section):
     """How the work is spread. Results do not depend on it."""
 
@@ -258,6 +265,7 @@ class Job(Section):
     detect: DetectSettings = DetectSettings()
     reference: Reference | None = None
     zones: Zones | None = None
+    burned: Burned | None = None
     compute: Compute = Compute()
     lake_access: Access = Field(Access(), description="How to reach the lake on S3.")
     _file: str | None = PrivateAttr(None)

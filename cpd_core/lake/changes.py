@@ -76,7 +76,16 @@ def write_result(
     repetitive += DATES
     nested = ["class_by_year.list.element", "p_class.key_value.key"]
     url = lake.result_file(name, run_id, tile, part)
+    table = with_points(table) if "lon" in table.column_names else table
     return lake.write_with_checksum(url, encode_table(table, use_dictionary=repetitive + nested))
+
+
+def with_points(table: pa.Table) -> pa.Table:
+    """Add `lon` and `lat` as the column `geometry`. Shapely would take a hundred times as long."""
+    points = np.ones(len(table), "u1, <u4, <f8, <f8")  # WKB: little-endian, a point, x and y
+    points["f2"], points["f3"] = table["lon"].to_numpy(), table["lat"].to_numpy()
+    wkb = pa.array(points.view("V21"), pa.binary(21), mask=np.isnan(points["f2"]))
+    return table.append_column("geometry", wkb.cast(pa.binary()))
 
 
 def year_column(index: np.ndarray, years: Sequence[int]) -> pa.Array:

@@ -12,11 +12,18 @@ import pyarrow.parquet as pq
 
 from cpd_core.errors import InputError
 
-FORMAT = 8
+FORMAT = 9
 FORMAT_KEY, _CRC_KEY = "cpd_format", "cpd_crc32"  # in a Parquet file's metadata
 ARRAYS_MARK = b"cpd crc "
 _ARRAYS_HEADER = 64  # bytes: the mark, the checksum, and spaces
 _ZSTD_MARK = b"cpd zstd"  # followed by the uncompressed size, in 8 bytes
+_GEOPARQUET = json.dumps(  # with no CRS given, it is longitude and latitude on WGS 84
+    {
+        "version": "1.1.0",
+        "primary_column": "geometry",
+        "columns": {"geometry": {"encoding": "WKB", "geometry_types": []}},
+    }
+)
 
 
 class DamagedError(InputError):
@@ -67,7 +74,7 @@ def json_crc(content: dict[str, Any]) -> int:
 
 
 def encode_table(table: pa.Table, shared: bool = False, **options: Any) -> bytes:
-    """A Parquet file with a checksum for each page.
+    """A Parquet file with a checksum for each page. With a column `geometry`, it is GeoParquet.
 
     Args:
         table: Its rows.
@@ -76,6 +83,8 @@ def encode_table(table: pa.Table, shared: bool = False, **options: Any) -> bytes
         options: For pyarrow's `ParquetWriter`.
     """
     metadata = {FORMAT_KEY: str(FORMAT)} | ({_CRC_KEY: "00000000"} if shared else {})
+    if "geometry" in table.column_names:
+        metadata["geo"] = _GEOPARQUET
     options = {"compression": "zstd", "write_page_checksum": not shared, **options}
     stream = io.BytesIO()
     with pq.ParquetWriter(stream, table.schema, store_schema=False, **options) as writer:

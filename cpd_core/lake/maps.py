@@ -22,6 +22,7 @@ class Legend:
     labels: Mapping[int, str]
     colours: Mapping[int, str]
     scale: float = 1.0
+    least: int = 0  # lower codes are masked in a file, or they would swamp the years in a plot
 
     @property
     def nodata(self) -> int:
@@ -40,6 +41,8 @@ def write_map(
         with file.open(driver="COG", **profile, **place, **options) as dataset:
             dataset.write_colormap(1, {code: _rgba(c) for code, c in legend.colours.items()})
             dataset.write(values, 1)
+            if legend.least:
+                dataset.write_mask((values >= legend.least) & (values != legend.nodata))
             dataset.scales = (legend.scale,)
             dataset.set_band_description(1, name_of(url).partition("_")[2].removesuffix(".tif"))
             dataset.update_tags(1, **{f"CODE_{code}": text for code, text in legend.labels.items()})

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
-from datetime import datetime
+from datetime import date, datetime
 from functools import cached_property
 from typing import Any
 
@@ -94,6 +94,15 @@ class Run:
     @property
     def bands(self) -> tuple[str, ...]:
         return self.selection.bands
+
+    @cached_property
+    def last_dates_by_tile(self) -> dict[str, str]:
+        """The date of each tile's latest image, as ISO text."""
+        return self.season.last_dates((u["tile"], u["year"], u["days"]) for u in self.inputs)
+
+    @property
+    def last_date(self) -> date:
+        return date.fromisoformat(max(self.last_dates_by_tile.values()))
 
     def is_of(self, job: Job) -> bool:
         """Whether it is a run of this job."""

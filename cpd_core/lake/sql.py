@@ -27,7 +27,10 @@ _TABLES = {*RUN_TABLES, "runs", "pixel_years", "observations"}
 _NEEDS = {
     **dict.fromkeys(["accuracy", "scores"], "It needs a [reference] in the job."),
     "zone_areas": "It needs [zones] in the job.",
-    "estimates": "It needs a labelled sample: see `cpd sample`.",
+    "patches": "It needs a new run on rasters, since points have no area.",
+    **dict.fromkeys(
+        ["estimates", "loss_estimates"], "It needs a labelled sample: see `cpd sample`."
+    ),
     **dict.fromkeys(
         ["trajectories", "alerts", "new_alerts"], "It needs a new run with the method adaptive."
     ),
@@ -105,5 +108,11 @@ def ask(connection: duckdb.DuckDBPyConnection, query: str) -> duckdb.DuckDBPyRel
 
 def rows_of(result: Any) -> Iterator[tuple[Any, ...]]:
     """A query's rows. They are read through Arrow, since DuckDB's own rows need pytz."""
+    shapes = [n for n, kind in enumerate(result.types, 1) if str(kind).startswith("GEOMETRY")]
+    if shapes:  # as WKT
+        count = len(result.types)
+        result = result.project(
+            ", ".join(f"#{n}{'::text' * (n in shapes)}" for n in range(1, count + 1))
+        )
     for batch in result.to_arrow_reader(10_000):
         yield from zip(*(column.to_pylist() for column in batch.columns), strict=True)

@@ -65,7 +65,7 @@ def upgrade(lake: Files, url: str, data: bytes | None) -> bytes | None:
         return encode_table(_changes(lake, path, decode_table(data, url)))
     if path.startswith("events/") and _format_of(data) < 8:
         return encode_table(_undated(decode_table(data, url)))
-    if path.endswith(".gpkg") and b"with_loss" not in data:  # before format 5
+    if path.endswith("/zones.gpkg") and b"with_loss" not in data:  # before format 5
         return _zones(url, data)
     return data
 

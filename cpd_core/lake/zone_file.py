@@ -1,9 +1,7 @@
 """A run's zones as a GeoPackage, with their totals."""
 
-import tempfile
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +9,7 @@ import pyarrow.compute as pc
 import pyogrio.raw
 import shapely
 
+from cpd_core.files.export import geopackage
 from cpd_core.lake.layout import Checksums, Lake
 from cpd_core.lake.runs import Run
 
@@ -45,13 +44,10 @@ def write_zones(
     unseen = total(["observed"]) == 0
     for name in [*fields][4:]:  # no imagery is not the same as no loss
         fields[name][unseen] = np.nan
-    layer = {"layer": "zones", "driver": "GPKG", "geometry_type": "Unknown", "crs": "EPSG:4326"}
-    # Two runs at once must write the same bytes, so the file is not stamped with the time.
-    pyogrio.set_gdal_config_options({"OGR_CURRENT_DATE": f"{run.finished_at[:10]}T00:00:00.000Z"})
-    with tempfile.TemporaryDirectory(prefix="cpd-") as folder:
-        path = Path(folder, NAME)
-        pyogrio.raw.write(str(path), shapely.to_wkb(shapes), [*fields.values()], [*fields], **layer)
-        return lake.write_with_checksum(lake.report(run.run_id, NAME), path.read_bytes())
+    table = pa.table({name: pa.array(each, from_pandas=True) for name, each in fields.items()})
+    table = table.append_column("geometry", pa.array(shapely.to_wkb(shapes)))
+    data = geopackage(table, "zones", run.finished_at[:10])
+    return lake.write_with_checksum(lake.report(run.run_id, NAME), data)
 
 
 def read_zones(lake: Lake, run: Run) -> tuple[np.ndarray, dict[str, np.ndarray]]:

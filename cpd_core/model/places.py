@@ -1,6 +1,9 @@
 """Pixels by their place on the grid: cells, neighbours and a repeatable sample."""
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from cpd_core.model.kernels.constants import CELL
 
@@ -42,6 +45,18 @@ def neighbours_of(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
     keys = place_keys(rows, cols)
     sides = [(down, right) for down in (-1, 0, 1) for right in (-1, 0, 1) if down or right]
     return np.column_stack([look_up(place_keys(rows + d, cols + r), keys) for d, r in sides])
+
+
+def touching(rows: np.ndarray, cols: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    """Return the pairs (pair, 2) of pixels that share a side or a corner, and a whole `kind`."""
+    tree = KDTree(np.column_stack([rows, cols, 2 * kinds]), balanced_tree=False)
+    return tree.query_pairs(1, np.inf, output_type="ndarray")
+
+
+def groups_of(pairs: np.ndarray, count: int) -> np.ndarray:
+    """Number the groups that `pairs` join `count` things into, in order of their first members."""
+    links = coo_array((np.ones(len(pairs), bool), (*pairs.T,)), (count, count))
+    return connected_components(links, directed=False)[1]
 
 
 def look_up(keys: np.ndarray, among: np.ndarray) -> np.ndarray:

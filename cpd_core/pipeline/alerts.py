@@ -13,7 +13,7 @@ from cpd_core.lake.events import key_of
 from cpd_core.lake.layout import Lake, MissingFileError
 from cpd_core.lake.pixel_years import Block
 from cpd_core.lake.runs import Run, read_runs
-from cpd_core.pipeline.compare import LastDates, last_dates_of, later_of
+from cpd_core.pipeline.compare import LastDates, later_of
 from cpd_core.storage.prefetch import on_threads, requests_at_once
 
 _LATE = timedelta(90)  # by which an archive may add an image after later ones
@@ -43,6 +43,7 @@ def new_alerts(
         told = _read_told(lake, run.run_id) or told
         with suppress(DamagedError, MissingFileError):
             new = lake.read_table(lake.result_file("new_alerts", run.run_id))
+            new = new.drop_columns("patch_id")
     if told is None:
         return new, []
     lake.write_json(url, told._asdict())
@@ -57,7 +58,7 @@ def _tell(
     else:  # only imagery that no earlier run had can bring news
         since = _ends_before(lake, run)
         told = _Told(since, {})
-    ends = last_dates_of(run)
+    ends = run.last_dates_by_tile
     since = dict.fromkeys(ends, max(since.values())) | since
     oldest = date.fromisoformat(min(since[tile] for tile in ends)) - _REMEMBERED
 
@@ -81,7 +82,7 @@ def _tell(
 def _ends_before(lake: Lake, run: Run) -> LastDates:
     """The latest imagery of the job's earlier runs. In a first run, all is history."""
     before = next(read_runs(lake, filter(None, [run.previous])), run)
-    ends = last_dates_of(before)
+    ends = before.last_dates_by_tile
     for dates in before.last_dates.values():
         ends = later_of(ends, dates)
     return ends

@@ -78,7 +78,7 @@ def past_of(lake: Lake, earlier: Sequence[Run], fingerprint: str, settings: str)
     same_settings = [
         run
         for run in same_settings
-        if not _is_behind(last_dates_of(run), run.last_dates.get(settings, {}))
+        if not _is_behind(run.last_dates_by_tile, run.last_dates.get(settings, {}))
     ]
     same_settings.sort(key=lambda run: run.fingerprint != fingerprint)
     latest = next(_readable(lake, runs), None)
@@ -130,10 +130,6 @@ def calls_for(
 
 def _last_dates(season: Season, records: Iterable[IngestRecord]) -> LastDates:
     return season.last_dates((record.tile, record.year, record.days) for record in records)
-
-
-def last_dates_of(run: Run) -> LastDates:
-    return run.season.last_dates((unit["tile"], unit["year"], unit["days"]) for unit in run.inputs)
 
 
 def later_of(a: LastDates, b: LastDates) -> LastDates:

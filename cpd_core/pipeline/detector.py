@@ -9,6 +9,7 @@ import numpy as np
 from cpd_core.grid.pixels import Pixels
 from cpd_core.lake.models import ModelFile
 from cpd_core.lake.pixel_years import Block
+from cpd_core.model.adaptive.method import CLASSES
 from cpd_core.model.detection import METHODS
 from cpd_core.model.method import Method, Scores
 from cpd_core.pipeline.setup import Setup
@@ -43,8 +44,9 @@ class Detector:
         return self._url("states", block.seasons(slice(-1)), _OF_CLASSES)
 
     def scores_url(self, block: Block) -> str:
-        more = _OF_THE_SMOOTHER if self.is_adaptive else set()
-        return self._url("scores", block, _OF_CLASSES | more)
+        if self.is_adaptive:  # named for their columns, so that an older run's are not misread
+            return self._url("scores", block, _OF_CLASSES | _OF_THE_SMOOTHER, CLASSES.start)
+        return self._url("scores", block, _OF_CLASSES)
 
     def summary_url(self, block: Block) -> str:
         priors = self.setup.settings.model_dump(exclude={"start"})
@@ -65,12 +67,13 @@ class Detector:
         writable = (np.require(array, None, ["A", "W"]) for array in scores)
         return Pixels.of_arrays(rows, cols, ids), Scores(*writable)
 
-    def _url(self, kind: str, block: Block, settings: set[str]) -> str:
+    def _url(self, kind: str, block: Block, settings: set[str], *more: int) -> str:
         setup = self.setup
         # Only classes are scored on composites, from which the steps between sensors are taken out.
         model = self.model_key and (self.model_key, setup.selection.steps)
         given = setup.settings.model_dump(include=settings)
         # A block may have no file before the last season, whose name would stand for these.
         shape = setup.selection.bands, setup.selection.season.days, [*setup.selection.sensors]
-        key = digest(setup.scoring_key, model, given, shape, str(block), block.key(setup.lake))
+        imagery = str(block), block.key(setup.lake)
+        key = digest(setup.scoring_key, model, given, shape, *imagery, *more)
         return setup.lake.work(kind, f"{key}.npy")

@@ -1,4 +1,4 @@
-"""All that a job reads from outside the lake: imagery, labels, a reference and zones."""
+"""All that a job reads from outside the lake: imagery, labels, a reference, zones and fires."""
 
 import hashlib
 from collections.abc import Sequence
@@ -17,6 +17,7 @@ from cpd_core.lake.layout import Lake
 from cpd_core.pipeline import train
 from cpd_core.pipeline.space import require_space_for_region
 from cpd_core.pipeline.versions import VERSIONS
+from cpd_core.places.burned import BurnReader
 from cpd_core.places.zones import ZoneReader
 from cpd_core.sources.cache import SceneCache
 from cpd_core.sources.catalogue import Catalogue, survey
@@ -88,7 +89,7 @@ class Inputs:
         return replace(self, request=request, labels=labels, reference=reference, zones=zones)
 
     def check(self, years: Sequence[int], tile_years: Sequence[TileYear]) -> list[str]:
-        """Open the labels, reference and zones, so that an error shows early. Returns warnings."""
+        """Open the files beside the imagery, so that an error shows early. Returns warnings."""
         warnings: list[str] = []
         if self.labels:
             train.check(self.labels, self.job.detect, len(years), warnings)
@@ -96,6 +97,8 @@ class Inputs:
             self.reference.open(years, warnings)
         if self.zones:
             self.zones.open(warnings, self._windows_of(tile_years))
+        if self.job.burned:
+            BurnReader.of(self.job).open(self.request.selection.grid)
         return warnings
 
     def region_key(self) -> str:
@@ -108,6 +111,7 @@ class Inputs:
         job, files = self.job, [*self.label_files]
         files += self.reference.files() if self.reference else []
         files += self.zones.files() if self.zones else []
+        files += BurnReader.of(job).files() if job.burned else []
         settings = job.model_dump(exclude={"lake", "lake_access", "schedule", "compute"})
         identities = [file.identity for file in files]
         return digest(publish_key, settings, job.compute.block_size, self.region_key(), identities)

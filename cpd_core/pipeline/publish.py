@@ -11,9 +11,11 @@ from operator import or_
 import numpy as np
 import pyarrow as pa
 
+from cpd_core.assess import breakdown
 from cpd_core.assess.areas import MEASURES
 from cpd_core.assess.sampling import estimates_table
 from cpd_core.assess.scores import SCORE_DESCRIPTIONS, Tally, scores_of
+from cpd_core.files.export import geopackage
 from cpd_core.lake import manifest, runs
 from cpd_core.lake.encoding import encode_table
 from cpd_core.lake.layout import Checksums, Lake
@@ -29,6 +31,7 @@ from cpd_core.pipeline.detector import Detector
 from cpd_core.pipeline.gaps import gap_notes, gap_warnings
 from cpd_core.pipeline.ingest import IngestRecord
 from cpd_core.pipeline.match import describe_steps
+from cpd_core.pipeline.patches import find_patches
 from cpd_core.pipeline.plan import Plan
 from cpd_core.pipeline.reuse import Output, keys_of, make_or_reuse
 from cpd_core.pipeline.warnings import (
@@ -106,9 +109,19 @@ def publish_run(plan: Plan, outcome: Outcome) -> runs.Run:
     run, lake, files = _describe(plan, outcome), plan.setup.lake, dict(outcome.files)
     tables = _summary_tables(run, outcome.tally)
     alerts, work = new_alerts(lake, run, outcome.blocks, bool(plan.rebuilds))
-    run = replace(run, new_alerts=len(alerts or ()), work=run.work + work)
+    patch_ids = pa.nulls(len(alerts or ()), pa.string())
+    if not run.points:
+        tables["patches"], ids = find_patches(lake, run, outcome.blocks, alerts)
+        data = geopackage(tables["patches"], "patches", run.finished_at[:10], "MultiPolygon")
+        files |= lake.write_with_checksum(lake.report(run.run_id, "patches.gpkg"), data)
+        patch_ids = pa.array(ids, pa.string())
     if alerts is not None:
-        tables["new_alerts"] = alerts
+        # A loss with no patch is on land that was cleared already, such as a harvest.
+        alerts = alerts.append_column("patch_id", patch_ids)
+        tables["new_alerts"] = alerts = (
+            alerts if run.points else alerts.filter(patch_ids.is_valid())
+        )
+    run = replace(run, new_alerts=len(alerts or ()), work=run.work + work)
     if plan.zones:
         outlines = plan.zones.open()
         sums = [lake.read_table(zone_sums_url(plan.setup, block)) for block in outcome.blocks]
@@ -129,14 +142,17 @@ def publish_run(plan: Plan, outcome: Outcome) -> runs.Run:
 
 
 def write_report(lake: Lake, run: runs.Run) -> Checksums:
-    """Write the report, and the table `estimates` if a sample of the run has been assessed."""
+    """Write the report, and the tables of estimates if a sample of the run has been assessed."""
     files = lake.write_with_checksum(lake.report(run.run_id), render_report(lake, run).encode())
     if estimates := lake.read_json(url := lake.report(run.run_id, ESTIMATES)):
         files |= lake.checksum_of(url, lake.storage.read(url))
-        table = estimates_table(estimates, run.pixel_hectares)
-        files |= lake.write_with_checksum(
-            lake.result_file("estimates", run.run_id), encode_table(table)
-        )
+        tables = {"estimates": estimates_table(estimates, run.pixel_hectares)}
+        if "losses" in estimates:
+            tables["loss_estimates"] = pa.Table.from_pylist(estimates["losses"], breakdown.SCHEMA)
+        for name, table in tables.items():
+            files |= lake.write_with_checksum(
+                lake.result_file(name, run.run_id), encode_table(table)
+            )
     return files
 
 

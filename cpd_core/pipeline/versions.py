@@ -18,8 +18,8 @@ Stage = Literal["ingest", "train", "detect", "publish"]
 VERSIONS: dict[Stage, int] = {
     "ingest": 1,  # pixel_years
     "train": 1,  # models
-    "detect": 2,  # scores, weights, and the results for each pixel
-    "publish": 3,  # summary tables, maps and the report
+    "detect": 3,  # scores, weights, and the results for each pixel
+    "publish": 4,  # summary tables, maps and the report
 }
 
 

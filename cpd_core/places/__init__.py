@@ -1,1 +1,1 @@
-"""Zones and plots: the user's own shapes, laid over the pixels."""
+"""Results as shapes: the areas of zones, and patches of loss."""

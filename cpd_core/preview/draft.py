@@ -9,6 +9,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 
+import numpy as np
 import pyproj
 import shapely
 
@@ -73,7 +74,7 @@ class Draft:
         ends = (month_and_day(min(day, 365)) for day in self.season[:2])
         return " to ".join(f"{day.day} {day:%B}" for day in ends)
 
-    def as_toml(self, name: str, folder: str) -> str:
+    def as_toml(self, name: str, folder: str, title: str = "") -> str:
         """Write the text of the job file `name`.toml. Paths inside `folder` become relative."""
 
         def address(url: str) -> str:
@@ -88,6 +89,7 @@ class Draft:
         about_season = textwrap.wrap(f"The season: {self.months}. {self.season.why}", 98)
         lines = [
             "# A job for `cpd run`. docs/jobs.md in cpd's source has every setting.",
+            *([setting("name", title)] if title else []),
             setting("lake", f"{name}-lake", "where results go: a folder, or s3://bucket/prefix"),
             setting(
                 "product",
@@ -125,7 +127,11 @@ class Draft:
 
 
 def draft_job(
-    source: str | None, bounds: Sequence[float] | None, polygons: str | None, product: str | None
+    source: str | None,
+    bounds: Sequence[float] | None,
+    polygons: str | None,
+    product: str | None,
+    suited: tuple[Product, str] | None = None,
 ) -> Draft:
     """Choose the settings of a first job. Files are sampled, but an archive is never contacted.
 
@@ -134,6 +140,7 @@ def draft_job(
         bounds: West, south, east and north, in degrees.
         polygons: The address of a polygon file.
         product: Its name. If None, it is found in the files, or suits the size of the region.
+        suited: What to take from an archive instead of that, and why.
     """
     shapes = [box(*bounds)] if bounds else []
     if polygons:
@@ -142,19 +149,22 @@ def draft_job(
     if outline is not None and outline.is_empty:
         raise InputError(f"The box and {polygons} have no place in common.")
     chosen = product_called(product) if product else None
-    if source and not _is_archive(source):
+    if source and not is_archive(source):
         draft = _from_files(source, chosen, outline)
     else:
-        draft = _from_archive(source, chosen, outline)
+        draft = _from_archive(source, chosen, outline, suited)
     return replace(draft, box=bounds, polygons=polygons)
 
 
-def _is_archive(url: str) -> bool:
+def is_archive(url: str) -> bool:
     return url == NASA or (is_web(url) and "." not in name_of(url))
 
 
 def _from_archive(
-    url: str | None, given: Product | None, outline: shapely.Geometry | None
+    url: str | None,
+    given: Product | None,
+    outline: shapely.Geometry | None,
+    suited: tuple[Product, str] | None,
 ) -> Draft:
     named = url and not sensors.names_composites(url) and sensors.of_word(url)
     if named and named not in PRODUCTS:
@@ -165,7 +175,7 @@ def _from_archive(
         )
     product, comments = given or PRODUCTS.get(named or ""), {}
     if not product:
-        product, comments["product"] = _suited_to(outline, url)
+        product, comments["product"] = suited or _suited_to(outline, url)
     url = url or (
         PLANETARY_COMPUTER if product.stac_collections and product.name != "HLS" else NASA
     )
@@ -292,8 +302,13 @@ def _first_year(url: str, season: Season, dates: Collection[date]) -> int:
 
 
 def _season_at(outline: shapely.Geometry) -> Proposal:
-    point = outline.representative_point()
-    return climate.season_by_place(point.x, point.y)
+    points = shapely.get_coordinates(shapely.point_on_surface(shapely.get_parts(outline)))
+    first, *others = (
+        climate.season_by_place(*point) for point in np.unique(points.round(1), axis=0)
+    )
+    if any(other[:2] != first[:2] for other in others):
+        return Proposal(1, 366, "The parts of the region have different seasons.")
+    return first
 
 
 def _is_in_nasas_region() -> bool:

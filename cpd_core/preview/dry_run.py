@@ -60,7 +60,7 @@ def preview(plan: Plan) -> str:
         size = sum(max(file.size, file.estimate) for file in maps)
         lines.append(f"Classes  {len(maps)} MCD12Q1 files, {in_words(size)} unless fetched before")
     lines += [f"Warning: {warning}" for warning in plan.warnings]
-    return "\n".join([*lines, "Nothing was written."])
+    return "\n".join(lines)
 
 
 def _costs(plan: Plan, units: Sequence[RasterYear]) -> Iterator[str]:

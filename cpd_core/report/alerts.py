@@ -3,39 +3,31 @@
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from cpd_core.errors import counted
-from cpd_core.grid.grid import Tile
+from cpd_core.lake.layout import Lake
 from cpd_core.lake.runs import Run
-from cpd_core.model.places import neighbours_of
 
 MOST_PLACES = 100
 
 
-def message_of(run: Run, alerts: pa.Table) -> dict[str, Any]:
-    """Describe the table `new_alerts`. Pixels that touch are one place, and the largest lead."""
+def message_of(lake: Lake, run: Run) -> dict[str, Any]:
+    """Describe the table `new_alerts`, with a place for each patch or point. The largest lead."""
+    table = lake.read_table(lake.result_file("new_alerts", run.run_id)).to_pandas()
     # Between runs that are far apart, a pixel may have had two losses. Its area counts once.
-    table = alerts.to_pandas().drop_duplicates(["tile", "row", "col", "point_id"], keep="last")
-    if run.points:
-        table["place"], table["hectares"] = np.arange(len(table)), np.nan
-    else:
-        corners = {tile: run.grid.window(Tile.parse(tile))[:2] for tile in table.tile.unique()}
-        rows, cols = (table[["row", "col"]].to_numpy() + np.stack(table.tile.map(corners))).T
-        pixel, side = np.nonzero((beside := neighbours_of(rows, cols)) >= 0)
-        links = coo_array((np.ones(len(pixel)), (pixel, beside[pixel, side])), (len(rows),) * 2)
-        table["place"] = connected_components(links, directed=False)[1]
+    table = table.drop_duplicates(["tile", "row", "col", "point_id"], keep="last")
+    name, table["hectares"] = "point_id" if run.points else "patch_id", np.nan
+    if not run.points:
+        rows, cols = run.grid.pixel_at(table.lon.to_numpy(), table.lat.to_numpy())
         table["hectares"] = run.grid.pixel_hectares * run.grid.area_factors(rows, cols)
     # A place is shown by its most changed pixel, since its centre may lie outside it.
-    grouped = table.sort_values("size", ascending=False, kind="stable").groupby("place", sort=False)
+    grouped = table.sort_values("size", ascending=False, kind="stable").groupby(name, sort=False)
     sums = grouped.agg({"hectares": "sum", "first_seen": "min", "confirmed": "max"})
-    every = grouped[["point_id", "lon", "lat"]].first().join(sums)
+    every = grouped[["lon", "lat"]].first().join(sums).reset_index()
     shown = every.sort_values("hectares", ascending=False, kind="stable")[:MOST_PLACES]
     shown = shown.round({"lon": 5, "lat": 5, "hectares": 2})
     shown = shown.astype({"first_seen": str, "confirmed": str})
-    shown = shown.drop(columns="hectares" if run.points else "point_id").dropna(axis=1)
+    shown = shown.drop(columns=["hectares"] * run.points).dropna(axis=1)
     hectares = None if run.points else round(float(table.hectares.sum()), 2)
     amount = counted(len(every), "point" if run.points else "place")
     if hectares is not None:

@@ -18,7 +18,7 @@ NEVER = 1  # "never background" in a layer of years, where 0 is no change
 _MANY = 3  # this many losses or more have one code
 COLUMNS = [  # of `changes`, that the layers need
     *("row", "col", "point_id", "status", "change_year", "to_class", "p_change"),
-    *("losses", "first_loss_year", "recovery_year", "settled_class"),
+    *("losses", "first_loss_year", "recovery_year", "settled_class", "fraction"),
 ]
 
 # Okabe and Ito's palette, then Paul Tol's: both are made for colour-blind readers.
@@ -95,20 +95,23 @@ def legends(
             "uint16",
             {0: "no change", NEVER: "never background"},
             by_year | {NEVER: _ALREADY_CLEARED},
+            least=NEVER + 1,
         ),
         "status": Legend("uint8", statuses, dict(enumerate(_STATUS_COLOURS))),
         "to_class": Legend(
             "uint8", dict(enumerate(classes)), dict(enumerate(class_colours(classes)))
         ),
         "p_change": Legend("uint8", {}, _ramp("magma_r", percent, 0.02, 0.9), 0.01),
+        "size": Legend("uint8", {}, _ramp("YlOrRd", percent, 0.1, 1) | {0: _NO_EVENT}, 0.01),
     }
     if trajectories:
+        no_event = by_year | {0: _NO_EVENT}
         counts = {0: "none", 1: "one", 2: "two", _MANY: "three or more"}
         result["losses"] = Legend(
             "uint8", counts, {0: _NO_EVENT} | _ramp("magma_r", [1, 2, 3], 0.3, 0.9)
         )
-        result["first_loss_year"] = Legend("uint16", {0: "no loss"}, by_year | {0: _NO_EVENT})
-        result["recovery_year"] = Legend("uint16", {0: "no regrowth"}, by_year | {0: _NO_EVENT})
+        result["first_loss_year"] = Legend("uint16", {0: "no loss"}, no_event, least=1)
+        result["recovery_year"] = Legend("uint16", {0: "no regrowth"}, no_event, least=1)
         result["settled_class"] = result["to_class"]
     if not labelled:
         del result["to_class"], result["settled_class"]
@@ -140,6 +143,7 @@ def encode(
         "change_year": np.where(old, NEVER, numbers("change_year")),
         "status": status,
         "p_change": numbers("p_change", 100),
+        "size": numbers("fraction", 100),
     }
     for name in legends.keys() & {"to_class", "settled_class"}:
         codes[name] = index(name, classes)

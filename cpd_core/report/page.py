@@ -57,11 +57,17 @@ def render_report(lake: Lake, run: Run) -> str:
         confusion=[[run.tally("loss_confusion", 3 * i + j) for j in range(3)] for i in range(3)],
         estimates=estimates,
         interval=summary.interval(run, estimates) if estimates else "",
+        has_patches=lake.storage.exists(lake.report(run.run_id, "patches.gpkg")),
         plain=PLAIN,
         zones=_ranked(zones, "with_loss" if run.points else "lost", size),
         absent_days=_absent_days(run),
-        settings=dict(_flatten(run.job.model_dump(mode="json"))),
+        settings=settings_of(run),
     )
+
+
+def settings_of(run: Run) -> dict[str, str]:
+    """The job's settings that have a value, by their dotted keys."""
+    return dict(_flatten(run.job.model_dump(mode="json")))
 
 
 def _ranked(zones: dict[str, np.ndarray], by: str, size: float) -> list[dict[str, Any]]:

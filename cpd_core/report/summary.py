@@ -92,6 +92,19 @@ def interval(run: Run, estimates: Mapping[str, Any]) -> str:
     )
 
 
+def losses_by_year_and_zone(estimates: Mapping[str, Any]) -> dict[str, list[tuple[str, Any]]]:
+    """Name the rows of `loss_estimates` for each year, and for the 20 zones that lost most."""
+    rows = estimates.get("losses", [])
+    zones = [row for row in rows if row["zone"] is not None and row["period"] == "all years"]
+    zones.sort(key=lambda row: -row["mapped_hectares"])
+    years = sorted((row for row in rows if row["zone"] is None), key=lambda row: row["period"])
+    found = {
+        "year": [(r["period"], r) for r in years],
+        "zone": [(r["zone"], r) for r in zones[:20]],
+    }
+    return {title: named for title, named in found.items() if named}
+
+
 def against_the_reference(run: Run) -> str:
     """Give the rates of hits and false alarms. Overall accuracy is high for almost any map."""
     parts = [

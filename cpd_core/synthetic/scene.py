@@ -1,5 +1,6 @@
 """The demo's synthetic scene: a forest frontier that straddles two tiles."""
 
+import json
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -79,6 +80,21 @@ def make_scene(
     x = np.where(clouds((len(years), len(season.days)), shape, rng)[..., None, :], np.nan, x)
     window = Window(top, left, top + shape[0], left + shape[1])
     return SyntheticScene(window, years, season, classes, hide(x, rng, 0, 0.005))
+
+
+def farms_of(window: Window) -> str:
+    """Eight farms along the scene's frontier, as GeoJSON."""
+    features, outline = [], np.array([(0, 0), (0.5, 7), (5, 7.5), (6, 3), (5, -0.5), (0, 0)])
+    for number in range(8):
+        corner = np.add(
+            window[:2], np.multiply(window.shape, (0.06 + 0.2 * (number % 4), 0.02 + 0.12 * number))
+        )
+        ring = np.column_stack(PRODUCT.grid.centres(*(outline + corner).T)).round(5).tolist()
+        shape = {"type": "Polygon", "coordinates": [ring]}
+        features.append(
+            {"type": "Feature", "properties": {"name": f"Farm {number + 1}"}, "geometry": shape}
+        )
+    return json.dumps({"type": "FeatureCollection", "features": features})
 
 
 def clouds(

@@ -1,13 +1,10 @@
 """A run's layers, in the forms that a web map needs."""
 
-import io
 import threading
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
-import shapely
-from PIL import Image
 
 from cpd_core.grid.grid import Tile
 from cpd_core.grid.pixels import Pixels
@@ -15,12 +12,11 @@ from cpd_core.grid.window import Window
 from cpd_core.lake.layout import Lake
 from cpd_core.lake.runs import Run
 from cpd_core.lake.sql import connect
-from cpd_core.lake.zone_file import read_zones
 from cpd_core.report import layers, summary
 from cpd_core.viewer.legends import legend_of, titles_of
 from cpd_core.viewer.queries import LATER, UNSEEN, Choice, codes_query
+from cpd_core.viewer.tiles import pixels_under, png
 
-_SIDE = 256  # pixels of a web tile
 _CACHED = 16  # arrays of codes, each for one layer of one of the grid's tiles
 
 
@@ -49,31 +45,13 @@ class Atlas:
             "points": self.run.points,
             "zones": bool(self.run.job.zones),
             "bounds": [bounds[:2], bounds[2:]],
+            "zoom": round(np.log2(2e6 / self.grid.pixel_metres)),  # at which a pixel is plain
             "layers": self.layers,
         }
 
-    def zones(self) -> dict[str, Any]:
-        """Return the zones as GeoJSON, each with its hectares lost or its points with a loss."""
-        shapes, fields = read_zones(self.lake, self.run)
-        shapes = shapely.simplify(shapes, self.grid.pixel_metres / 1e6)  # degrees: 0.1 pixel
-        lost: Any = fields.get("lost", [])
-        if self.run.points and fields:
-            lost = np.where(np.isnan(fields["with_loss"]), lost, fields["with_loss"])
-        features = [
-            {
-                "type": "Feature",
-                "geometry": shape.__geo_interface__,
-                "properties": {"name": name, "lost": None if np.isnan(amount) else amount},
-            }
-            for shape, name, amount in zip(shapes, fields.get("zone", []), lost, strict=True)
-        ]
-        return {"type": "FeatureCollection", "features": features}
-
     def image(self, choice: Choice, zoom: int, x: int, y: int) -> bytes:
         """Draw one Web Mercator tile as a PNG."""
-        across, down = ((at + (np.arange(_SIDE) + 0.5) / _SIDE) / 2**zoom for at in (x, y))
-        lat = np.degrees(np.arctan(np.sinh(np.pi * (1 - 2 * down))))
-        rows, cols = self.grid.pixel_at(*np.meshgrid(360 * across - 180, lat))
+        rows, cols = pixels_under(self.grid, zoom, x, y)
         codes = np.full(rows.shape, -1)
         for tile, window in self.windows.items():
             inside = window.holds(rows, cols)
@@ -81,10 +59,7 @@ class Atlas:
                 with self._lock:
                     tile_codes = self._cached_codes(choice, tile)
                 codes[inside] = tile_codes[rows[inside] - window.top, cols[inside] - window.left]
-        palette = layers.palette_of(legend_of(self.run, choice))
-        stream = io.BytesIO()
-        Image.fromarray(palette[codes]).save(stream, "png", compress_level=1)
-        return stream.getvalue()
+        return png(layers.palette_of(legend_of(self.run, choice))[codes])
 
     def points(self, choice: Choice) -> list[tuple[Any, ...]]:
         """List each point's id, latitude, longitude and colour. Changes come last, on top."""

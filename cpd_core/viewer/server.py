@@ -22,15 +22,18 @@ from cpd_core.report.canvas import svg
 from cpd_core.report.pixel import Finding, PixelHistory
 from cpd_core.report.pixel_figure import draw_pixel
 from cpd_core.viewer.atlas import Atlas
+from cpd_core.viewer.features import Features, Shapes
+from cpd_core.viewer.imagery import Imagery
 from cpd_core.viewer.legends import heading_of, key_of, label_of, legend_of
 from cpd_core.viewer.queries import Choice
+from cpd_core.viewer.search import find
 
 Place = tuple[float, float] | str  # longitude and latitude, or a point's id
 
 _STATIC, _LEAFLET = Path(__file__).with_name("static"), Path(leaflet.BASE_DIR)
 _FILES = {
     "/": ("text/html", _STATIC / "map.html"),
-    "/map.js": ("text/javascript", _STATIC / "map.js"),
+    **{f"/{path.name}": ("text/javascript", path) for path in _STATIC.glob("*.js")},
     "/map.css": ("text/css", _STATIC / "map.css"),
     "/leaflet.js": ("text/javascript", _LEAFLET / "leaflet.js"),
     "/leaflet.css": ("text/css", _LEAFLET / "leaflet.css"),
@@ -47,9 +50,11 @@ class Viewer(ThreadingHTTPServer):
     block_on_close = False
     request_queue_size = 64
 
-    def __init__(self, atlas: Atlas, port: int) -> None:
+    def __init__(self, atlas: Atlas, port: int, plots: Shapes | None = None) -> None:
         super().__init__(("127.0.0.1", port), _Handler)
         self.atlas, self.url = atlas, f"http://127.0.0.1:{self.server_port}/"
+        self.features = Features(atlas.lake, atlas.run, plots)
+        self.imagery = Imagery(atlas.lake, atlas.run)
         self._story = lru_cache(8)(self._explain)
 
     def answer(self, path: str, query: Mapping[str, str]) -> tuple[str, bytes] | None:
@@ -57,29 +62,62 @@ class Viewer(ThreadingHTTPServer):
         atlas, lake, run = self.atlas, self.atlas.lake, self.atlas.run
         if path in _FILES:
             return f"{_FILES[path][0]}; charset=utf-8", _FILES[path][1].read_bytes()
-        if tile := re.fullmatch(r"/tiles/(1?\d|2[0-2])/(\d{1,7})/(\d{1,7})\.png", path):
-            zoom, x, y = map(int, tile.groups())
-            if max(x, y) < 2**zoom:
+        if tile := re.fullmatch(r"/(tiles|imagery)/(1?\d|2[0-2])/(\d{1,7})/(\d{1,7})\.png", path):
+            zoom, x, y = map(int, tile.groups()[1:])
+            if max(x, y) < 2**zoom and tile[1] == "tiles":
                 return "image/png", atlas.image(self._choice(query), zoom, x, y)
+            if max(x, y) < 2**zoom and not run.points:
+                year = (
+                    None
+                    if query["year"] == "latest"
+                    else run.years[run.years.index(int(query["year"]))]
+                )
+                return "image/png", self.imagery.image(year, zoom, x, y)
         if path == "/legend.json":
             return _json(key_of(run, self._choice(query)))
         if path == "/pixel.json":
-            return _json(self._panel(_place(query), self._choice(query)))
+            return _json(self._panel(_place(query), self._choice(query)) | self._shapes_at(query))
         if path == "/pixel.svg":
             story, span = self._story(_place(query)), self._span(self._choice(query))
             return "image/svg+xml", draw_pixel(story, save=svg, compact=True, span=span)
         if path == "/report.html":
             return "text/html; charset=utf-8", lake.storage.read(lake.report(run.run_id))
-        if path == f"/{NAME}" and run.job.zones:
-            zones = lake.storage.read(lake.report(run.run_id, NAME))
-            return "application/geopackage+sqlite3", zones
+        if {f"/{NAME}": run.job.zones, "/patches.gpkg": self.features.has_patches}.get(path):
+            data = lake.storage.read(lake.report(run.run_id, path[1:]))
+            return "application/geopackage+sqlite3", data
         if path == "/points.json" and run.points:
             return _json(atlas.points(self._choice(query)))
         if path == "/run.json":
-            return _json(atlas.about())
-        if path == "/zones.json":
-            return _json(atlas.zones())
+            imagery = {"caption": self.imagery.colours.caption, "zoom": self.imagery.least_zoom}
+            shapes = {"patches": self.features.has_patches, "plots": bool(self.features.plots)}
+            return _json(atlas.about() | shapes | {"imagery": None if run.points else imagery})
+        content = self._shapes(path, query)
+        return None if content is None else _json(content)
+
+    def _shapes(self, path: str, query: Mapping[str, str]) -> Any:
+        features, run = self.features, self.atlas.run
+        match path:
+            case "/zones.json":  # to a tenth of a pixel
+                return features.zones.geojson(tolerance=run.grid.pixel_metres / 1e6)
+            case "/plots.json":
+                return features.plots.geojson()
+            case "/alerts.json":
+                return features.alerts
+            case "/patches.json":
+                west, south, east, north = map(float, query["box"].split(","))
+                years = self._span(self._choice(query))
+                return features.patches_in((west, south, east, north), *years)
+            case "/find.json":
+                kinds = [features.plots, features.points, features.zones, features.patches]
+                return find(query.get("text", ""), run, kinds)
         return None
+
+    def _shapes_at(self, query: Mapping[str, str]) -> dict[str, list[str]]:
+        if "lon" not in query:
+            return {}
+        plot = int(query["plot"]) if "plot" in query else None
+        rows = self.features.at(float(query["lon"]), float(query["lat"]), plot)
+        return {"shapes": [row["text"] for row in rows]}
 
     def _choice(self, query: Mapping[str, str]) -> Choice:
         years = self.atlas.run.years

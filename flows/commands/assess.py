@@ -1,14 +1,19 @@
 from argparse import Namespace
 
+from cpd_core.assess.breakdown import SCHEMA
 from cpd_core.assess.sampling import assess_sample, estimates_table, run_of
 from cpd_core.files.table import Table, TableOptions
 from cpd_core.lake.manifest import add_files, files_in, manifest_of, require_intact
 from cpd_core.lake.runs import read_run
 from cpd_core.pipeline.publish import write_report
+from cpd_core.report import summary
+from cpd_core.report.canvas import short
 from cpd_core.report.page import ESTIMATES
 from cpd_core.storage.store import Storage
 
 from .options import here, lake_from
+
+_LINE = "{:<18}{:>14}{:>28}{:>10}"
 
 
 def main(options: Namespace) -> None:
@@ -24,6 +29,14 @@ def main(options: Namespace) -> None:
     for row in table.to_pylist():
         interval = f"{row['hectares']:,.0f} ± {row['hectares_margin']:,.0f}"
         print(f"{row['status']:<18}{row['mapped_hectares']:>14,.0f}{interval:>28}")
+    for title, rows in summary.losses_by_year_and_zone(estimates).items():
+        print(
+            f"\n{'Loss by ' + title:<18}{'Mapped, ha':>14}{'Estimated, ha (95%)':>28}{'Sampled':>10}"
+        )
+        for name, row in rows:
+            mapped, *ends = (summary.amount(run, row[key]) for key in SCHEMA.names[3:7])
+            interval = "{} ({} to {})".format(*ends)
+            print(_LINE.format(short(name, 18), mapped, interval, row["sampled_losses"]))
     print(f"\nOverall accuracy: {estimates['overall']:.1%} ± {estimates['overall_margin']:.1%}")
     for caution in estimates["cautions"]:
         print(f"Note: {caution}")

@@ -4,7 +4,7 @@ from argparse import Namespace
 from cpd_core.assess.scores import SCORE_DESCRIPTIONS
 from cpd_core.job.schema import Job
 from cpd_core.lake.runs import Run, read_run
-from cpd_core.pipeline.plan import make_plan
+from cpd_core.pipeline.plan import Plan, make_plan
 from cpd_core.pipeline.versions import Stage
 from cpd_core.preview.dry_run import preview
 from cpd_core.report import summary
@@ -15,14 +15,15 @@ from .options import job_from
 
 def main(options: Namespace) -> None:
     if options.dry_run:
-        print(preview(make_plan(job_from(options), options.redo)))
+        plan = make_plan(job_from(options), options.redo)
+        print(preview(plan) + "\nNothing was written." * bool(plan.tile_years))
     else:
         run_job(job_from(options), options.redo)
 
 
-def run_job(job: Job, redo: Stage | None = None) -> None:
-    plan = make_plan(job, redo, keep_searches=True)
-    lake, run_id = plan.setup.lake, plan.setup.run_id
+def run_plan(plan: Plan, redo: Stage | None = None) -> Run:
+    """Run a plan, with its progress on standard error. Returns the job's latest run."""
+    run_id = plan.setup.run_id
     if plan.rebuilds:
         print(f"Files of run {run_id} are missing or damaged. Rebuilding it.", file=sys.stderr)
     if plan.tile_years:
@@ -35,9 +36,15 @@ def run_job(job: Job, redo: Stage | None = None) -> None:
             end_own_server_with_this_process()
         console.quiet = False
         run_id = pipeline.run_planned(plan, redo)
-    else:
-        print(f"Nothing is new since run {run_id}.")
-    run = read_run(lake, run_id)
+    return read_run(plan.setup.lake, run_id)
+
+
+def run_job(job: Job, redo: Stage | None = None) -> None:
+    plan = make_plan(job, redo, keep_searches=True)
+    lake = plan.setup.lake
+    if not plan.tile_years:
+        print(f"Nothing is new since run {plan.setup.run_id}.")
+    run = run_plan(plan, redo)
     print(_describe(run))
     for warning in plan.warnings:
         if warning not in run.warnings:  # as when nothing is new

@@ -6,9 +6,10 @@ from contextlib import suppress
 from cpd_core.errors import InputError
 from cpd_core.lake.manifest import files_in, manifest_of, require_intact
 from cpd_core.viewer.atlas import Atlas
+from cpd_core.viewer.features import checked_plots
 from cpd_core.viewer.server import Viewer
 
-from .options import run_from
+from .options import here, run_from
 
 _USUAL_PORT = 8642  # the same for everyone, so that the address of a view can be passed on
 
@@ -21,10 +22,10 @@ def main(options: Namespace) -> None:
             f"{lake.report(run.run_id)}, or use `cpd explain --point`."
         )
     require_intact(lake, files_in(manifest_of(lake, run), ["reports"]))
-    atlas = Atlas(lake, run)
+    atlas, plots = Atlas(lake, run), options.plots and checked_plots(here(options.plots))
     for port in [_USUAL_PORT, 0] if options.port is None else [options.port]:
         with suppress(OSError, OverflowError):
-            viewer = Viewer(atlas, port)
+            viewer = Viewer(atlas, port, plots)
             break
     else:
         raise InputError(f"Port {options.port} cannot be used. Give another, or leave --port out.")

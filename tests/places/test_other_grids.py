@@ -12,9 +12,9 @@ from cpd_core.grid.pixels import Pixels
 from cpd_core.grid.region import on_grid
 from cpd_core.grid.window import Window
 from cpd_core.job.schema import Reference, Zones
-from cpd_core.places.plot_file import read_plots
 from cpd_core.places.shares import shares_of
 from cpd_core.places.zones import ZoneReader, zone_areas
+from cpd_core.plots.read import read_plots
 from cpd_core.products.season import Season
 from cpd_core.storage.store import Storage
 from tests.helpers import write_tiff

@@ -17,8 +17,8 @@ from cpd_core.errors import InputError
 from cpd_core.files.vectors import shapes
 from cpd_core.files.vectors.read import read_outline
 from cpd_core.pipeline.plan import make_plan
-from cpd_core.places import plot_columns
-from cpd_core.places.plot_file import read_plots
+from cpd_core.plots import columns as plot_columns
+from cpd_core.plots.read import read_plots
 from cpd_core.storage.store import Storage
 from flows.cli import main
 from tests.places.conftest import GRID, shape_at

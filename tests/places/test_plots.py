@@ -7,7 +7,7 @@ import pytest
 import shapely
 
 from benchmarks import plots, sites
-from cpd_core.places.verdicts import Verdict, plot_verdict
+from cpd_core.plots.verdicts import Verdict, plot_verdict
 from flows.cli import main
 from tests.helpers import run_in_turn
 from tests.places.conftest import GRID, save_shapes, shape_at

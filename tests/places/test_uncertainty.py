@@ -12,7 +12,7 @@ from benchmarks import seasons
 from cpd_core import detect, detect_cube, read_table
 from cpd_core.lake.runs import read_run
 from cpd_core.model.events import areas_of
-from cpd_core.query.check import check
+from cpd_core.plots.check import check
 from cpd_core.query.explain import explain, locate
 from cpd_core.query.tables import open_lake
 from flows.cli import main

@@ -6,6 +6,7 @@ brackets, and give no warning.
 
 import json
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -107,7 +108,7 @@ def _read_geojson(path: Path, url: str, encoding: str | None) -> RawLayer | None
             row |= feature["properties"]
         rows.append(row)
     names = dict.fromkeys(name for row in rows for name in row)
-    fields = pa.table({name: _column([row.get(name) for row in rows]) for name in names})
+    fields = pa.table({name: column_of([row.get(name) for row in rows]) for name in names})
     name = head.get("name") if "features" in head else None
     return RawLayer(str(name or path.stem), shapes, fields, _stated_crs(head.get("crs"), url))
 
@@ -143,12 +144,18 @@ def _features_in(items: list[Any]) -> list[dict[str, Any]]:
     return features
 
 
-def _column(cells: list[Any]) -> pa.Array:
-    """A column of numbers stays numeric, and any other becomes text."""
+def column_of(cells: list[Any]) -> pa.Array:
+    """A column of numbers or of booleans stays so, and any other becomes text."""
     kinds = {type(cell) for cell in cells if cell is not None}
+    if kinds == {bool}:
+        return pa.array(cells)
     if kinds and kinds <= {int, float} and not any(abs(cell or 0) >= 2**53 for cell in cells):
         return pa.array(cells, from_pandas=True)
-    texts = [c if c is None or isinstance(c, str) else json.dumps(c, default=str) for c in cells]
+    as_json = partial(json.dumps, default=str, ensure_ascii=False)
+    texts = [
+        as_json(c) if isinstance(c, dict | list | bool) else None if c is None else str(c)
+        for c in cells
+    ]
     return pa.array([text and text.encode(errors="replace") for text in texts], pa.string())
 
 

@@ -26,6 +26,7 @@ class History(NamedTuple):
     p_change: np.ndarray  # (pixel,): of any loss
     noise: np.ndarray  # the standard deviation of the year's reading
     weather: np.ndarray  # the year effect
+    absolute: np.ndarray  # the level on the index's own scale, which is the same in every cell
 
 
 def history_of(readings: Readings, alerts: Alerts, places: Places | None, rules: Rules) -> History:
@@ -61,6 +62,7 @@ def history_of(readings: Readings, alerts: Alerts, places: Places | None, rules:
         np.maximum(p_change, p_loss.max(axis=1)),
         noise,
         weather,
+        dynamics.background + dynamics.span * path.level,
     )
 
 

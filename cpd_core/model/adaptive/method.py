@@ -27,8 +27,8 @@ from cpd_core.model.weights import Mixture, Weights
 
 # The columns of the scores. The last three have a value only in the last year.
 PATH, ALERTS, STEPS = slice(0, 6), slice(6, 13), slice(13, 15)
-NOISE, WEATHER, P_CHANGE, P_OPEN, ENOUGH = range(15, 20)
-CLASSES = slice(20, None)
+NOISE, WEATHER, INDEX, P_CHANGE, P_OPEN, ENOUGH = range(15, 21)
+CLASSES = slice(21, None)
 
 
 class Record(NamedTuple):
@@ -113,11 +113,11 @@ class Adaptive(Method):
             alerts = Alerts(*by_pixel(monitor.alerts.swapaxes(1, 2)).transpose(1, 2, 0))
             readings = readings_of(monitor, record.hidden[cell], averaged)
             here = places and (places[0][cell], places[1][cell])
-            path, p_change, noise, weather = history_of(readings, alerts, here, self.rules)
-            last = np.zeros((3, *noise.shape), np.float32)
+            path, p_change, *yearly = history_of(readings, alerts, here, self.rules)
+            last = np.zeros((3, *path.seen.shape), np.float32)
             last[..., -1] = p_change, by_pixel(monitor.state.chance), by_pixel(seasons.enough[-1])
             steps = by_pixel(seasons.step).transpose(1, 2, 0)
-            columns = np.array([*path[1:], *alerts, *steps, noise, weather, *last], np.float32)
+            columns = np.array([*path[1:], *alerts, *steps, *yearly, *last], np.float32)
             values[cell, :, : CLASSES.start] = columns.transpose(1, 2, 0)
             observed[cell] = by_pixel(seasons.values).T
         values[..., CLASSES] = record.classes

@@ -1,71 +1,42 @@
-// Data from the lake is always set as text, never as HTML. The view is saved in the page's address.
-const byId = (id) => document.getElementById(id);
-const make = (tag, text = "", background = "") => {
-  const element = document.createElement(tag);
-  element.textContent = text;
-  element.style.background = background;
-  return element;
-};
-const swatch = (label, colour) => {
-  const item = make("span", label);
-  item.prepend(make("i", "", colour));
-  return item;
-};
-const address = (path, query) => `${path}?${new URLSearchParams(query)}`;
-
-async function get(url) {
-  const answer = await fetch(url).catch(() => {
-    throw Error("The server does not answer. Start cpd view again, and reload this page.");
-  });
-  if (answer.ok) return answer.json();
-  const { error } = await answer.json().catch(() => ({}));
-  throw Error(error ?? `The server answered with error ${answer.status}.`);
-}
-
-function showError(error) {
-  byId("problem").textContent = error?.message ?? "";
-  byId("problem").hidden = !error;
-}
-
-// An image does not say why it failed, so ask for it again.
-const showImageError = (url) =>
-  get(url).catch((error) =>
-    showError(error instanceof SyntaxError ? Error("A picture did not load. Reload this page.") : error),
-  );
+// The map, its layers and its panel. The view is saved in the page's address.
+import { addImagery } from "./imagery.js";
+import { address, byId, get, listPlaces, make, showError, showImageError, swatch, toggle, world } from "./page.js";
+import { addShapes } from "./shapes.js";
 
 const run = await get("run.json").catch((error) => (showError(error), Promise.reject(error)));
-const map = L.map("map", { preferCanvas: true, maxZoom: 17, zoomSnap: 0.25 });
-const world = { noWrap: true, bounds: [[-90, -180], [90, 180]] };
+const map = L.map("map", { preferCanvas: true, maxZoom: 19, zoomSnap: 0.25 });
 const basemap = L.tileLayer("https://tile.openstreetmap.org/{z}/{x}/{y}.png", {
   ...world,
   attribution: "© OpenStreetMap contributors",
 }).on("tileerror", () => showError(Error("The basemap did not load. It needs the internet.")));
-const [zones, results] = [L.geoJSON(), L.featureGroup().addTo(map)];
+const results = L.featureGroup().addTo(map);
+const [imagery, shapes] = [addImagery(map, run), addShapes(map, run, choice, go)];
+const SELECTS = ["layer", "from", "to", "year", "before", "after"];
+const BOXES = ["zones", "patches", "alerts", "plots"];
 const marker = L.marker([0, 0], { icon: L.divIcon({ className: "picked", iconSize: [20, 20] }), interactive: false, keyboard: false });
 const region = L.latLngBounds(run.bounds);
 const ring = L.circleMarker(region.getCenter(), { radius: 8, color: "#d55e00", interactive: false });
 let picked = null;
 let [drawCount, panelCount] = [0, 0]; // so that a late answer never replaces a newer one
 
-const toggle = (layer, shown) => (shown ? layer.addTo(map) : layer.remove());
-
 function choice() {
   const [layer, from, to, year] = ["layer", "from", "to", "year"].map((id) => byId(id).value);
+  if (layer === "imagery") return { layer: "loss_year", from, to };
   return layer === "cover" ? { layer, from: year, to: year } : { layer, from, to };
 }
 
 function saveView() {
   const { lat, lng } = map.getCenter();
   const at = [map.getZoom(), lat.toFixed(5), lng.toFixed(5)].join("_");
-  const chosen = Object.fromEntries(["layer", "from", "to", "year"].map((id) => [id, byId(id).value]));
-  const view = { ...chosen, zones: +byId("zones").checked, at, ...picked };
+  const chosen = [...SELECTS.map((id) => [id, byId(id).value]), ...BOXES.map((id) => [id, +byId(id).checked])];
+  const view = { ...Object.fromEntries(chosen), at, ...picked };
   history.replaceState(null, "", `#${new URLSearchParams(view)}`);
 }
 
 // When the region is too small to see, mark it with a ring.
 function updateRing() {
   const size = map.project(region.getNorthEast()).distanceTo(map.project(region.getSouthWest()));
-  toggle(ring, !run.points && size < 12 && map.getZoom() < 11);
+  toggle(map, ring, !run.points && size < 12 && map.getZoom() < 11);
 }
 
 function drawLegend({ heading, swatches, ramp, ends }) {
@@ -94,7 +65,7 @@ function drawPoints(points) {
     L.circleMarker([lat, lon], { ...style, bubblingMouseEvents: false })
       .bindTooltip(() => make("span", point))
       .on("click", () => pick({ point, lat, lon }))
-      .addTo(results);
+      .addTo(results).place = { point, lat, lon };
   }
 }
 
@@ -106,12 +77,13 @@ async function draw(event) {
   const [wanted, request] = [choice(), ++drawCount];
   byId("years").hidden = !["loss_year", "probability"].includes(wanted.layer);
   byId("year").parentElement.hidden = wanted.layer !== "cover";
-  toggle(zones, byId("zones").checked);
-  toggle(basemap, byId("basemap").checked);
+  toggle(map, basemap, byId("basemap").checked);
   showError(null);
   saveView();
   updatePanel();
   results.clearLayers();
+  shapes.draw();
+  if (imagery.draw()) return byId("legend").replaceChildren();
   byId("legend").style.visibility = "hidden";
   const requests = [get(address("legend.json", wanted)), run.points && get(address("points.json", wanted))];
   const [legend, points] = (await Promise.all(requests).catch(showError)) ?? [];
@@ -121,8 +93,9 @@ async function draw(event) {
   points ? drawPoints(points) : drawTiles(wanted);
 }
 
-function show({ place = "", reading, colour, verdict, events = [] }) {
+function show({ place = "", reading, colour, verdict, events = [], shapes = [] }) {
   byId("place").textContent = place;
+  byId("shapes").replaceChildren(...shapes.map((line) => make("p", line)));
   byId("reading").replaceChildren(reading ? swatch(reading, colour) : "");
   byId("verdict").textContent = verdict;
   byId("events").replaceChildren(...events.map((line) => make("li", line)));
@@ -133,7 +106,8 @@ async function updatePanel() {
   byId("figure").hidden = true;
   byId("figure").removeAttribute("src");
   picked ? marker.setLatLng([picked.lat, picked.lon]).addTo(map) : marker.remove();
-  const hint = `Click ${run.points ? "a point" : "the map"} to see what happened there.`;
+  const hint = `Click ${run.points ? "a point" : "the map"} to see what happened there. Or move the map with the arrow keys, and press Enter.`;
+  document.body.classList.toggle("answered", !!picked);
   show({ verdict: picked ? "Reading…" : hint });
   if (!picked) return;
   const story = await get(address("pixel.json", query)).catch(({ message }) => ({ verdict: message }));
@@ -146,19 +120,46 @@ async function pick(place) {
   picked = place;
   saveView();
   await updatePanel();
-  byId("panel").scrollIntoView({ block: "nearest" });
+  if (place) byId("panel").scrollIntoView({ block: innerWidth > 700 ? "nearest" : "start" });
+}
+
+// Go to something from a list or a search, with the imagery set to the years around it.
+function go({ lat, lon, bounds, point, kind, number, year, cutoff }) {
+  if (bounds) map.fitBounds(bounds, { padding: [40, 40], maxZoom: run.zoom, animate: false });
+  else map.setView([lat, lon], Math.max(map.getZoom(), run.zoom - 1), { animate: false });
+  if (year || cutoff) imagery.show(year ? year - 1 : +cutoff.slice(0, 4), year && year + 1);
+  pick({ lat, lon, ...(point && { point }), ...(kind === "plot" && { plot: number }) });
+}
+
+function pickTheMiddle() {
+  const middle = map.getCenter();
+  if (!run.points) return pick({ lat: middle.lat.toFixed(6), lon: middle.lng.toFixed(6) });
+  const away = (dot) => middle.distanceTo(dot.getLatLng());
+  const [nearest] = results.getLayers().sort((a, b) => away(a) - away(b));
+  if (nearest) pick(nearest.place);
+}
+
+async function search(event) {
+  event.preventDefault();
+  const text = byId("text").value;
+  const found = await get(address("find.json", { text })).catch(showError);
+  if (!found) return;
+  byId("status").textContent = found.length ? "" : `Nothing is called “${text}”. Coordinates are like -11.7, -55.5.`;
+  listPlaces(byId("found"), found.length > 1 ? found : [], go);
+  if (found.length === 1) go(found[0]);
 }
 
 function restoreView() {
   const view = Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
   const last = run.years.at(-1);
-  for (const [id, fallback] of Object.entries({ layer: "loss_year", from: run.years[1], to: last, year: last })) {
+  const usual = { layer: "loss_year", from: run.years[1], to: last, year: last, before: run.years[0], after: "latest" };
+  for (const [id, fallback] of Object.entries(usual)) {
     byId(id).value = view[id] ?? (id === "year" ? view.to : "");
     byId(id).value ||= fallback;
   }
-  byId("zones").checked = view.zones !== "0";
-  const { point, lat, lon } = view;
-  picked = isFinite(lat) && isFinite(lon) ? { ...(point && { point }), lat, lon } : null;
+  for (const id of BOXES) byId(id).checked = view[id] !== "0";
+  const { point, plot, lat, lon } = view;
+  picked = isFinite(lat) && isFinite(lon) ? { ...(point && { point }), ...(plot && { plot }), lat, lon } : null;
   const [zoom, ...centre] = (view.at ?? "").split("_").map(Number);
   if (centre.length === 2 && [zoom, ...centre].every(isFinite)) map.setView(centre, zoom, { animate: false });
   else map.fitBounds(region, { padding: [30, 30], maxZoom: run.points ? 14 : 16, animate: false });
@@ -168,9 +169,11 @@ function restoreView() {
 document.title = byId("name").textContent = run.name;
 byId("headline").textContent = run.headline;
 for (const [name, title] of Object.entries(run.layers)) byId("layer").add(new Option(title, name));
-for (const id of ["from", "to", "year"]) {
-  for (const year of run.years.slice(id === "year" ? 0 : 1)) byId(id).add(new Option(year));
+if (run.imagery) byId("layer").add(new Option("Imagery, before and after", "imagery"));
+for (const id of SELECTS.slice(1)) {
+  for (const year of run.years.slice(["from", "to"].includes(id) ? 1 : 0)) byId(id).add(new Option(year));
 }
+byId("after").add(new Option("latest"));
 L.control.scale({ imperial: false }).addTo(map);
 map.on("moveend", saveView).on("moveend", updateRing);
 restoreView();
@@ -180,15 +183,12 @@ byId("figure").addEventListener("load", () => (byId("figure").hidden = false));
 byId("figure").addEventListener("error", ({ target }) => target.src && showImageError(target.src));
 addEventListener("hashchange", restoreView);
 if (!run.points) map.on("click", ({ latlng }) => pick({ lat: latlng.lat.toFixed(6), lon: latlng.lng.toFixed(6) }));
-if (run.zones) {
-  byId("zones").parentElement.hidden = false;
-  zones.addData(await get("zones.json").catch((error) => (showError(error), [])));
-  zones.setStyle({ color: "#1f2528", weight: 1.2, fillOpacity: 0 }).eachLayer((zone) => {
-    const { name, lost } = zone.feature.properties;
-    const amount = lost?.toLocaleString("en", { maximumFractionDigits: lost < 10 ? 1 : 0 });
-    const unit = run.points ? (amount === "1" ? "point" : "points") : "ha";
-    const text = lost === null ? "no imagery" : `${amount} ${unit} lost in all years, ${run.years[1]} to ${run.years.at(-1)}`;
-    zone.bindTooltip(() => make("span", `${name}: ${text}`), { sticky: true });
-  });
-  if (run.points) results.bringToFront();
-}
+byId("search").addEventListener("submit", search);
+byId("map").addEventListener("keydown", ({ key, target }) => key === "Enter" && target.id === "map" && pickTheMiddle());
+byId("close").addEventListener("click", () => pick(null));
+addEventListener("keydown", (event) => {
+  if (event.key === "Escape") pick(null);
+  if (event.key !== "/" || event.target.id === "text") return;
+  event.preventDefault();
+  byId("text").focus();
+});

@@ -1,7 +1,7 @@
 """Read a file of plots. An error in one plot affects only that plot's verdict."""
 
 import json
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
@@ -11,17 +11,20 @@ import pyarrow.parquet as pq
 import pyproj
 
 from cpd_core.errors import InputError, listed
+from cpd_core.files.export import unused
 from cpd_core.files.table import Table, TableOptions, plain
 from cpd_core.files.vectors import read as vectors
+from cpd_core.files.vectors.formats import column_of
 from cpd_core.files.vectors.repair import DEGREES
 from cpd_core.files.vectors.shapes import ERRORS, FLAT, OUTSIDE_CRS, SWAPPED, TRACK, geometries_of
 from cpd_core.grid.grid import Grid
 from cpd_core.grid.window import Window
-from cpd_core.places import plot_columns, plot_shapes
-from cpd_core.places.plot_columns import NO_UNIT, UNREADABLE_AREA
-from cpd_core.places.plot_shapes import LATITUDE_FIRST, OPEN_LINE, POINT_ONLY, Plot
-from cpd_core.places.verdicts import Verdict
 from cpd_core.places.warnings import swapped_axes
+from cpd_core.plots import columns as plot_columns
+from cpd_core.plots import shapes as plot_shapes
+from cpd_core.plots.columns import NO_UNIT, UNREADABLE_AREA
+from cpd_core.plots.shapes import LATITUDE_FIRST, OPEN_LINE, POINT_ONLY, Plot
+from cpd_core.plots.verdicts import Verdict
 from cpd_core.storage import limits
 from cpd_core.storage.store import Storage
 
@@ -32,9 +35,10 @@ _ASSUMPTIONS = (TRACK, SWAPPED, LATITUDE_FIRST, POINT_ONLY)
 
 @dataclass(frozen=True)
 class Plots:
-    """The plots of a file, in its order, and notes on how the file was read."""
+    """The plots of a file, in its order, with their own fields and notes on how it was read."""
 
     plots: list[Plot]
+    fields: pa.Table
     notes: list[str]
 
     @property
@@ -98,8 +102,8 @@ def read_plots(url: str, id_field: str | None, layer: str | None) -> Plots:
         crs, issues = _geoparquet_crs(table), [set[str]() for _ in range(len(table))]
         layers = [vectors.Features("", np.full(len(table), None), issues, table)]
     if id_field and all(plot_columns.id_column(f.attributes, id_field) is None for f in layers):
-        fields = layers[0].attributes.cells.column_names
-        raise InputError(f"{url} has no field '{id_field}'. It has {fields}.")
+        names = layers[0].attributes.cells.column_names
+        raise InputError(f"{url} has no field '{id_field}'. It has {names}.")
     by_layer = [(each.layer, _plots_of(each, crs, id_field, notes)) for each in layers]
     plots = [plot for _, group in by_layer for plot in group]
     if not is_vector_file and not any(plot.geometry for plot in plots):
@@ -114,7 +118,25 @@ def read_plots(url: str, id_field: str | None, layer: str | None) -> Plots:
         notes.append(f"Several plots share the id {listed(repeated, 3)}.")
     for number, plot in enumerate(plots, start=1):
         plot.id = plot.id or f"row {number}"
-    return Plots(plots, list(dict.fromkeys(notes)))
+    return Plots(
+        plots, _fields_of(layers, [group for _, group in by_layer]), [*dict.fromkeys(notes)]
+    )
+
+
+def _fields_of(layers: list[vectors.Features], groups: list[list[Plot]]) -> pa.Table:
+    """A row for each plot, in the types that every format has. Shapes in binary are left out."""
+    columns: dict[str, list[object]] = defaultdict(list)
+    before = 0
+    for layer, plots in zip(layers, groups, strict=True):
+        cells, taken = layer.attributes.cells, set[str]()
+        for name, column in zip(cells.column_names, cells.columns, strict=True):
+            values = column.to_pylist()
+            if not any(isinstance(value, bytes) for value in values):
+                taken.add((name := unused(name or "field", taken)).casefold())
+                columns[name] += [None] * (before - len(columns[name]))
+                columns[name] += [values[plot.row] for plot in plots]
+        before += len(plots)
+    return pa.table({n: column_of(c + [None] * (before - len(c))) for n, c in columns.items()})
 
 
 def _plots_of(

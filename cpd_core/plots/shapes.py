@@ -24,7 +24,7 @@ from cpd_core.files.vectors.shapes import (
     parts_in,
     swap_axes,
 )
-from cpd_core.places import plot_columns
+from cpd_core.plots import columns as plot_columns
 
 OPEN_LINE = "a line that is no outline"
 POINT_ONLY = "no outline, so the point beside it is used"
@@ -44,6 +44,7 @@ class Plot(Shape):
 
     id: str = ""
     row: int = 0  # in its layer or table, from 0
+    drawn: Geometry | None = None  # the same, but a point with an area is still a point
     # If the row can be read in a second way: the land that it would then be, and the reason.
     alternative: tuple[Geometry, str] | None = None
 
@@ -166,6 +167,8 @@ def check_outlines(plots: list[Plot]) -> None:
 
 def expand_points(plots: list[Plot], table: Table, notes: list[str]) -> None:
     """Replace each point that has a declared area with a circle of that area, in place."""
+    for plot in plots:
+        plot.drawn = plot.geometry
     points = list(compress(plots, shapely.get_dimensions(geometries_of(plots)) == 0))
     columns, areas = plot_columns.areas(table) if points else ([], {})
     for group in _groups(plots):

@@ -1,0 +1,1 @@
+"""The dossier: the evidence behind each verdict, as one HTML file."""

@@ -1,0 +1,1 @@
+"""`cpd check`: from a file of farms to a verdict for each."""

@@ -1,0 +1,132 @@
+"""Find out from a finished run whether plots lost forest after a cut-off."""
+
+from collections.abc import Iterator, Sequence
+from datetime import date
+from functools import partial
+
+import numpy as np
+import shapely
+
+from cpd_core.errors import InputError
+from cpd_core.grid.grid import Grid
+from cpd_core.grid.pixels import Pixels
+from cpd_core.grid.region import on_grid, window_of
+from cpd_core.grid.window import Window
+from cpd_core.lake.layout import Lake
+from cpd_core.lake.losses import read_losses
+from cpd_core.lake.manifest import files_in, manifest_of, require_intact
+from cpd_core.lake.runs import Run
+from cpd_core.model.adaptive.method import Adaptive
+from cpd_core.pipeline.monitor import monitor
+from cpd_core.places.shares import shares_of, with_border_shares
+from cpd_core.plots.cutoff import Cutoff
+from cpd_core.plots.evidence import Evidence, evidence_of
+from cpd_core.plots.forest_map import ForestMap
+from cpd_core.plots.verdicts import Overlay, Parcels, Verdict, parcel_verdicts, plot_verdicts
+from cpd_core.query.explain import blocks_in, detector_of
+
+
+def check(
+    lake: Lake,
+    run: Run,
+    ids: Sequence[str],
+    shapes: np.ndarray,
+    after: date | int,
+    forest: ForestMap | None = None,
+) -> list[Verdict]:
+    """Judge plots by a finished run of the default method.
+
+    Args:
+        lake: The run's lake.
+        run: The run.
+        ids: Each plot's id.
+        shapes: Each plot's geometry in degrees, or None.
+        after: The last date, or the last season, whose losses do not count.
+        forest: What was forest then. Where it has no data, the run's own record decides.
+
+    Returns:
+        A verdict for each plot, in their order.
+    """
+    if not run.has_trajectories:
+        raise InputError(
+            f"Run {run.run_id} has no yearly chances of a loss. Run its job again, with the "
+            "default method, adaptive."
+        )
+    if not run.grid.is_placed:
+        raise InputError(
+            f"The points of run {run.run_id} have no coordinates, so no plot can be placed."
+        )
+    grid, cutoff = run.grid, Cutoff.of(run, after)
+    placed, owner = shapely.get_parts(on_grid(grid, shapes), return_index=True)
+    placed, within = shapely.get_parts(placed, return_index=True)
+    placed, plot = placed[~shapely.is_empty(placed)], owner[within][~shapely.is_empty(placed)]
+    area = shapely.area(placed)
+    extent = np.array([a or len(_cells_of(shape)) for a, shape in zip(area, placed, strict=True)])
+    left, top, right, bottom = shapely.bounds(placed).T
+    hectares = grid.pixel_hectares * grid.area_factors((top + bottom) / 2, (left + right) / 2)
+
+    none = np.empty(0, int)
+    overlays = [Overlay(none, none, Evidence(*[none] * len(Evidence._fields)))]
+    until = np.full(len(placed), np.nan)
+    for overlay, last_date in _overlays(lake, cutoff, placed, forest):
+        overlays.append(overlay)
+        np.fmin.at(until, overlay.parcel, np.datetime64(last_date).astype(int))
+    parcel, share, pixels = zip(*overlays, strict=True)
+    evidence = Evidence(*map(np.concatenate, zip(*pixels, strict=True)))
+    overlay = Overlay(np.concatenate(parcel), np.concatenate(share), evidence)
+    rows = parcel_verdicts(grid, Parcels(plot, area, extent, hectares), overlay)
+    return plot_verdicts([*ids], rows.assign(imagery_until=until), forest.name if forest else None)
+
+
+def _overlays(
+    lake: Lake, cutoff: Cutoff, parcels: np.ndarray, forest: ForestMap | None
+) -> Iterator[tuple[Overlay, str]]:
+    """For each block under the parcels, its evidence and the date of its latest image."""
+    run, tree = cutoff.run, shapely.STRtree(parcels)
+    manifest, detector, work = manifest_of(lake, run), detector_of(lake, run), {*run.work}
+    method, on_map = detector.method, forest and forest.on(run.grid)
+    assert isinstance(method, Adaptive)
+    for block in blocks_in(lake, run, run.tiles):
+        top, left, bottom, right = block.window.grown(1)
+        if not len(near := tree.query(shapely.box(left, top, right, bottom))):
+            continue
+        is_stored = lake.path(detector.scores_url(block)) in work  # else it is an old run
+        pixels, scores = (
+            detector.read_scores(block) if is_stored else monitor(detector, block, False)
+        )
+        indexes, shares = zip(*(_under(run.grid, parcels[n], pixels) for n in near), strict=True)
+        wanted, at = np.unique(np.concatenate(indexes), return_inverse=True)
+        if len(wanted):
+            require_intact(lake, files_in(manifest, ["events"], [block]))
+            pixels, losses = pixels[wanted], read_losses(lake, run, block)
+            mapped = on_map(pixels) if on_map else np.full(len(pixels), np.nan)
+            found = evidence_of(method, pixels, scores.take(wanted), losses, mapped, cutoff)
+            parcel, found = near.repeat([*map(len, indexes)]), Evidence(*(c[at] for c in found))
+            yield (
+                Overlay(parcel, np.concatenate(shares), found),
+                run.last_dates_by_tile[str(block.tile)],
+            )
+
+
+def _under(grid: Grid, shape: shapely.Geometry, pixels: Pixels) -> tuple[np.ndarray, np.ndarray]:
+    """Which of the pixels a shape touches, and the share of each that it takes."""
+    window = window_of(shape).grown(1) & pixels.window
+    near = np.flatnonzero(window.holds(pixels.rows, pixels.cols))
+    if not len(near):
+        return near, np.empty(0)
+    shares = with_border_shares(grid, window, partial(_shares_of, shape))
+    share = shares[pixels.rows[near] - window.top, pixels.cols[near] - window.left]
+    return near[share > 0], share[share > 0]
+
+
+def _shares_of(shape: shapely.Geometry, window: Window) -> np.ndarray:
+    if shape.area:
+        return shares_of(shape, window)
+    cols, rows = _cells_of(shape).T  # points or a line, which stand for their whole pixels
+    inside, shares = window.holds(rows, cols), np.zeros(window.shape)
+    shares[rows[inside] - window.top, cols[inside] - window.left] = 1
+    return shares
+
+
+def _cells_of(shape: shapely.Geometry) -> np.ndarray:
+    return np.unique(shapely.get_coordinates(shapely.segmentize(shape, 0.2)).astype(int), axis=0)
