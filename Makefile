@@ -42,6 +42,7 @@ bench: .venv/peers-installed .venv/stack-installed
 	$(BIN)/python -m benchmarks.update
 	$(BIN)/python -m benchmarks.points
 	$(BIN)/python -m benchmarks.places --rows $(ROWS)
+	$(BIN)/python -m benchmarks.check --rows $(ROWS)
 	$(BIN)/python -m benchmarks.traffic
 
 accuracy: .venv/peers-installed

@@ -40,16 +40,25 @@ def _memory(process: psutil.Process) -> int:
     return total
 
 
-def run_flow(stage: str, job: Mapping[str, Any]) -> Cost:
-    """Run one of the flows in `cpd_flows.pipeline`. Python's start is not counted."""
+def watch(command: list[str]) -> tuple[str, float]:
+    """Run a command. Returns what it printed, and its peak memory in GB."""
     os.sync()  # or the last step's writes would be charged to this one
-    command, peak = [sys.executable, "-m", "benchmarks.timed", stage, json.dumps(job)], 0
-    with subprocess.Popen(command, cwd=HERE, stdout=subprocess.PIPE, text=True) as process:
+    with tempfile.TemporaryFile("w+") as printed:
+        process, peak = subprocess.Popen(command, cwd=HERE, stdout=printed), 0
         while process.poll() is None:
             with suppress(psutil.Error):
                 peak = max(peak, _memory(psutil.Process(process.pid)))
             time.sleep(_LOOK_SECONDS)
-        return Cost(float(process.communicate()[0]), peak / 1e9)
+        if process.returncode:
+            raise subprocess.CalledProcessError(process.returncode, command)
+        printed.seek(0)
+        return printed.read(), peak / 1e9
+
+
+def run_flow(stage: str, job: Mapping[str, Any]) -> Cost:
+    """Run one of the flows in `cpd_flows.pipeline`. Python's start is not counted."""
+    seconds, peak = watch([sys.executable, "-m", "benchmarks.timed", stage, json.dumps(job)])
+    return Cost(float(seconds), peak)
 
 
 @contextmanager

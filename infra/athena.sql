@@ -14,7 +14,8 @@ CREATE EXTERNAL TABLE changes (
   `change_year` int, `recovery_year` int, `to_class` string, `p_change` float, `p_never` float,
   `fraction` float, `fraction_sd` float, `class_by_year` array<string>, `provisional` boolean,
   `observed_years` int, `observed_cells` int, `last_observed_year` int, `settled_class` string,
-  `losses` int, `first_loss_year` int
+  `losses` int, `first_loss_year` int,
+  `geometry` binary
 ) PARTITIONED BY (`run_id` string, `tile` string)
 STORED AS PARQUET LOCATION 's3://YOUR-LAKE/changes/';
 
@@ -23,23 +24,34 @@ CREATE EXTERNAL TABLE events (
   `first_year` int, `last_year` int, `probability` float, `size` float, `size_sd` float,
   `whole` boolean, `further` boolean, `main` boolean, `recovery_year` int, `to_class` string,
   `settled_class` string, `provisional` boolean, `first_seen` date, `last_intact` date,
-  `confirmed` date
+  `confirmed` date,
+  `geometry` binary
 ) PARTITIONED BY (`run_id` string, `tile` string)
 STORED AS PARQUET LOCATION 's3://YOUR-LAKE/events/';
 
 CREATE EXTERNAL TABLE alerts (
   `row` int, `col` int, `lon` double, `lat` double, `point_id` string, `status` string,
   `first_seen` date, `last_intact` date, `confirmed` date, `probability` float, `size` float,
-  `size_sd` float
+  `size_sd` float,
+  `geometry` binary
 ) PARTITIONED BY (`run_id` string, `tile` string)
 STORED AS PARQUET LOCATION 's3://YOUR-LAKE/alerts/';
 
 CREATE EXTERNAL TABLE new_alerts (
   `tile` string, `row` int, `col` int, `lon` double, `lat` double, `point_id` string,
   `first_seen` date, `last_intact` date, `confirmed` date, `probability` float, `size` float,
-  `size_sd` float
+  `size_sd` float,
+  `geometry` binary, `patch_id` string
 ) PARTITIONED BY (`run_id` string)
 STORED AS PARQUET LOCATION 's3://YOUR-LAKE/new_alerts/';
+
+CREATE EXTERNAL TABLE patches (
+  `patch_id` string, `year` int, `hectares` double, `pixels` int, `last_intact` date,
+  `first_seen` date, `confirmed` date, `probability` float, `size` float, `provisional` boolean,
+  `status` string, `to_class` string, `settled_class` string, `recovery_year` int,
+  `burnt` boolean, `burnt_share` float, `lon` double, `lat` double, `geometry` binary
+) PARTITIONED BY (`run_id` string)
+STORED AS PARQUET LOCATION 's3://YOUR-LAKE/patches/';
 
 CREATE EXTERNAL TABLE trajectories (
   `row` int, `col` int, `point_id` string, `year` int, `p_loss` float, `cover` float,
@@ -56,21 +68,24 @@ STORED AS PARQUET LOCATION 's3://YOUR-LAKE/posteriors/';
 CREATE EXTERNAL TABLE new_changes (
   `row` int, `col` int, `lon` double, `lat` double, `point_id` string, `status` string,
   `change_year` int, `recovery_year` int, `to_class` string, `p_change` float, `fraction` float,
-  `provisional` boolean
+  `provisional` boolean,
+  `geometry` binary
 ) PARTITIONED BY (`run_id` string, `tile` string)
 STORED AS PARQUET LOCATION 's3://YOUR-LAKE/new_changes/';
 
 CREATE EXTERNAL TABLE revised_changes (
   `row` int, `col` int, `lon` double, `lat` double, `point_id` string, `status` string,
   `change_year` int, `recovery_year` int, `to_class` string, `p_change` float, `fraction` float,
-  `provisional` boolean
+  `provisional` boolean,
+  `geometry` binary
 ) PARTITIONED BY (`run_id` string, `tile` string)
 STORED AS PARQUET LOCATION 's3://YOUR-LAKE/revised_changes/';
 
 CREATE EXTERNAL TABLE accuracy (
   `row` int, `col` int, `lon` double, `lat` double, `point_id` string, `producers_accuracy` float,
   `users_accuracy` float, `overall_accuracy` float, `concordance` float, `reference_year` int,
-  `reference_fractions` array<float>
+  `reference_fractions` array<float>,
+  `geometry` binary
 ) PARTITIONED BY (`run_id` string, `tile` string)
 STORED AS PARQUET LOCATION 's3://YOUR-LAKE/accuracy/';
 
@@ -96,6 +111,12 @@ CREATE EXTERNAL TABLE estimates (
   `producers_margin` double
 ) PARTITIONED BY (`run_id` string)
 STORED AS PARQUET LOCATION 's3://YOUR-LAKE/estimates/';
+
+CREATE EXTERNAL TABLE loss_estimates (
+  `zone` string, `period` string, `year` int, `mapped_hectares` double, `hectares` double,
+  `hectares_low` double, `hectares_high` double, `sampled_losses` int
+) PARTITIONED BY (`run_id` string)
+STORED AS PARQUET LOCATION 's3://YOUR-LAKE/loss_estimates/';
 
 CREATE EXTERNAL TABLE inputs (
   `tile` string, `year` int, `version` string, `days` array<int>, `files` array<string>

@@ -18,6 +18,7 @@ from tests.helpers import ROOT, merged, query, stored
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *ROOT.glob("docs/*.md")]
 TABLES = (ROOT / "docs/tables.md").read_text()
+OPTIONAL = {"estimates", "loss_estimates", "zone_areas"}  # which the scene's run lacks
 QUERIES = re.findall(r"```sql\n(.*?)```", TABLES, re.DOTALL)
 
 
@@ -27,9 +28,7 @@ def test_the_queries_give_answers(scene_lake):
         assert query(scene_lake, sql).num_rows, sql
 
 
-@pytest.mark.parametrize(
-    "table", sorted({*RUN_TABLES, "runs", "pixel_years"} - {"estimates", "zone_areas"})
-)
+@pytest.mark.parametrize("table", sorted({*RUN_TABLES, "runs", "pixel_years"} - OPTIONAL))
 def test_the_schemas_are_the_real_ones(scene_lake, table):
     section = TABLES.partition(f"### {table}\n")[2].partition("\n#")[0]
     first_cells = " ".join(re.findall(r"^\| (`.*?) \|", section, re.MULTILINE))
@@ -54,7 +53,7 @@ def test_athenas_tables_are_the_real_ones(scene_lake):
         "list": "array",
         "date32": "date",
     }
-    for name in tables.keys() - {"estimates", "zone_areas"}:
+    for name in tables.keys() - OPTIONAL:
         real = {
             field.name: re.sub(r"\w+: | |\[.*", "", str(field.type))
             for field in query(scene_lake, f"from {name}").schema

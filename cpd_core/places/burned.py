@@ -100,13 +100,10 @@ def _spans_of(table: Table) -> Span:
 def _in_polygons(
     tree: shapely.STRtree, fires: Span, lon: np.ndarray, lat: np.ndarray, span: Span
 ) -> np.ndarray:
-    """The file is taken to have every fire of the years from its first to its last."""
+    """The file is taken to have every fire of the region and of its years."""
     loss, fire = tree.query(shapely.points(lon, lat), "intersects")
     hits = loss[(fires[0][fire] <= span[1][loss]) & (fires[1][fire] >= span[0][loss])]
-    years = fires[0].min().astype("M8[Y]"), fires[1].max().astype("M8[Y]") + 1
-    burnt = np.where((span[1] - _SLACK >= years[0]) & (span[1] - _SLACK < years[1]), 0.0, np.nan)
-    burnt[hits] = 1
-    return burnt
+    return 1.0 * (np.bincount(hits, minlength=len(lon)) > 0)
 
 
 def _in_months(

@@ -100,7 +100,7 @@ def patches_table(
     shapes = outlines_of(grid, losses.rows, losses.cols, losses.year, patch)
     lon, lat = shapely.get_coordinates(shapely.point_on_surface(shapes)).T
     columns = {
-        "patch_id": [*map("{}-{}-{}".format, first.year, first.rows, first.cols)],
+        "patch_id": [*map("{}_r{}c{}".format, first.year, first.rows, first.cols)],
         "year": first.year,
         "hectares": np.bincount(patch, hectares),
         "pixels": np.bincount(patch),

@@ -5,6 +5,7 @@ from datetime import date
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import shapely
 
 from cpd_core.errors import InputError
@@ -22,7 +23,8 @@ from cpd_core.places.shares import shares_of, with_border_shares
 from cpd_core.plots.cutoff import Cutoff
 from cpd_core.plots.evidence import Evidence, evidence_of
 from cpd_core.plots.forest_map import ForestMap
-from cpd_core.plots.verdicts import Overlay, Parcels, Verdict, parcel_verdicts, plot_verdicts
+from cpd_core.plots.overlay import Overlay, Parcels
+from cpd_core.plots.verdicts import Verdict, parcel_verdicts, plot_verdicts
 from cpd_core.query.explain import blocks_in, detector_of
 
 
@@ -65,36 +67,33 @@ def check(
     left, top, right, bottom = shapely.bounds(placed).T
     hectares = grid.pixel_hectares * grid.area_factors((top + bottom) / 2, (left + right) / 2)
 
-    none = np.empty(0, int)
-    overlays = [Overlay(none, none, Evidence(*[none] * len(Evidence._fields)))]
-    until = np.full(len(placed), np.nan)
-    for overlay, last_date in _overlays(lake, cutoff, placed, forest):
-        overlays.append(overlay)
-        np.fmin.at(until, overlay.parcel, np.datetime64(last_date).astype(int))
-    parcel, share, pixels = zip(*overlays, strict=True)
-    evidence = Evidence(*map(np.concatenate, zip(*pixels, strict=True)))
-    overlay = Overlay(np.concatenate(parcel), np.concatenate(share), evidence)
-    rows = parcel_verdicts(grid, Parcels(plot, area, extent, hectares), overlay)
-    return plot_verdicts([*ids], rows.assign(imagery_until=until), forest.name if forest else None)
+    parcels = Parcels(plot, area, extent, hectares)
+    rows = [
+        parcel_verdicts(grid, over) for over in _overlays(lake, cutoff, placed, parcels, forest)
+    ]
+    return plot_verdicts([*ids], pd.concat(rows), forest.name if forest else "")
 
 
 def _overlays(
-    lake: Lake, cutoff: Cutoff, parcels: np.ndarray, forest: ForestMap | None
-) -> Iterator[tuple[Overlay, str]]:
-    """For each block under the parcels, its evidence and the date of its latest image."""
-    run, tree = cutoff.run, shapely.STRtree(parcels)
+    lake: Lake, cutoff: Cutoff, shapes: np.ndarray, parcels: Parcels, forest: ForestMap | None
+) -> Iterator[Overlay]:
+    """Yield each parcel once its last block has been read, so that memory stays small."""
+    run, tree = cutoff.run, shapely.STRtree(shapes)
     manifest, detector, work = manifest_of(lake, run), detector_of(lake, run), {*run.work}
     method, on_map = detector.method, forest and forest.on(run.grid)
     assert isinstance(method, Adaptive)
-    for block in blocks_in(lake, run, run.tiles):
-        top, left, bottom, right = block.window.grown(1)
-        if not len(near := tree.query(shapely.box(left, top, right, bottom))):
-            continue
+    blocks, last = blocks_in(lake, run, run.tiles), np.full(len(shapes), -1)
+    top, left, bottom, right = np.array([block.window.grown(1) for block in blocks]).T
+    block_of, parcel_of = tree.query(shapely.box(left, top, right, bottom))
+    np.maximum.at(last, parcel_of, block_of)
+    yield (waiting := Overlay.empty(parcels)).only(last < 0)
+    for number in np.unique(block_of):
+        block, near = blocks[number], parcel_of[block_of == number]
         is_stored = lake.path(detector.scores_url(block)) in work  # else it is an old run
         pixels, scores = (
             detector.read_scores(block) if is_stored else monitor(detector, block, False)
         )
-        indexes, shares = zip(*(_under(run.grid, parcels[n], pixels) for n in near), strict=True)
+        indexes, shares = zip(*(_under(run.grid, shapes[n], pixels) for n in near), strict=True)
         wanted, at = np.unique(np.concatenate(indexes), return_inverse=True)
         if len(wanted):
             require_intact(lake, files_in(manifest, ["events"], [block]))
@@ -102,10 +101,11 @@ def _overlays(
             mapped = on_map(pixels) if on_map else np.full(len(pixels), np.nan)
             found = evidence_of(method, pixels, scores.take(wanted), losses, mapped, cutoff)
             parcel, found = near.repeat([*map(len, indexes)]), Evidence(*(c[at] for c in found))
-            yield (
-                Overlay(parcel, np.concatenate(shares), found),
-                run.last_dates_by_tile[str(block.tile)],
+            waiting = Overlay.join(
+                [waiting, Overlay(parcels, parcel, np.concatenate(shares), found)]
             )
+        yield waiting.only(last == number)
+        waiting = waiting.take(last[waiting.parcel] > number)
 
 
 def _under(grid: Grid, shape: shapely.Geometry, pixels: Pixels) -> tuple[np.ndarray, np.ndarray]:

@@ -15,7 +15,7 @@ from cpd_core.model.places import look_up
 from cpd_core.model.results import Detection
 from cpd_core.plots.cutoff import Cutoff
 
-_FALLS = ("late_fall", "fall", "slight_fall", "weather")
+_FALLS = ("fall", "slight_fall", "weather")
 
 
 class Evidence(NamedTuple):
@@ -44,7 +44,8 @@ class Evidence(NamedTuple):
     smallest: np.ndarray  # loss that would be reported; NaN if the pixel does not count
     unseen: np.ndarray  # before the cut-off, lately, or for years in a row
     barely_seen: np.ndarray
-    last_observed: np.ndarray  # a year; 0 if never
+    last_observed_year: np.ndarray  # 0 if never
+    imagery_until: np.ndarray
     first_year: np.ndarray
     last_year: np.ndarray
     last_intact: np.ndarray
@@ -68,6 +69,7 @@ def evidence_of(
         mapped: (pixel,): the share that is forest on the user's map, or NaN.
     """
     run, count = cutoff.run, len(pixels)
+    last_date = run.last_dates_by_tile[str(run.grid.tiles(pixels.window)[0])]
     years, start = np.array(run.years), run.years.index(cutoff.year)
     pixel = look_up(losses.key, pixels.keys) if len(losses.key) else np.empty(0, int)
     losses, pixel = losses.take(pixel >= 0), pixel[pixel >= 0]
@@ -93,7 +95,7 @@ def evidence_of(
     lost = total(losses.area * (after | (~before & (losses.year >= cutoff.year)))) * weight
     margin = 2 * np.nan_to_num(losses.size_sd)
     unreported = np.maximum(unreported * (unreported >= BY_CHANCE), _withdrawn(found, cutoff))
-    possible = unreported * np.minimum(limits.smallest, 1) * stood
+    possible = unreported * np.minimum(limits.smallest, 1) * weight
     most = total(np.maximum(losses.area, losses.size + margin) * ~before).clip(0, 1) * weight
 
     def extreme(pick: np.ufunc, values: np.ndarray) -> np.ndarray:
@@ -117,10 +119,12 @@ def evidence_of(
         open_land=total(losses.size * (after & ~is_certain)) * weight,
         unmapped=total(losses.size * after) * (cover.is_forest & ~counts),
         possible=possible,
+        late_fall=limits.late_fall * weight,
         smallest=np.where(counts, limits.smallest, np.nan),
         unseen=counts & (unseen | limits.gap | ~cover.is_known),
         barely_seen=counts & barely_seen,
-        last_observed=((scores.observed > 0) * years).max(axis=1),
+        imagery_until=np.full(count, np.datetime64(last_date).astype(int)),
+        last_observed_year=((scores.observed > 0) * years).max(axis=1),
         first_year=extreme(np.fmin, np.maximum(losses.first_year, cutoff.year)),
         last_year=extreme(np.fmax, losses.last_year),
         **{name: np.where(stood, getattr(limits, name), 0) for name in _FALLS},

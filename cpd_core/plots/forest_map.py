@@ -66,6 +66,8 @@ class ForestMap:
                 f"Hansen's forest of {day.year} is {_COVER} less {_LOSS}, and {name} has only one "
                 "of them. Give --forest for each, or the folder that has both."
             )
+        if day.year < 2020 and any("GFC2020" in file.name for file, _ in layers[""]):
+            raise InputError(f"{name} is the forest of 2020, and lacks what was lost since {day}.")
         forest = _parse_codes(codes) if codes else _CANOPY if layers[_COVER] else None
         return cls(name, layers, forest, (day + timedelta(1)).year - 2001)
 

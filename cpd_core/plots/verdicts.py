@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from datetime import date
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,8 +10,7 @@ from cpd_core.grid.grid import Grid
 from cpd_core.model.adaptive.sensitivity import BY_CHANCE, p_value
 from cpd_core.model.events import DATES
 from cpd_core.model.kernels.constants import TRUST
-from cpd_core.model.places import groups_of, touching
-from cpd_core.plots.evidence import Evidence
+from cpd_core.plots.overlay import Overlay, Parcels
 
 WORST_FIRST = ("loss", "cannot_tell", "no_loss")
 NOT_FOREST = "not forest at the cut-off"
@@ -49,157 +47,155 @@ class Verdict:
     imagery_until: date | None = None
 
 
-class Parcels(NamedTuple):
-    """Arrays (parcel,). A parcel is one polygon, point or line of a plot."""
-
-    plot: np.ndarray  # its plot's index
-    area: np.ndarray  # in pixels; 0 for a point or a line
-    extent: np.ndarray  # the same, but a point or a line has all of its pixels
-    hectares: np.ndarray  # of one pixel there
-
-
-class Overlay(NamedTuple):
-    """Arrays with an entry for each pixel of each parcel."""
-
-    parcel: np.ndarray
-    share: np.ndarray  # of the pixel that is in the parcel; 1 for a point
-    pixels: Evidence
-
-
-def parcel_verdicts(grid: Grid, parcels: Parcels, overlay: Overlay) -> pd.DataFrame:
+def parcel_verdicts(grid: Grid, over: Overlay) -> pd.DataFrame:
     """A row for each parcel. Each is judged alone, or a small one would pass for a speck."""
-    (parcel, share, pixels), count = overlay, len(parcels.plot)
-    extent, hectares = parcels.extent, parcels.hectares
-    least = np.maximum(LEAST_HECTARES / hectares, 0.5)
-
-    def total(values: np.ndarray | float) -> np.ndarray:
-        return np.bincount(parcel, np.nan_to_num(values * share), count)
-
-    def extreme(pick: np.ufunc, values: np.ndarray, among: np.ndarray | bool = True) -> np.ndarray:
-        pick.at(each := np.full(count, np.nan), parcel, np.where(among, values, np.nan))
-        return each
-
-    def typical(values: np.ndarray, among: np.ndarray) -> np.ndarray:
-        medians = pd.Series(values[among]).groupby(parcel[among]).median()
-        return medians.reindex(range(count)).to_numpy()
-
-    def patch(amount: np.ndarray) -> np.ndarray:
-        """For each pixel, the sum of `amount` over the touching pixels that have some."""
-        some, sums = np.flatnonzero(amount > 0), np.zeros(len(amount))
-        group = groups_of(touching(pixels.rows[some], pixels.cols[some], parcel[some]), len(some))
-        sums[some] = np.bincount(group, amount[some])[group]
-        return sums
-
-    def matters(amount: np.ndarray) -> np.ndarray:
-        in_one_place = extreme(np.fmax, patch(amount * share)) >= least
-        return in_one_place | (total(amount) >= DOUBT_SHARE * extent)
-
-    def is_suspect(falls: np.ndarray) -> np.ndarray:
-        """Simes's test, which allows for how many pixels there are, and for a wide, slight fall."""
-        order = np.lexsort((-falls, parcel))
-        of, weights = parcel[order], np.minimum(share / np.minimum(extent, 1)[parcel], 1)[order]
-        sizes = np.bincount(of, weights, count)
-        rank = weights.cumsum() - (sizes.cumsum() - sizes)[of]
-        return np.bincount(of, p_value(falls[order]) * sizes[of] <= BY_CHANCE * rank, count) > 0
-
-    # A loss in a pixel on the edge may be a neighbour's. This much of it cannot be.
-    inside = (np.minimum(pixels.certain, 1) - 1 + share).clip(0)
-    mostly_lost = np.bincount(parcel, inside, count) >= extent / 2
-    inside *= (share >= 0.5) | ((extent < 1) | mostly_lost)[parcel]
-    is_wide = np.bincount(parcel, inside, count) >= LOSS_SHARE * extent - 1e-6
-    is_lost = (inside > 0) & (is_wide[parcel] | (patch(inside) >= least[parcel]))
-    has_loss = np.bincount(parcel, is_lost, count) > 0
-
-    forest, known = total(pixels.forest), total(np.isfinite(pixels.forest))
-    stood = (pixels.forest > 0) & (share >= extreme(np.fmax, share)[parcel] / 2)
-    smallest, others = typical(pixels.smallest, stood), (forest - 1).clip(0)
-    # A slight fall that a large parcel shares is a dry year, and not a clearing.
-    shared = np.nan_to_num(typical(pixels.slight_fall, stood)) * others / (others + TRUST)
-    falls = np.maximum(pixels.fall, pixels.slight_fall - shared[parcel])
-    reported = pixels.certain + pixels.undated + pixels.open_land
-    reasons = {
-        "outside the imagery": total(1.0) < (1 - _MAX_UNSEEN) * extent,
-        "not observed": total(pixels.unseen) > _MAX_UNSEEN * extent,
-        "a loss near the cut-off": matters(pixels.undated),
-        "a loss on land that may not have been forest": matters(pixels.open_land),
-        "too little of the last season seen": total(pixels.barely_seen) > _MAX_UNSEEN * extent,
-        "a fall was taken for weather": is_suspect(pixels.weather),
-        # It must be possible to see the loss of half of its largest part within one pixel.
-        "too small for the pixel": extreme(np.fmax, share) < np.minimum(2 * smallest, 0.99),
-        "too close to call": matters(reported + pixels.possible)
-        | is_suspect(falls)
-        | (smallest > 1),
-        "a fall on the latest dates": matters(pixels.late_fall),
+    parcels, parcel, share, pixels = over.parcels, over.parcel, over.share, over.pixels
+    reported, lost = pixels.certain + pixels.undated + pixels.open_land, _certain_losses(over)
+    is_lost, has_loss = lost > 0, over.sum(lost) > 0
+    stood = (pixels.forest > 0) & (share >= over.extreme(np.fmax, share)[parcel] / 2)
+    smallest, forest = over.median(pixels.smallest, stood), over.area(pixels.forest)
+    doubts = _doubts(over, reported, smallest, stood)
+    is_unsure = np.any([*doubts.values()], axis=0)
+    reasons = doubts | {
+        "a loss on land that the map does not call forest": _matters(over, pixels.unmapped),
+        NOT_FOREST: forest <= _MAX_UNSEEN * parcels.extent,
+        "only specks of loss": over.area(reported) > 0,
     }
-    remarks = {
-        "a loss on land that the map does not call forest": matters(pixels.unmapped),
-        NOT_FOREST: forest <= _MAX_UNSEEN * extent,
-        "only specks of loss": total(reported) > 0,
-    }
-    is_unsure, is_seen = np.any([*reasons.values()], axis=0), total(1.0) > 0
-    reason = np.select([has_loss, *(reasons | remarks).values()], ["", *reasons | remarks], "")
     # Specks that were let pass, and slivers at the edge, say little of the parcel.
-    chance = pixels.chance * np.minimum(2 * share / np.minimum(extent, 1)[parcel], 1)
+    chance = pixels.chance * np.minimum(2 * share / np.minimum(parcels.extent, 1)[parcel], 1)
     chance *= is_unsure[parcel] | (reported + pixels.possible == 0)
-    chance = np.where(has_loss[parcel], pixels.chance * is_lost, chance)
-    # A clearing's rim may lie in the next pixel, and be too small to be reported there.
-    near = np.flatnonzero(has_loss[parcel])
-    pairs = near[touching(pixels.rows[near], pixels.cols[near], parcel[near])]
-    most, rim = pixels.most.copy(), pairs[is_lost[pairs].any(axis=1)]
-    most[rim] = np.fmax(most[rim], pixels.smallest[rim].clip(0, 1))
-    # The place to look at is the most changed pixel of the largest patch.
-    amount = np.where(has_loss[parcel], inside * is_lost, reported * share)
-    ranked = np.lexsort((pixels.cols, pixels.rows, amount, patch(amount)))
-    ranked, places = ranked[amount[ranked] > 0], np.full((2, count), np.nan)
-    places[:, parcel[ranked]] = grid.centres(pixels.rows[ranked], pixels.cols[ranked])
-    amounts = {
-        "lost_hectares": total(pixels.lost),
-        "lost_hectares_low": np.bincount(parcel, (pixels.least - 1 + share).clip(0), count),
-        "lost_hectares_high": np.bincount(
-            parcel, np.maximum(np.minimum(most, share), pixels.lost * share), count
-        ),
-        "smallest_visible_hectares": np.where(
-            smallest > 1, np.inf, np.maximum(smallest, np.minimum(least, DOUBT_SHARE * extent))
-        ),
+    speck = np.minimum(_least_patch(parcels), DOUBT_SHARE * parcels.extent)
+    areas = {
+        **_range_of(over, is_lost),
+        "smallest_visible_hectares": np.where(smallest > 1, np.inf, np.maximum(smallest, speck)),
         "forest": forest,
-        "known": known,
+        "known": over.area(np.isfinite(pixels.forest)),
+        "mapped": over.area(pixels.is_mapped),
     }
-    return pd.DataFrame(
-        {
-            "plot": parcels.plot,
-            "rank": np.select([has_loss, is_unsure], [0, 1], 2),
-            "reason": reason,
-            "p_loss": extreme(np.fmax, chance),
-            "plot_hectares": np.where(parcels.area > 0, parcels.area * hectares, np.nan),
-            "last_observed_year": extreme(np.fmin, pixels.last_observed),
-            "loss_lon": places[0],
-            "loss_lat": places[1],
-            "is_mapped": total(pixels.is_mapped) > known / 2,
-            "last_year": extreme(np.fmax, pixels.last_year, is_lost),
-            **{n: extreme(np.fmin, getattr(pixels, n), is_lost) for n in ("first_year", *DATES)},
-            **{n: np.where(is_seen, each * hectares, np.nan) for n, each in amounts.items()},
-        }
+    columns = {
+        "plot": parcels.plot,
+        "rank": np.select([has_loss, is_unsure], [0, 1], 2),
+        "reason": np.select([has_loss, *reasons.values()], ["", *reasons], ""),
+        "p_loss": over.extreme(
+            np.fmax, np.where(has_loss[parcel], pixels.chance * is_lost, chance)
+        ),
+        "plot_hectares": np.where(parcels.area > 0, parcels.area * parcels.hectares, np.nan),
+        "last_year": over.extreme(np.fmax, pixels.last_year, is_lost),
+        **_place_of(grid, over, np.where(has_loss[parcel], lost, reported * share)),
+    }
+    for name in "first_year", *DATES:
+        columns[name] = over.extreme(np.fmin, getattr(pixels, name), is_lost)
+    for name in "last_observed_year", "imagery_until":
+        columns[name] = over.extreme(np.fmin, getattr(pixels, name))
+    hectares = np.where(over.area(1.0) > 0, parcels.hectares, np.nan)
+    return pd.DataFrame(columns | {name: area * hectares for name, area in areas.items()})
+
+
+def _least_patch(parcels: Parcels) -> np.ndarray:
+    return np.maximum(LEAST_HECTARES / parcels.hectares, 0.5)
+
+
+def _certain_losses(over: Overlay) -> np.ndarray:
+    """The share of each pixel that makes its parcel's verdict `loss`."""
+    extent, parcel = over.parcels.extent, over.parcel
+    # A loss in a pixel on the edge may be a neighbour's. This much of it cannot be.
+    inside = (np.minimum(over.pixels.certain, 1) - 1 + over.share).clip(0)
+    inside *= (over.share >= 0.5) | ((extent < 1) | (over.sum(inside) >= extent / 2))[parcel]
+    is_wide = over.sum(inside) >= LOSS_SHARE * extent - 1e-6
+    return inside * (is_wide[parcel] | (over.patch(inside) >= _least_patch(over.parcels)[parcel]))
+
+
+def _doubts(
+    over: Overlay, reported: np.ndarray, smallest: np.ndarray, stood: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Each reason for `cannot_tell`, and the parcels that have it. The first is the one given."""
+    pixels, extent = over.pixels, over.parcels.extent
+    # A slight fall that a large parcel shares is a dry year, and not a clearing.
+    others = (over.area(pixels.forest) - 1).clip(0)
+    shared = np.nan_to_num(over.median(pixels.slight_fall, stood)) * others / (others + TRUST)
+    falls = np.maximum(pixels.fall, pixels.slight_fall - shared[over.parcel])
+    doubtful = np.fmax(reported + pixels.possible, _suspected(over, falls))
+    return {
+        "outside the imagery": over.area(1.0) < (1 - _MAX_UNSEEN) * extent,
+        "not observed": over.area(pixels.unseen) > _MAX_UNSEEN * extent,
+        "a loss near the cut-off": _matters(over, pixels.undated),
+        "a loss on land that may not have been forest": _matters(over, pixels.open_land),
+        "too little of the last season seen": over.area(pixels.barely_seen) > _MAX_UNSEEN * extent,
+        "a fall was taken for weather": _matters(over, _suspected(over, pixels.weather)),
+        # It must be possible to see the loss of half of its largest part within one pixel.
+        "too small for the pixel": over.extreme(np.fmax, over.share) < (2 * smallest).clip(0, 0.99),
+        "too close to call": _matters(over, doubtful) | (smallest > 1),
+        "a fall on the latest dates": _matters(over, pixels.late_fall),
+    }
+
+
+def _matters(over: Overlay, amount: np.ndarray) -> np.ndarray:
+    """Whether what may have been lost is enough, in one place or in all, to rule out `no_loss`."""
+    largest = over.extreme(np.fmax, over.patch(amount * over.share))
+    return (largest >= _least_patch(over.parcels)) | (
+        over.area(amount) >= DOUBT_SHARE * over.parcels.extent
     )
 
 
-def plot_verdicts(ids: list[str], parcels: pd.DataFrame, map_name: str | None) -> list[Verdict]:
+def _suspected(over: Overlay, falls: np.ndarray) -> np.ndarray:
+    """The smallest loss in each pixel whose fall stands out among its parcel's pixels.
+
+    This is Benjamini and Hochberg's test, which allows for how many of them there are.
+    """
+    weights = np.minimum(over.share / np.minimum(over.parcels.extent, 1)[over.parcel], 1)
+    sizes, order = over.sum(weights), np.lexsort((-falls, over.parcel))
+    rank = np.empty(len(order))
+    rank[order] = weights[order].cumsum() - (sizes.cumsum() - sizes)[over.parcel[order]]
+    passes = p_value(falls) * sizes[over.parcel] <= BY_CHANCE * rank
+    least = over.extreme(np.fmin, falls, passes)[over.parcel]
+    return np.where(falls >= least, over.pixels.smallest.clip(0, 1), 0)
+
+
+def _range_of(over: Overlay, is_lost: np.ndarray) -> dict[str, np.ndarray]:
+    """In a pixel on the edge, the loss may lie as far inside or outside as it can."""
+    pixels, share, most = over.pixels, over.share, over.pixels.most.copy()
+    # A clearing's rim may lie in the next pixel, and be too small to be reported there.
+    pairs = over.neighbours((over.sum(is_lost) > 0)[over.parcel])
+    rim = pairs[is_lost[pairs].any(axis=1)]
+    most[rim] = np.fmax(most[rim], pixels.smallest[rim].clip(0, 1))
+    return {
+        "lost_hectares": over.area(pixels.lost),
+        "lost_hectares_low": over.sum((pixels.least - 1 + share).clip(0)),
+        "lost_hectares_high": over.sum(np.maximum(np.minimum(most, share), pixels.lost * share)),
+    }
+
+
+def _place_of(grid: Grid, over: Overlay, amount: np.ndarray) -> dict[str, np.ndarray]:
+    """Where to look: at the most changed pixel of the largest patch."""
+    rows, cols = over.pixels.rows, over.pixels.cols
+    ranked = np.lexsort((cols, rows, amount, over.patch(amount)))
+    ranked, places = ranked[amount[ranked] > 0], np.full((2, len(over.parcels.plot)), np.nan)
+    places[:, over.parcel[ranked]] = grid.centres(rows[ranked], cols[ranked])
+    return {"loss_lon": places[0], "loss_lat": places[1]}
+
+
+def plot_verdicts(ids: list[str], parcels: pd.DataFrame, map_name: str) -> list[Verdict]:
     """Combine the rows of each plot's parcels. A plot gets the worst of their verdicts."""
-    plots = parcels.sort_values("rank", kind="stable").groupby("plot")
+    plots = parcels.sort_values(
+        ["rank", "lost_hectares", "reason"], ascending=[True, False, False]
+    ).groupby("plot")
     sums = ["plot_hectares", "lost_hectares", "lost_hectares_low", "lost_hectares_high"]
     rows = pd.concat(
         [
             plots[["rank", "reason", "loss_lon", "loss_lat"]].first(),
-            plots[[*sums, "forest", "known"]].sum(min_count=1),
+            plots[[*sums, "forest", "known", "mapped"]].sum(min_count=1),
             plots[["first_year", "last_observed_year", *DATES, "imagery_until"]].min(),
-            plots[["p_loss", "last_year", "smallest_visible_hectares", "is_mapped"]].max(),
+            plots[["p_loss", "last_year", "smallest_visible_hectares"]].max(),
         ],
         axis=1,
     )
     rows["verdict"] = np.array(WORST_FIRST)[rows.pop("rank")]
-    forest, known, is_mapped = (rows.pop(name) for name in ("forest", "known", "is_mapped"))
+    forest, known, mapped = (rows.pop(name) for name in ("forest", "known", "mapped"))
     rows["forest_share"] = forest / known.where(known > 0)
     rows["forest_hectares"] = forest.where((known > 0) & (rows.plot_hectares > 0))
-    rows["forest_source"] = is_mapped.map({True: map_name, False: "the record"}).where(known > 0)
+    sources = [map_name, f"{map_name} and the record"], "the record"
+    rows["forest_source"] = np.select([mapped > (1 - _MAX_UNSEEN) * known, mapped > 0], *sources)
+    rows["forest_source"] = rows.forest_source.where(known > 0)
     rows.loc[(rows.reason == NOT_FOREST) & (rows.forest_share > _MAX_UNSEEN), "reason"] = ""
     rows = rows.replace(
         {"reason": "", "smallest_visible_hectares": np.inf, "last_observed_year": 0}, np.nan

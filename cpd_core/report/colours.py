@@ -41,7 +41,7 @@ class Colours(NamedTuple):
             rgb = colormaps["BrBG"](0.1 + 0.85 * share.clip(0, 1) ** 1.5)[..., :3]
         else:
             white = np.array([_WHITE.get(band, _BRIGHT) for band in self.bands], np.float32)
-            white[2] *= 1.8 if self.bands[1:] == ("green", "green") != self.bands[:2] else 1
+            white[2] *= 1.5 if self.bands[1:] == ("green", "green") != self.bands[:2] else 1
             rgb = (np.moveaxis(values, 0, -1) / white).clip(0, 1) ** (1 / _GAMMA)
         is_seen = (values != MISSING).all(axis=0)
         return (255 * np.concatenate([rgb, is_seen[..., None]], axis=-1)).astype(np.uint8)

@@ -143,12 +143,13 @@ def encode(
         "change_year": np.where(old, NEVER, numbers("change_year")),
         "status": status,
         "p_change": numbers("p_change", 100),
-        "size": numbers("fraction", 100),
     }
     for name in legends.keys() & {"to_class", "settled_class"}:
         codes[name] = index(name, classes)
     for name in legends.keys() & {"first_loss_year", "recovery_year"}:
         codes[name] = numbers(name)
+    if "size" in legends:
+        codes["size"] = numbers("fraction", 100)
     if "losses" in legends:
         codes["losses"] = np.minimum(numbers("losses"), _MANY)
     return {name: np.where(no_data, legends[name].nodata, codes[name]) for name in sorted(codes)}

@@ -38,6 +38,7 @@ def draw_maps(lake: Lake, run: Run, zones: np.ndarray) -> dict[str, Picture]:
     scored = run.scores.get("concordance") is not None
     legends = layers.legends(run.years, run.classes, scored, bool(run.model), run.has_trajectories)
     legends.pop("first_loss_year", None)
+    del legends["size"]
     if "settled_class" in legends:
         del legends["to_class"]
     read = _read_points if run.points else _read_images

@@ -79,6 +79,7 @@ def _plot(name: str, row: dict[str, Any]) -> dict[str, Any]:
         row.get("reason")
     )
     found = {"name": name, "text": f"{text}.", "verdict": verdict, "cutoff": row.get("cutoff")}
+    found["seen"] = seen or None
     if row.get("loss_lon") not in (None, ""):
         found |= {"lon": float(row["loss_lon"]), "lat": float(row["loss_lat"])}
     return found
@@ -147,6 +148,7 @@ class Features:
             "name": row["patch_id"],
             "text": text,
             "year": row["year"],
+            "seen": str(row["first_seen"] or row["year"]),
             "lon": row["lon"],
             "lat": row["lat"],
         }
@@ -165,7 +167,7 @@ class Features:
         if self.run.points:
             name, table = "point_id", "(from alerts where status = 'confirmed')"
         rows = self._rows(f"""select {name} as name, lon, lat, confirmed,
-                {"null" if self.run.points else "hectares"} as hectares, year(first_seen) as year
+                {"null" if self.run.points else "hectares"} as hectares, first_seen::text as seen
             from {table} where confirmed >= '{self.run.last_date - RECENT}'
                 or {name} in (select {name} from new_alerts)
             order by confirmed desc, hectares desc, name limit {MOST_SHOWN}""")

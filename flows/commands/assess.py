@@ -30,9 +30,8 @@ def main(options: Namespace) -> None:
         interval = f"{row['hectares']:,.0f} ± {row['hectares_margin']:,.0f}"
         print(f"{row['status']:<18}{row['mapped_hectares']:>14,.0f}{interval:>28}")
     for title, rows in summary.losses_by_year_and_zone(estimates).items():
-        print(
-            f"\n{'Loss by ' + title:<18}{'Mapped, ha':>14}{'Estimated, ha (95%)':>28}{'Sampled':>10}"
-        )
+        heads = f"Loss by {title}", "Mapped, ha", "Estimated, ha (95%)", "Sampled"
+        print("\n" + _LINE.format(*heads))
         for name, row in rows:
             mapped, *ends = (summary.amount(run, row[key]) for key in SCHEMA.names[3:7])
             interval = "{} ({} to {})".format(*ends)

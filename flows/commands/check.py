@@ -6,7 +6,6 @@ import sys
 from argparse import Namespace
 from collections import Counter
 from datetime import date
-from functools import partial
 
 import pyarrow as pa
 
@@ -37,7 +36,6 @@ _HEADS = {
     "first_seen": "First seen",
     "reason": "Remark",
 }
-say = partial(print, file=sys.stderr)
 
 
 def main(options: Namespace) -> None:
@@ -73,20 +71,19 @@ def main(options: Namespace) -> None:
 
     _print(table, options.csv)
     counts = ", ".join(f"{n:,} {name}" for name, n in Counter(r.verdict for r in rows).items())
-    say(
+    _say(
         f"\n{counts}, after {cutoff.day} and up to {run.last_date}. This is screening at "
         f"{run.grid.pixel_metres:.0f} m, not proof.",
         *notes,
         *(f"Warning: {caution}" for caution in summary.cautions(run)),
-        sep="\n",
     )
     if outputs and (paged := sum(row.p_loss is not None for row in rows)) > options.pages:
-        say(f"The dossier has pages for {options.pages:,} of {paged:,} plots. --pages sets that.")
+        _say(f"The dossier has pages for {options.pages:,} of {paged:,} plots. --pages sets that.")
     for out, suffix in outputs.items():
-        say("Dossier: " if suffix == DOSSIER else "Verdicts:", out)
+        _say(f"Dossier:  {out}" if suffix == DOSSIER else f"Verdicts: {out}")
     for out in [out for out, suffix in outputs.items() if suffix != DOSSIER][:1]:
         view = ["cpd", "view", "--lake", lake_url or f"{folder}/job.toml", "--plots", out]
-        say("Map:     ", shlex.join(view))
+        _say(f"Map:      {shlex.join(view)}")
 
 
 def _lake_of(options: Namespace) -> str | None:
@@ -116,10 +113,15 @@ def _fetch(
 
     year = after if isinstance(after, int) else after.year
     job = job_for(folder, plots.shapes, year, source_from(options), options.product)
-    say(f"Job      {job.file}\nLooking for imagery around {len(plots.plots):,} plot(s)…")
+    _say(f"Job      {job.file}\nLooking for imagery around {len(plots.plots):,} plot(s)…")
     plan = make_plan(job, keep_searches=not options.dry_run)
-    say(preview(plan))
+    _say(preview(plan))
     return None if options.dry_run else (plan.setup.lake, run_plan(plan))
+
+
+def _say(*lines: str) -> None:
+    """Standard output is for the table alone."""
+    print(*lines, sep="\n", file=sys.stderr)
 
 
 def _print(table: pa.Table, as_csv: bool) -> None:

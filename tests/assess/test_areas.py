@@ -1,16 +1,19 @@
 import csv
+import re
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from cpd_core.assess.olofsson import estimate
+from cpd_core.assess.olofsson import estimate, part_of
 from cpd_core.assess.scores import Comparison, paper_accuracies, scores_of
 from cpd_core.lake.layout import Lake
 from cpd_core.lake.runs import read_run
 from cpd_core.storage.store import Storage
 from flows.cli import main
 from tests.helpers import changes, query
+from tests.places.conftest import forest  # noqa: F401
 
 close = np.testing.assert_allclose
 
@@ -88,3 +91,49 @@ def test_a_labelled_sample_gives_estimates(scene_lake, tmp_path, capsys):
     )
     assert found["changed"]["hectares_margin"] == pytest.approx(1.96 * missed)
     assert b"Olofsson" in lake.storage.read(lake.report(read_run(lake).run_id))
+
+
+def test_a_part_has_olofssons_area_and_an_interval_that_covers_even_a_rare_one(rng):
+    drawn, mapped = np.array([50, 50, 50]), np.array([9000.0, 800, 200])
+    truth = np.array(
+        [[0.02, 0.9, 0.5], [0, 1, 0], [0.002, 0.1, 0.05], [0, 0.01, 0], [0.001, 0.98, 0.3]]
+    )
+    for shares in truth:
+        hits = rng.binomial(drawn, shares, (2000, 3))
+        area, low, high = part_of(hits, drawn, mapped)
+        counts = np.column_stack([hits[0], drawn - hits[0], 0 * drawn])
+        assert area[0] == pytest.approx(estimate(counts, mapped).area[0])
+        assert np.mean((low <= shares @ mapped) & (shares @ mapped <= high)) > 0.94
+    large = np.full(3, 20_000)
+    (area, low, high), hits = part_of((large * truth[:1]), large, mapped)[:, 0], large * truth[0]
+    margin = estimate(np.column_stack([hits, large - hits, 0 * large]), mapped).area_margin[0]
+    close([area - low, high - area], margin, rtol=0.05)
+
+
+def test_losses_are_estimated_by_year_and_zone(forest, tmp_path, capsys):  # noqa: F811
+    lake = Lake(str(shutil.copytree(forest.lake, tmp_path / "lake")), Storage())
+    path, at = tmp_path / "sample.csv", ["--lake", lake.root]
+    assert main(["sample", str(path), "--per-stratum", "72", *at]) == 0  # every cleared pixel
+    mapped = changes(lake).to_pandas()[["tile", "row", "col", "status", "change_year"]]
+    sample = pd.read_csv(path).drop(columns="change_year").merge(mapped)
+    sample["label"] = sample.status
+    sample.loc[sample.index[sample.change_year == 2008][0], "change_year"] = None
+    sample.to_csv(path, index=False)
+    assert main(["assess", str(path), *at]) == 0
+    assert re.search(
+        r"Loss by year.*2004 +193 +193 \(.*Loss by zone.*west", capsys.readouterr().out, re.S
+    )
+
+    found = query(lake, "from loss_estimates").to_pandas().fillna({"zone": ""})
+    found = found.set_index(["zone", "period"])
+    pixels = (found.hectares / read_run(lake).pixel_hectares).round(6)
+    assert pixels[""][lambda each: each > 0].to_dict() == {
+        "all years": 72,
+        "2004": 36,
+        "2008": 35,
+        "year not labelled": 1,
+    }
+    assert pixels["west", "all years"] == pixels["west", "2004"] == 18
+    assert (found.hectares_low <= found.hectares).all()
+    assert found.hectares_high["", "2006"] > 0 == found.hectares_high["far away", "all years"]
+    assert "Loss by zone" in lake.storage.read(lake.report(read_run(lake).run_id)).decode()

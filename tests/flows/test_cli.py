@@ -70,9 +70,11 @@ def test_demo_on_s3_gives_the_rows_that_it_gives_on_disk(
 ):
     monkeypatch.chdir(tmp_path)
     assert main(["demo"]) == 0
-    printed = capsys.readouterr().out
+    printed, said = capsys.readouterr()
     assert "synthetic" in printed
-    assert os.path.exists(printed.rpartition("Report:")[2].strip())
+    assert "a new loss is confirmed at" in printed and "cpd view --lake" in said
+    for name in "Report", "Dossier", "Verdicts":
+        assert os.path.exists((printed + said).rpartition(f"{name}:")[2].split()[0])
     assert main(["demo", "--scene", f"{s3}/scene", "--lake", f"{s3}/lake"]) == 0
     on_disk = changes(Lake(str(tmp_path / "cpd-demo/lake"), Storage()))
     assert len(on_disk) == 48 * 72

@@ -21,7 +21,7 @@ _RIGHT = {}
 KINDS = [
     *("lake.json", "runs/*", "models/*", "pixel_years/*/*/*/*", "maps/*/*"),
     *("changes/*/*/*", "events/*/*/*", "trajectories/*/*/*", "new_changes/*/*/*", "areas/*/*"),
-    *("alerts/*/*/*", "new_alerts/*/*"),
+    *("alerts/*/*/*", "new_alerts/*/*", "patches/*/*"),
     *(f"reports/*/{name}" for name in ("files.json", "run.json", "report.html", "zones.gpkg")),
     *(f"work/{kind}/*" for kind in ("scores", "summaries", "states", "weights", "told")),
     *("work/ingested/*", "work/samples/*"),

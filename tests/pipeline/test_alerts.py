@@ -1,16 +1,14 @@
 """Over any series of runs, `new_alerts` tells of each confirmed loss once."""
 
 import shutil
-from datetime import date
 from pathlib import Path
 
-import pyarrow as pa
 import pytest
 
-from cpd_core.lake.runs import read_run
-from cpd_core.report.alerts import MOST_PLACES, message_of
+from cpd_core.report.alerts import message_of
 from flows.cli import main
 from tests.helpers import Plots, lake_of, query, run_directly
+from tests.places.conftest import forest  # noqa: F401
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
@@ -105,21 +103,16 @@ def test_a_gutted_run_before_is_no_flood(plots, gone):
     assert told(plots, "2004-241") == ["w2"]
 
 
-def alerts_at(places):
-    fixed = {"point_id": None, "lat": -11.0, "first_seen": date(2004, 6, 9), "size": 0.5}
-    fixed |= {"confirmed": date(2004, 6, 25)}
-    rows = [fixed | {"tile": t, "row": row, "col": col, "lon": 1.0 * col} for t, row, col in places]
-    return pa.Table.from_pylist(rows)
-
-
-def test_pixels_that_touch_are_one_place_and_count_once(scene_lake):
-    run, alone = read_run(scene_lake), ("h12v10", 9, 9)
-    across_tiles = [("h12v10", 5, 2399), ("h13v10", 6, 0), ("h13v10", 6, 1)]
-    message = message_of(run, alerts_at([alone, alone, *across_tiles]))
-    sizes = [place["hectares"] / run.pixel_hectares for place in message["places"]]
-    assert sizes == pytest.approx([3, 1], rel=0.01)
-    assert message["hectares"] == pytest.approx(4 * run.pixel_hectares, rel=0.01)
-    assert message["text"].startswith("Synthetic scene: a new loss is confirmed at 2 places, on 8")
-
-    many = message_of(run, alerts_at([("h12v10", 0, 2 * n) for n in range(150)]))
-    assert (many["count"], len(many["places"])) == (150, MOST_PLACES)
+def test_alerts_are_grouped_by_patch_across_tiles(forest, tmp_path, monkeypatch):  # noqa: F811
+    run_directly(forest.job(tmp_path, last_year=2007))
+    run = run_directly(job := forest.job(tmp_path))
+    (patch,) = query(lake_of(job), "from patches where year = 2008").to_pylist()
+    rows = query(lake_of(job), "select distinct tile, patch_id from new_alerts").to_pylist()
+    assert [row["patch_id"] for row in rows] == [patch["patch_id"]] * 2
+    message = message_of(lake_of(job), run)
+    (place,) = message["places"]
+    assert (place["patch_id"], place["first_seen"]) == (patch["patch_id"], "2008-05-08")
+    assert place["hectares"] == message["hectares"] == pytest.approx(patch["hectares"], abs=0.01)
+    assert message["text"].endswith("a new loss is confirmed at 1 place, on 193.2 ha.")
+    monkeypatch.setattr("cpd_core.report.alerts.MOST_PLACES", 0)
+    assert message_of(lake_of(job), run) == message | {"places": []}

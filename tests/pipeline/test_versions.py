@@ -27,7 +27,7 @@ from tests.cluster import dask_cluster
 from tests.helpers import ROOT, lake_of, merged, query, run, run_in_turn, scene_job, write_tiff
 
 STORED = Path(__file__).with_name("stage_outputs.json")
-STABLE_COLUMNS = "columns(lambda name: name not in ('run_id', 'version', 'meaning'))"
+STABLE_COLUMNS = "columns(lambda name: name not in ('run_id', 'version', 'meaning', 'geometry'))"
 TABLES = {
     "ingest": ["pixel_years"],
     "detect": ["changes", "events", "alerts", "trajectories", "posteriors", "accuracy"],

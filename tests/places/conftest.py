@@ -13,6 +13,7 @@ from cpd_core.grid.sinusoidal import modis_grid
 from cpd_core.grid.window import Window
 from cpd_core.products.season import Season
 from tests.helpers import run_in_turn, source_job, write_tiff
+from tests.places.farms import write_landsat
 
 GRID, WINDOW = modis_grid(4800), Window(48800, 62388, 48824, 62412)
 SCRIPT = "<img src=x onerror=alert(1)> 森林"
@@ -104,3 +105,10 @@ def forest(tmp_path_factory):
     zones = {"url": save_shapes(folder / "zones.geojson", ZONES)}
     run_in_turn(made.job(made.lake, name=SCRIPT, zones=zones))
     return made
+
+
+@pytest.fixture(scope="session")
+def frontier(tmp_path_factory):
+    """The job of tests/places/farms.py, which has been run."""
+    run_in_turn(job := write_landsat(tmp_path_factory.mktemp("frontier")))
+    return job

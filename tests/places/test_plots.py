@@ -2,19 +2,19 @@
 
 import csv
 import io
+from functools import cache
 
 import pytest
 import shapely
 
-from benchmarks import plots, sites
-from cpd_core.plots.verdicts import Verdict, plot_verdict
+from benchmarks import plots
 from flows.cli import main
 from tests.helpers import run_in_turn
 from tests.places.conftest import GRID, save_shapes, shape_at
 
 CASES = {
     "cleared since": (shape_at(1, 11, 4, 14), "loss", ""),
-    "cleared before": (shape_at(1, 1, 4, 4), "no_loss", ""),
+    "cleared before": (shape_at(1, 1, 4, 4), "no_loss", "not forest at the cut-off"),
     "standing": (shape_at(14.5, 2.5, 18.5, 6.5), "no_loss", ""),
     "standing, over two tiles": (shape_at(16, 10, 18, 14), "no_loss", ""),
     "a point in the clearing": (shape_at(2.5, 12.5, 2.5, 12.5), "loss", ""),
@@ -80,14 +80,18 @@ def test_every_plot_gets_its_verdict_in_order(forest, tmp_path, capsys):
     assert 0 < float(standing["smallest_visible_hectares"]) < GRID.pixel_hectares / 2
 
 
-def test_a_plot_is_seen_no_better_than_its_worst_parcel():
-    clear = Verdict("a", "no_loss", None, 0.0, None, None, 0.0, 50.0, 2010, 1.5)
-    unseen = Verdict("a", "cannot_tell", "not observed", 0.1, None, None, 0.0, 20.0, None, None)
-    outside = Verdict("a", "cannot_tell", "outside the imagery", plot_hectares=20.0)
-    for other, expected in (unseen, (None, None)), (outside, (2010, 1.5)):
-        plot = plot_verdict("a", [clear, other])
-        assert (plot.last_observed_year, plot.smallest_visible_hectares) == expected
-        assert (plot.reason, plot.plot_hectares) == (other.reason, 70.0)
+def test_a_plot_is_seen_no_better_than_its_worst_parcel(forest, tmp_path, capsys):
+    clear, fields = shape_at(14, 2, 18, 6), shape_at(1, 1, 5, 5)
+    others = shape_at(20, 20, 24, 24), shape_at(50, 50, 54, 54), fields
+    path = save_shapes(tmp_path / "p.geojson", [("a", clear | other) for other in others])
+    rows = check(capsys, forest.lake, path, 2006)
+    assert [(r["reason"], r["last_observed_year"], r["forest_share"]) for r in rows] == [
+        ("not observed", "2007", "1.0"),
+        ("outside the imagery", "2010", "1.0"),
+        ("", "2010", "0.5"),
+    ]
+    for row in rows:
+        assert float(row["plot_hectares"]) == pytest.approx(32 * GRID.pixel_hectares, rel=0.001)
 
 
 def test_a_row_with_no_place_is_kept(forest, tmp_path, capsys):
@@ -112,19 +116,40 @@ def test_a_table_of_points_with_repeated_and_blank_ids(forest, tmp_path, capsys)
         assert "must be from 2001 to 2009" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("name", plots.AFTER)
-def test_real_clearings_are_seldom_called_no_loss(data, name, tmp_path, no_report):
-    run_in_turn(job := sites.job_of(name, str(tmp_path)))
-    for kind, counts in plots.verdicts(name, job.lake, plots.AFTER[name]).items():
-        right, wrong = (
-            ("no_loss", "loss") if kind in ("no record", "forest") else ("loss", "no_loss")
-        )
-        assert counts[wrong] < 0.1 * counts.total()
-        assert kind == "cleared" or counts[right] > 0.4 * counts.total()  # the next test has those
+@pytest.fixture(scope="module")
+def shares(data, tmp_path_factory):
+    """By the reference's kind and the kind of plot, the share of each verdict at a site."""
+
+    @cache
+    def of(site):
+        counts = plots.score(site, str(tmp_path_factory.mktemp("site")), run_in_turn)
+        return {key: {v: n[v] / n.total() for v in plots.VERDICTS} for key, n in counts.items()}
+
+    return of
 
 
-@pytest.mark.xfail(strict=True, reason="most of them are under the least size of a loss")
-def test_paras_small_clearings_are_often_called_loss(data, tmp_path, no_report):
-    run_in_turn(job := sites.job_of("para", str(tmp_path)))
-    counts = plots.verdicts("para", job.lake, plots.AFTER["para"])["cleared"]
-    assert counts["loss"] > 0.4 * counts.total()
+@pytest.mark.xdist_group("plots")
+@pytest.mark.parametrize("site", plots.SITES)
+def test_real_plots_get_the_right_verdict(shares, no_report, site):
+    for (kind, plot), found in shares(site).items():
+        if kind in ("intact", "old fields"):
+            is_one_large_pixel = plot == "point" and site != "bolivia"
+            assert found["loss"] <= 0.015
+            assert found["no_loss"] >= (0.4 if is_one_large_pixel else 0.85)
+        else:
+            assert found["no_loss"] <= (0.03 if site == "bolivia" else 0.1)
+            assert site == "para" or found["loss"] > 0.4
+
+
+@pytest.mark.xdist_group("plots")
+@pytest.mark.xfail(strict=True, reason="many show no fall, or one under the least size of a loss")
+@pytest.mark.parametrize(
+    ("site", "kind", "verdict", "low", "high"),
+    [
+        ("british_columbia", "cut block", "no_loss", 0, 0.03),
+        ("para", "cleared", "no_loss", 0, 0.05),
+        ("para", "cleared", "loss", 0.4, 1),
+    ],
+)
+def test_aims_for_clearings_at_250_m(shares, no_report, site, kind, verdict, low, high):
+    assert low <= shares(site)[kind, "point"][verdict] <= high

@@ -45,13 +45,16 @@ def sensitivity(scores: Scores, events: Events, start: int, by_area: bool) -> Se
     least = median(path.smallest[:, start - 1 : start + 1])
     smallest = np.maximum(least, _PLAIN * noise * _error(seen, start))
 
+    # Greenness also falls in the patches that a dry year hits. So a fall must be near the size of
+    # a loss, and beyond the dips that the pixel had before.
+    steps = (index - shifted(running_median(index, 2, 0), 1, np.nan))[:, :start]
+    is_loss = _near_a_loss(events, index.shape)
+    dips = np.fmax.reduce(steps * ~is_loss[:, :start], axis=1, initial=0)
     falls, slight = [], [np.zeros(len(index))]
     for year in start, index.shape[1] - 1:
         lower = median(index[:, year:]) - _level_before(index, events, year)
-        error = _error(seen, year)
-        # Greenness also falls in the patches that a dry year hits, so this is a coarser test.
-        falls.append(lower / (smallest / 2 * error / _error(seen, start)))
-        slight.append(lower / (-ndtri(BY_CHANCE) * noise * error))
+        falls.append(lower / np.clip(dips, smallest / 2, smallest))
+        slight.append(lower / (-ndtri(BY_CHANCE) * noise * _error(seen, year)))
     # A small clearing need not last, since it is soon overgrown.
     asked = index[:, start:]
     limit = -ndtri(BY_CHANCE / asked.shape[1]) * noise * _error(seen[:, : start + 1], start)
@@ -62,7 +65,7 @@ def sensitivity(scores: Scores, events: Events, start: int, by_area: bool) -> Se
     set_aside = steps / smallest[:, None]
     set_aside[:, -1] *= shared[:, -1] > steps[:, -1] / 2  # else it is a dip that may yet last
     set_aside[shared > LARGE_STEP] = np.inf  # as the run warns, that may be a wide fire
-    set_aside[_near_a_loss(events, index.shape)[:, start:]] = 0
+    set_aside[is_loss[:, start:]] = 0
 
     unseen_for = (earliest(seen) - latest(seen) - 1)[:, start:]
     return Sensitivity(

@@ -38,9 +38,13 @@ export function addImagery(map, run) {
     return shown;
   }
 
-  function show(before, after) {
-    byId("before").value = Math.min(Math.max(before, run.years[0]), run.years.at(-1));
-    byId("after").value = after < run.years.at(-1) ? after : "latest";
+  // A year's median shows a loss only if that came in its first half.
+  function show(cutoff, seen) {
+    const [first, last] = [run.years[0], run.years.at(-1)];
+    const [year, month] = (seen ?? `${last}-01`).split("-").map(Number);
+    const after = year + !(month <= 6);
+    byId("before").value = Math.min(Math.max(cutoff ? parseInt(cutoff) : year - 1, first), last);
+    byId("after").value = after <= last ? after : "latest";
     draw();
   }
 

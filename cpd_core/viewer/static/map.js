@@ -124,10 +124,10 @@ async function pick(place) {
 }
 
 // Go to something from a list or a search, with the imagery set to the years around it.
-function go({ lat, lon, bounds, point, kind, number, year, cutoff }) {
+function go({ lat, lon, bounds, point, kind, number, seen, cutoff }) {
   if (bounds) map.fitBounds(bounds, { padding: [40, 40], maxZoom: run.zoom, animate: false });
   else map.setView([lat, lon], Math.max(map.getZoom(), run.zoom - 1), { animate: false });
-  if (year || cutoff) imagery.show(year ? year - 1 : +cutoff.slice(0, 4), year && year + 1);
+  if (seen || cutoff) imagery.show(cutoff, seen);
   pick({ lat, lon, ...(point && { point }), ...(kind === "plot" && { plot: number }) });
 }
 
@@ -152,7 +152,7 @@ async function search(event) {
 function restoreView() {
   const view = Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
   const last = run.years.at(-1);
-  const usual = { layer: "loss_year", from: run.years[1], to: last, year: last, before: run.years[0], after: "latest" };
+  const usual = { layer: "loss_year", from: run.years[1], to: last, year: last, before: run.years[0], after: last };
   for (const [id, fallback] of Object.entries(usual)) {
     byId(id).value = view[id] ?? (id === "year" ? view.to : "");
     byId(id).value ||= fallback;

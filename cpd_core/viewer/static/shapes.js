@@ -71,7 +71,7 @@ export function addShapes(map, run, choice, go) {
     dots = plots.toReversed().map((plot) => [plot, dot(plot, { radius: 7, color: "#1f2528", fillColor: VERDICTS[plot.verdict] })]);
     const counted = (verdict) => plots.filter((plot) => plot.verdict === verdict).length.toLocaleString("en");
     const key = Object.entries(VERDICTS).map(([name, colour]) => swatch(`${counted(name)} ${name.replace("_", " ")}`, colour));
-    byId("verdicts").replaceChildren(...key);
+    byId("verdicts").replaceChildren(make("b", "Plots"), ...key);
     list("plots", plots);
     drawMarks();
   }
