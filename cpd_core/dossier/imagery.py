@@ -66,7 +66,7 @@ def views_of(lake: Lake, cutoff: Cutoff, frames: Sequence[Frame]) -> list[View]:
         sums[id(view)].append(_sums(view, part, at))
     bands = Colours.of(run.bands).bands
     for view in (view for view in views if sums[id(view)]):
-        view.series = _series(view, pd.concat(sums[id(view)]))
+        view.series = _series(sums[id(view)])
         for image in _chosen(view, cutoff.day) if len(view.series) else ():
             view.pictures[image] = np.full((len(bands), len(view.lost)), MISSING)
     for block, held in near.items():
@@ -98,13 +98,16 @@ def _parts(
             for around in False, True:
                 season = block.seasons(slice(n, n + 1))
                 for part in read_years(lake, season, cutoff.run.selection, around):
+                    places = part.pixels.places
                     for view in views:
-                        at = look_up(view.frame.pixels[0].places, part.pixels.places)
+                        at = look_up(view.frame.pixels[0].places, places)
                         if part.dates and (at >= 0).any():
                             yield view, part, at
 
 
-def _sums(view: View, part: Observations, at: np.ndarray) -> pd.DataFrame:
+def _sums(view: View, part: Observations, at: np.ndarray) -> dict[str, np.ndarray]:
+    """Columns with a row for each image of one file."""
+
     def band(name: str) -> np.ndarray:
         values = part.values[part.bands.index(name)][:, at[at >= 0]]
         return np.where(values == MISSING, np.nan, values * np.float32(1e-4))
@@ -122,11 +125,12 @@ def _sums(view: View, part: Observations, at: np.ndarray) -> pd.DataFrame:
     sums = {"pixels": np.isfinite(index).sum(axis=1), "plot_seen": np.isfinite(index) @ weights}
     for name, (values, by) in kinds.items():
         sums |= {name: np.nan_to_num(values) @ by, f"{name}_seen": np.isfinite(values) @ by}
-    return pd.DataFrame(sums, pd.MultiIndex.from_tuples(part.images))
+    return sums | {"date": np.array(part.dates), "sensor": np.array(part.sensors)}
 
 
-def _series(view: View, parts: pd.DataFrame) -> pd.DataFrame:
-    sums = parts.groupby(level=[0, 1]).sum()
+def _series(parts: Sequence[dict[str, np.ndarray]]) -> pd.DataFrame:
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    sums = pd.DataFrame(columns).groupby(["date", "sensor"]).sum()
     sums, series = sums[sums.plot_seen > 0], pd.DataFrame()
     for name in "rest", "lost", "haze":  # the mean of a small part says little of the whole
         seen = sums[f"{name}_seen"]

@@ -140,20 +140,21 @@ def encode_arrays(arrays: Sequence[np.ndarray], compress: bool = False) -> bytes
 
 def decode_arrays(data: bytes, url: str) -> list[np.ndarray]:
     """The arrays that `encode_arrays` was given. `url` names the file in errors."""
-    header, body = data[:_ARRAYS_HEADER], data[_ARRAYS_HEADER:]
-    if header != arrays_header(body):
+    if data[:_ARRAYS_HEADER] != arrays_header(body := memoryview(data)[_ARRAYS_HEADER:]):
         raise DamagedError(url)
     try:
-        if body.startswith(_ZSTD_MARK):
-            body = pa.decompress(body[16:], int.from_bytes(body[8:16]), "zstd", asbytes=True)
-        stream = io.BytesIO(body)
+        start = _ARRAYS_HEADER
+        if data.startswith(_ZSTD_MARK, start):
+            size, start = int.from_bytes(body[8:16]), 0
+            data = pa.decompress(body[16:], size, "zstd", asbytes=True)
+        (stream := io.BytesIO(data)).seek(start)
         arrays = [np.load(stream)]
-        while stream.tell() < len(body):
+        while stream.tell() < len(data):
             arrays.append(np.load(stream))
         return arrays
     except (ValueError, EOFError, OverflowError, OSError, pa.ArrowException):
         raise DamagedError(url) from None
 
 
-def arrays_header(body: bytes) -> bytes:
+def arrays_header(body: bytes | memoryview) -> bytes:
     return (ARRAYS_MARK + b"%08x" % zlib.crc32(body)).ljust(_ARRAYS_HEADER)

@@ -64,9 +64,9 @@ def checked_plots(url: str) -> Shapes:
     rows = plots.fields.to_pylist()
     if not rows or any(row.get("verdict") not in WORST_FIRST for row in rows):
         raise InputError(f"{url} has no verdicts. Give a file that `cpd check --out` wrote.")
-    placed = [(plot, row) for plot, row in zip(plots.plots, rows, strict=True) if plot.drawn]
+    placed = [(plot, row) for plot, row in zip(plots.plots, rows, strict=True) if plot.geometry]
     placed.sort(key=lambda each: WORST_FIRST.index(each[1]["verdict"]))
-    return Shapes("plot", [p.drawn for p, _ in placed], [_plot(p.id, row) for p, row in placed])
+    return Shapes("plot", [p.geometry for p, _ in placed], [_plot(p.id, row) for p, row in placed])
 
 
 def _plot(name: str, row: dict[str, Any]) -> dict[str, Any]:

@@ -107,6 +107,17 @@ def test_format_8_has_dates_alerts_and_land_around(tmp_path):
     assert len([*tmp_path.rglob("*.around")]) == 4
 
 
+def test_format_9_has_patches_and_shapes(tmp_path):
+    lake = copy_of(9, tmp_path)
+    lost = "select sum(hectares) from areas where measure in ('cleared', 'partial')"
+    patches = query(lake, "from patches").to_pandas()
+    assert patches.hectares.sum() == pytest.approx(query(lake, lost)[0][0].as_py())
+    alerts = query(lake, "from new_alerts join patches using (patch_id)")
+    assert len(alerts) == read_run(lake).new_alerts > 0
+    events = query(lake, "from events").to_pandas()
+    assert (shapely.get_x(shapely.from_wkb(events.geometry)) == events.lon).all()
+
+
 @pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
 def test_older_formats_gain_the_view_of_observations(tmp_path, version):
     lake = copy_of(version, tmp_path)
@@ -158,7 +169,9 @@ def test_a_plot_on_a_loss_is_checked(tmp_path, capsys, version):
     row = query(lake, "from changes where status = 'changed' limit 1").to_pylist()[0]
     (tmp_path / "plot.csv").write_text(f"id,lon,lat\na,{row['lon']},{row['lat']}\n")
     after = str(read_run(lake).years[0])
-    assert main(["check", str(tmp_path / "plot.csv"), "--after", after, "--lake", lake.root]) == 0
+    asked = str(tmp_path / "plot.csv"), "--after", after, "--out", str(tmp_path / "dossier.html")
+    assert main(["check", *asked, "--lake", lake.root]) == 0
+    assert "data:image/jpeg" in (tmp_path / "dossier.html").read_text()
     assert str(row["change_year"]) in capsys.readouterr().out
 
 
