@@ -70,13 +70,16 @@ def part_of(hits: np.ndarray, drawn: np.ndarray, mapped: np.ndarray) -> np.ndarr
     """
     weight, shares = mapped / np.maximum(drawn, 1), hits / np.maximum(drawn, 1)
     area = hits @ weight
-    variance = (shares * (1 - shares)) @ (mapped**2 / np.maximum(drawn - 1, 1))
-    # With one hit more, or one miss more, in the stratum where that weighs most.
-    more, fewer = (weight * (shares < 1)).max(axis=1), (weight * (shares == 1)).max(axis=1)
+    scale = mapped**2 / np.maximum(drawn - 1, 1)
+    variance = (shares * (1 - shares)) @ scale
+    # The high end has one hit more, in the stratum where that weighs most. Where most units are
+    # hits, the low end has two misses more, as in Agresti and Coull's interval.
+    more = (weight * (shares < 1)).max(axis=1)
+    doubted = np.where(shares > 0.5, (hits + 2) / (drawn + 4), shares)
 
     def quantile(mean: np.ndarray, variance: np.ndarray, level: float) -> np.ndarray:
         mean, variance = np.maximum(mean, 1e-9), np.maximum(variance, 1e-18)
         return gammaincinv(mean**2 / variance, level) * variance / mean
 
-    low = quantile(area, variance + fewer**2, 0.025) * (area > 0)
+    low = quantile(area, (doubted * (1 - doubted)) @ scale, 0.025) * (area > 0)
     return np.array([area, low, quantile(area + more, variance + more**2, 0.975)])

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from cpd_core.assess.breakdown import breakdown
 from cpd_core.assess.olofsson import estimate
-from cpd_core.errors import InputError, did_you_mean
+from cpd_core.errors import InputError, did_you_mean, listed
 from cpd_core.files.table import Table, plain
 from cpd_core.lake.layout import Lake
 from cpd_core.lake.runs import Run
@@ -83,7 +83,11 @@ def assess_sample(lake: Lake, run: Run, sample: Table) -> dict[str, Any]:
         ],
         "overall": found["overall"],
         "overall_margin": found["overall_margin"],
-        "cautions": [*_missing_rows(sample), *_narrow_intervals(counts, sizes, run)],
+        "cautions": [
+            *_missing_rows(sample),
+            *_narrow_intervals(counts, sizes, run),
+            *_odd_years(pixels.year[is_loss], run),
+        ],
         "losses": breakdown(lake, run, pixels[is_loss], counts.sum(axis=1), sizes),
         "dated": len(errors),
         "year_within_1": float((np.abs(errors) <= 1).mean()) if len(errors) else None,
@@ -96,6 +100,14 @@ def _missing_rows(sample: Table) -> Iterator[str]:
         yield (
             f"Only {len(sample)} of the {drawn:.0f} pixels that were drawn are labelled. If the "
             "hard ones were left out, these figures are biased."
+        )
+
+
+def _odd_years(years: pd.Series, run: Run) -> Iterator[str]:
+    if odd := sorted({*years.dropna().astype(int)} - {*run.years[1:]}):
+        yield (
+            f"Some losses have the change_year {listed([*map(str, odd)])}, but the run can see them "
+            f"only from {run.years[1]} to {run.years[-1]}. Check those labels."
         )
 
 

@@ -40,6 +40,8 @@ class Frame:
         """Show the parcel at `place`, or else the largest, with the parcels that lie near it."""
         parts, least = parts_in(plot), _FEWEST_PIXELS * grid.pixel_metres
         main = parts[np.argmin(shapely.distance(parts, place) if place else -shapely.area(parts))]
+        middle = main.centroid.x  # a plot on the date line has parts on both sides
+        parts = shapely.transform(parts, lambda xy: xy - [360, 0] * np.round((xy - middle) / 360))
         reach = max(main.envelope.length / 2, 2 * least / _METRES_A_DEGREE)
         near = shapely.geometrycollections(parts[shapely.dwithin(parts, main, reach)])
         west, south, east, north = near.bounds

@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Container, Iterable, Sequence
 from itertools import chain, count
+from types import SimpleNamespace
 from typing import Any, TextIO
 
 import pyarrow as pa
@@ -15,7 +16,8 @@ _FORMULA = re.compile(r"[=+@\t\r]|-(?![\d.,]+$)")  # a negative number may be he
 
 def write_csv(stream: TextIO, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Write a table. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    writer = csv.writer(stream, lineterminator="\n")
+    # Only with its usual line ends does the writer quote a cell that holds a carriage return.
+    writer = csv.writer(SimpleNamespace(write=lambda line: stream.write(line[:-2] + "\n")))
     writer.writerow(map(_escaped, header))
     writer.writerows(map(_escaped, row) for row in rows)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from cpd_core.errors import InputError
+from cpd_core.errors import InputError, counted, listed
 from cpd_core.grid.grid import Grid
 from cpd_core.grid.pixels import Pixels
 from cpd_core.grid.region import on_grid, window_of
@@ -24,8 +24,10 @@ from cpd_core.plots.cutoff import Cutoff
 from cpd_core.plots.evidence import Evidence, evidence_of
 from cpd_core.plots.forest_map import ForestMap
 from cpd_core.plots.overlay import Overlay, Parcels
-from cpd_core.plots.verdicts import Verdict, parcel_verdicts, plot_verdicts
+from cpd_core.plots.verdicts import UNMAPPED, Verdict, parcel_verdicts, plot_verdicts
 from cpd_core.query.explain import blocks_in, detector_of
+
+_FEW_SEASONS = 3
 
 
 def check(
@@ -72,6 +74,31 @@ def check(
         parcel_verdicts(grid, over) for over in _overlays(lake, cutoff, placed, parcels, forest)
     ]
     return plot_verdicts([*ids], pd.concat(rows), forest.name if forest else "")
+
+
+def remarks_on(
+    verdicts: Sequence[Verdict], cutoff: Cutoff, forest: ForestMap | None
+) -> Iterator[str]:
+    """What a reader of these verdicts should know of the run and of the map."""
+    run = cutoff.run
+    if run.points:
+        yield "This run is of points, so lost hectares count only the points' pixels."
+    if (seasons := run.years.index(cutoff.year)) < _FEW_SEASONS:
+        yield (
+            f"The run has only {counted(seasons, 'season')} before the cut-off, so a green crop "
+            "may pass for forest. A lower first_year in its job would help."
+        )
+    if not forest:
+        return
+    if ids := [row.plot_id for row in verdicts if row.forest_source not in (None, forest.name)]:
+        yield (
+            f"{forest.name} has no data for some or all of {len(ids):,} plot(s), so the record "
+            f"says what was forest there: {listed(ids, 3)}."
+        )
+    if not any(row.forest_share for row in verdicts):
+        yield f"{forest.name} has no forest on any plot. Check the map, and --forest-codes."
+    if ids := [row.plot_id for row in verdicts if row.reason == UNMAPPED]:
+        yield f"{len(ids):,} plot(s) have {UNMAPPED}, which does not count: {listed(ids, 3)}."
 
 
 def _overlays(

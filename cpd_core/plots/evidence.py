@@ -1,5 +1,6 @@
 """What a run knows of each pixel: whether it was forest at a cut-off, and what happened since."""
 
+from datetime import date
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from cpd_core.grid.pixels import Pixels
 from cpd_core.lake.losses import Losses
 from cpd_core.model.adaptive.forest import cover_before
-from cpd_core.model.adaptive.method import ENOUGH, Adaptive, path_of
+from cpd_core.model.adaptive.method import ENOUGH, LAST_LOOK, Adaptive
 from cpd_core.model.adaptive.sensitivity import BY_CHANCE, sensitivity
 from cpd_core.model.events import DATES
 from cpd_core.model.method import Scores
@@ -15,13 +16,15 @@ from cpd_core.model.places import look_up
 from cpd_core.model.results import Detection
 from cpd_core.plots.cutoff import Cutoff
 
+_LONGEST_WAIT = 240  # days with no clear look, which outlasts a rainy season or a winter
 _FALLS = ("fall", "slight_fall", "weather")
 
 
 class Evidence(NamedTuple):
     """Arrays (pixel,). Amounts are shares of the pixel, and are 0 on land that was not forest.
 
-    Years and dates are those of the certain losses, and NaN if there are none. Dates are in days.
+    Years are those of the certain losses. Dates are in days, and are those of the first certain or
+    else undated loss. Both are NaN if there is none.
     """
 
     rows: np.ndarray
@@ -45,7 +48,7 @@ class Evidence(NamedTuple):
     unseen: np.ndarray  # before the cut-off, lately, or for years in a row
     barely_seen: np.ndarray
     last_observed_year: np.ndarray  # 0 if never
-    imagery_until: np.ndarray
+    last_observed: np.ndarray
     first_year: np.ndarray
     last_year: np.ndarray
     last_intact: np.ndarray
@@ -85,26 +88,31 @@ def evidence_of(
     cover, is_mapped = cover_before(method, scores, found, end), np.isfinite(mapped)
     forest = np.where(is_mapped, mapped, np.where(cover.is_known, cover.is_forest, np.nan))
     # Losses count on forest, and raise doubt on land that may have been forest.
-    may_be = (mapped > 0) & (cover.is_forest | ~cover.has_cycles)
-    counts = np.where(is_mapped, may_be, cover.may_be_forest | ~cover.is_known)
+    counts = np.where(is_mapped, mapped > 0, cover.may_be_forest | ~cover.is_known)
     stood, weight = cover.is_forest & (forest >= 0.5), np.where(is_mapped, mapped, 1) * counts
 
     limits = sensitivity(scores, found.events, start, method.rules.classes_apart)
     chance, unreported = _chances(found, cutoff, losses, pixel, before)
-    is_certain = after & ~losses.further & (counts & cover.is_known & (forest >= 0.5))[pixel]
-    lost = total(losses.area * (after | (~before & (losses.year >= cutoff.year)))) * weight
+    is_certain = (
+        after & ~losses.further & (cover.may_be_forest & cover.is_known & (forest >= 0.5))[pixel]
+    )
+    lost = total(losses.area * (after | (~before & (losses.year >= cutoff.year))))
+    lost = lost.clip(0, 1) * weight  # land that regrew and was lost again counts once
     margin = 2 * np.nan_to_num(losses.size_sd)
     unreported = np.maximum(unreported * (unreported >= BY_CHANCE), _withdrawn(found, cutoff))
     possible = unreported * np.minimum(limits.smallest, 1) * weight
     most = total(np.maximum(losses.area, losses.size + margin) * ~before).clip(0, 1) * weight
 
-    def extreme(pick: np.ufunc, values: np.ndarray) -> np.ndarray:
-        if values.dtype.kind == "M":
-            values = np.where(np.isnat(values), np.nan, values.astype(int))
-        pick.at(each := np.full(count, np.nan), pixel[is_certain], values[is_certain])
+    def extreme(pick: np.ufunc, years: np.ndarray) -> np.ndarray:
+        pick.at(each := np.full(count, np.nan), pixel[is_certain], years[is_certain])
         return each
 
-    unseen, barely_seen = _unseen(scores, cutoff)
+    is_undated = ~(before | after) & counts[pixel]
+    dated = is_certain | (is_undated & (total(is_certain) == 0)[pixel])
+    days = {name: getattr(losses, name)[dated] for name in DATES}
+    days = {name: np.where(np.isnat(d), np.nan, d.astype(int)) for name, d in days.items()}
+    last_look = scores.values[:, -1, LAST_LOOK]
+    unseen, barely_seen = _unseen(scores, cutoff, last_date)
     return Evidence(
         rows=pixels.rows,
         cols=pixels.cols,
@@ -115,7 +123,7 @@ def evidence_of(
         least=np.minimum(total((losses.size - margin).clip(0) * is_certain), lost),
         most=np.maximum.reduce([most, lost, possible]),
         certain=total(losses.size * is_certain),
-        undated=total(losses.size * ~(before | after)) * weight,
+        undated=total(losses.size * is_undated) * weight,
         open_land=total(losses.size * (after & ~is_certain)) * weight,
         unmapped=total(losses.size * after) * (cover.is_forest & ~counts),
         possible=possible,
@@ -123,13 +131,25 @@ def evidence_of(
         smallest=np.where(counts, limits.smallest, np.nan),
         unseen=counts & (unseen | limits.gap | ~cover.is_known),
         barely_seen=counts & barely_seen,
-        imagery_until=np.full(count, np.datetime64(last_date).astype(int)),
+        last_observed=np.where(last_look > 0, last_look, np.nan),
         last_observed_year=((scores.observed > 0) * years).max(axis=1),
         first_year=extreme(np.fmin, np.maximum(losses.first_year, cutoff.year)),
         last_year=extreme(np.fmax, losses.last_year),
         **{name: np.where(stood, getattr(limits, name), 0) for name in _FALLS},
-        **{name: extreme(np.fmin, getattr(losses, name)) for name in DATES},
+        **first_dates(pixel[dated], count, days),
     )
+
+
+def first_dates(
+    group: np.ndarray, count: int, days: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """The DATES (count,) of each group's first loss. Within a year, a confirmed one is surer."""
+    seen = days["first_seen"]
+    order = np.lexsort((seen, np.isnan(days["confirmed"]), np.floor(seen / 365.25)))
+    groups, first = np.unique(group[order], return_index=True)
+    found = np.full((len(DATES), count), np.nan)
+    found[:, groups] = [days[name][order[first]] for name in DATES]
+    return dict(zip(DATES, found, strict=True))
 
 
 def _chances(
@@ -153,12 +173,15 @@ def _withdrawn(found: Detection, cutoff: Cutoff) -> np.ndarray:
     return np.bincount(alerts.pixel[chosen], minlength=len(found.cleared)) > 0
 
 
-def _unseen(scores: Scores, cutoff: Cutoff) -> tuple[np.ndarray, np.ndarray]:
+def _unseen(scores: Scores, cutoff: Cutoff, last_date: str) -> tuple[np.ndarray, np.ndarray]:
     """Which pixels were not seen lately at all, and which too seldom."""
-    run, has_data = cutoff.run, scores.observed > 0
-    if run.job.span != (1, 366):
-        return ~has_data[:, -1], scores.values[:, -1, ENOUGH] == 0
+    last = scores.values[:, -1]
+    is_stale = last[:, LAST_LOOK] <= _day(cutoff.day)
+    if cutoff.run.job.span != (1, 366):
+        return is_stale | (scores.observed[:, -1] == 0), last[:, ENOUGH] == 0
     # With no break between seasons, the filter speaks for a year that has only begun.
-    is_young = run.last_date.month <= 6 and cutoff.year < run.years[-1]
-    lately = slice(-2 if is_young else -1, None)
-    return has_data[:, lately].sum(axis=1) == 0, path_of(scores).seen[:, lately].sum(axis=1) == 0
+    return is_stale, _day(last_date) - last[:, LAST_LOOK] > _LONGEST_WAIT
+
+
+def _day(when: date | str) -> int:
+    return int(np.datetime64(when, "D").astype(int))

@@ -9,6 +9,7 @@ from dataclasses import fields
 from datetime import date
 
 import pyarrow as pa
+import pyogrio
 import shapely
 
 from cpd_core.errors import InputError
@@ -19,6 +20,7 @@ from cpd_core.plots.verdicts import Verdict
 from cpd_core.storage.store import Storage
 
 DOSSIER = ".html"
+_LAYER, _MOST_FIELDS = "verdicts", 2000
 # Each kind of output, with something that it holds and a user's own file does not.
 _MARKS = dict.fromkeys([".geojson", ".gpkg", ".csv"], b"smallest_visible_hectares")
 _MARKS[DOSSIER] = b'<meta name="generator" content="cpd check">'
@@ -42,13 +44,20 @@ def outputs_for(urls: Sequence[str], plots_url: str) -> dict[str, str]:
     for url, suffix in outputs.items():
         if suffix not in _MARKS:
             raise InputError(f"--out {url} must end in one of {', '.join(_MARKS)}.")
-        if url == plots_url:
+        if os.path.realpath(url) == os.path.realpath(plots_url):
             raise InputError(f"--out {url} is the file of plots itself. Choose another name.")
-        if storage.exists(url) and _MARKS[suffix] not in (storage.read(url) or _MARKS[suffix]):
+        if storage.exists(url) and not _is_ours(storage.read(url), suffix):
             raise InputError(
-                f"{url} exists, and is not from `cpd check`. Move it, or give --out another name."
+                f"{url} exists, and is not as `cpd check` wrote it. Move it, or give --out another "
+                "name."
             )
     return outputs
+
+
+def _is_ours(data: bytes, suffix: str) -> bool:
+    if suffix == ".gpkg" and data.startswith(b"SQLite") and _MARKS[suffix] in data:
+        return [name for name, _ in pyogrio.list_layers(data)] == [_LAYER]
+    return not data or _MARKS[suffix] in data
 
 
 def verdicts_table(verdicts: Sequence[Verdict], cutoff: Cutoff) -> pa.Table:
@@ -78,7 +87,11 @@ def encode(suffix: str, table: pa.Table, plots: Plots) -> bytes:
     shapes = shapely.orient_polygons([plot.drawn for plot in plots.plots])
     if suffix == ".gpkg":
         table = table.append_column("geometry", pa.array(shapely.to_wkb(shapes), pa.binary()))
-        return geopackage(table, "verdicts", str(date.today()))
+        if table.num_columns >= _MOST_FIELDS:
+            raise InputError(
+                "The plots have too many fields for a GeoPackage. Use .geojson or .csv."
+            )
+        return geopackage(table, _LAYER, str(date.today()))
     rows = zip(table.to_pylist(), shapes, strict=True)
     if suffix == ".csv":
         cells = ([*row.values(), shape and shape.wkt] for row, shape in rows)

@@ -60,7 +60,7 @@ class ForestMap:
             tile for part in on_grid(DEGREES, parts) for tile in DEGREES.tiles(window_of(part))
         }
         region = Region(DEGREES, frozenset(tiles))
-        layers = _layers([file for url in urls for file in _files(url, region, day.year)])
+        layers = _layers([file for url in urls for file in _files(url, region, day.year)], day.year)
         if bool(layers[_COVER]) != bool(layers[_LOSS]):
             raise InputError(
                 f"Hansen's forest of {day.year} is {_COVER} less {_LOSS}, and {name} has only one "
@@ -69,6 +69,7 @@ class ForestMap:
         if day.year < 2020 and any("GFC2020" in file.name for file, _ in layers[""]):
             raise InputError(f"{name} is the forest of 2020, and lacks what was lost since {day}.")
         forest = _parse_codes(codes) if codes else _CANOPY if layers[_COVER] else None
+        name += f" (codes {codes})" if codes else ""
         return cls(name, layers, forest, (day + timedelta(1)).year - 2001)
 
     def on(self, grid: Grid) -> Callable[[Pixels], np.ndarray]:
@@ -102,15 +103,20 @@ def _files(url: str, region: Region, year: int) -> list[Entry]:
     return files
 
 
-def _layers(files: Sequence[Entry]) -> dict[str, list[Layer]]:
+def _layers(files: Sequence[Entry], year: int) -> dict[str, list[Layer]]:
     layers: dict[str, list[Layer]] = {_COVER: [], _LOSS: [], "": []}
     for file in files:
         with geotiff.open_dataset(Storage(), file) as dataset:
             names = [each or file.name for each in dataset.descriptions]
         kinds = [next(kind for kind in layers if kind in name.lower()) for name in names]
+        numbered = [*enumerate(kinds, start=1)]
         if len(kinds) > 1 and not any(kinds):
-            raise InputError(f"{file.url} has {len(kinds)} layers. Export the one of the cut-off.")
-        for number, kind in enumerate(kinds, start=1):
+            numbered = [
+                each for each, name in zip(numbered, names, strict=True) if str(year) in name
+            ]
+            if len(numbered) != 1:
+                raise InputError(f"{file.url} has {len(kinds)} layers. Export the one of {year}.")
+        for number, kind in numbered:
             layers[kind].append((file, number))
     return layers
 

@@ -12,7 +12,7 @@ from cpd_core.files.vectors.shapes import parts_in
 from cpd_core.job.load import load_job
 from cpd_core.job.schema import Job
 from cpd_core.model.adaptive.forest import STANDING_YEARS
-from cpd_core.preview.draft import Draft, draft_job, is_archive
+from cpd_core.preview.draft import draft_job, is_archive
 from cpd_core.products import PRODUCTS, product_called
 from cpd_core.products.product import Product
 from cpd_core.sources.find.cmr import NASA
@@ -25,7 +25,12 @@ _SMALL = 1.0  # hectares, or 11 of Landsat's pixels
 
 
 def job_for(
-    folder: str, shapes: np.ndarray, year: int, source: str | None, product: str | None
+    folder: str,
+    shapes: np.ndarray,
+    year: int,
+    source: str | None,
+    product: str | None,
+    scratch: str | None = None,
 ) -> Job:
     """Load `folder`'s job, and write it first if there is none. Its region follows the plots.
 
@@ -33,19 +38,35 @@ def job_for(
         shapes: The plots, in degrees.
         year: That of the cut-off.
         source, product: As for `cpd init`.
+        scratch: For a dry run, a folder to write to instead.
     """
-    storage, path, region = Storage(), f"{folder}/job.toml", f"{folder}/region.geojson"
+    storage, path, region = Storage(), f"{folder}/job.toml", f"{scratch or folder}/region.geojson"
     if not len(parts := parts_in(shapes)):
         raise InputError("No plot has a place, so there is no imagery to fetch. Check the file.")
+    job = load_job(path, {"source.url": source}) if storage.exists(path) else None
+    if job and product and product_called(product) not in job.products:
+        if not scratch:
+            raise InputError(
+                f"{path} is a job of {job.selection.title}. For {product}, delete {folder}."
+            )
+        job = None
     storage.write(region, shapely.to_geojson(_around(parts)).encode())
-    if not storage.exists(path):
+    if job is None:
         draft = draft_job(source, None, region, product, _suited_to(parts, year, source))
-        name = os.path.basename(folder).removesuffix("-check")
-        storage.write(path, _from(draft, year).as_toml("job", folder, name).encode())
-    job = load_job(path, {"source.url": source})
-    if product and product_called(product) not in job.products:
-        raise InputError(f"{path} is a job of {job.selection.title}. For {product}, move {folder}.")
-    return job
+        if is_archive(draft.source):
+            draft = replace(draft, first_year=_first_year(draft.product, year))
+        name, path = (
+            os.path.basename(folder).removesuffix("-check"),
+            f"{scratch or folder}/job.toml",
+        )
+        storage.write(path, draft.as_toml("job", scratch or folder, name).encode())
+        return load_job(path)
+    if job.first_year > year:
+        raise InputError(
+            f"{path} begins in {job.first_year}, which is after the cut-off. Set its first_year "
+            f"to {_first_year(job.products[0], year)}."
+        )
+    return load_job(path, {"source.url": source, "region.polygons": scratch and region})
 
 
 def _around(parts: np.ndarray) -> shapely.Geometry:
@@ -70,12 +91,11 @@ def _suited_to(parts: np.ndarray, year: int, source: str | None) -> tuple[Produc
     return PRODUCTS["Landsat"], "the usual choice for plots"
 
 
-def _from(draft: Draft, year: int) -> Draft:
+def _first_year(product: Product, year: int) -> int:
     """From an archive, fetch only as many years as it takes to know what was forest."""
-    if not draft.product.first_year <= year <= date.today().year and is_archive(draft.source):
+    if not product.first_year <= year <= date.today().year:
         raise InputError(
-            f"{draft.product.name} runs from {draft.product.first_year} until today, so --after "
-            f"cannot be in {year}."
+            f"{product.name} runs from {product.first_year} until today, so --after cannot be in "
+            f"{year}."
         )
-    first_year = max(year + 1 - STANDING_YEARS, draft.product.first_year)
-    return replace(draft, first_year=first_year) if is_archive(draft.source) else draft
+    return max(year + 1 - STANDING_YEARS, product.first_year)

@@ -82,7 +82,11 @@ class Overlay:
         at = np.flatnonzero(among)
         return at[touching(self.pixels.rows[at], self.pixels.cols[at], self.parcel[at])]
 
-    def patch(self, amount: np.ndarray) -> np.ndarray:
-        """(entry,): the sum of `amount` over the touching pixels that have some."""
+    def is_surrounded(self, among: np.ndarray) -> np.ndarray:
+        """(entry,): it and all eight of its neighbours are chosen."""
+        return np.bincount(self.neighbours(among).ravel(), minlength=len(among)) >= 8
+
+    def patch(self, amount: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
+        """(entry,): the sum of `values`, or of `amount`, over touching pixels that have some."""
         group = groups_of(self.neighbours(amount > 0), len(amount))
-        return np.bincount(group, amount)[group]
+        return np.bincount(group, amount if values is None else values)[group]

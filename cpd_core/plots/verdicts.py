@@ -7,13 +7,16 @@ import numpy as np
 import pandas as pd
 
 from cpd_core.grid.grid import Grid
+from cpd_core.model.adaptive.line import TO_BARE
 from cpd_core.model.adaptive.sensitivity import BY_CHANCE, p_value
 from cpd_core.model.events import DATES
 from cpd_core.model.kernels.constants import TRUST
+from cpd_core.plots.evidence import first_dates
 from cpd_core.plots.overlay import Overlay, Parcels
 
 WORST_FIRST = ("loss", "cannot_tell", "no_loss")
-NOT_FOREST = "not forest at the cut-off"
+NOT_FOREST, NEAR = "not forest at the cut-off", "a loss near the cut-off"
+UNMAPPED = "a loss on land that the map does not call forest"
 LEAST_HECTARES = 0.2  # of a patch that counts in any plot, and at least half a pixel
 LOSS_SHARE = 0.1  # of a small plot, which counts even if it is less than that
 DOUBT_SHARE = 0.005  # of a plot, which rules out `no_loss` however it is scattered
@@ -44,7 +47,7 @@ class Verdict:
     confirmed: date | None = None
     loss_lon: float | None = None
     loss_lat: float | None = None
-    imagery_until: date | None = None
+    last_observed: date | None = None
 
 
 def parcel_verdicts(grid: Grid, over: Overlay) -> pd.DataFrame:
@@ -57,7 +60,7 @@ def parcel_verdicts(grid: Grid, over: Overlay) -> pd.DataFrame:
     doubts = _doubts(over, reported, smallest, stood)
     is_unsure = np.any([*doubts.values()], axis=0)
     reasons = doubts | {
-        "a loss on land that the map does not call forest": _matters(over, pixels.unmapped),
+        UNMAPPED: _matters(over, pixels.unmapped),
         NOT_FOREST: forest <= _MAX_UNSEEN * parcels.extent,
         "only specks of loss": over.area(reported) > 0,
     }
@@ -69,6 +72,7 @@ def parcel_verdicts(grid: Grid, over: Overlay) -> pd.DataFrame:
         **_range_of(over, is_lost),
         "smallest_visible_hectares": np.where(smallest > 1, np.inf, np.maximum(smallest, speck)),
         "forest": forest,
+        "forest_hectares": np.where(parcels.area > 0, forest, np.nan),
         "known": over.area(np.isfinite(pixels.forest)),
         "mapped": over.area(pixels.is_mapped),
     }
@@ -80,12 +84,14 @@ def parcel_verdicts(grid: Grid, over: Overlay) -> pd.DataFrame:
             np.fmax, np.where(has_loss[parcel], pixels.chance * is_lost, chance)
         ),
         "plot_hectares": np.where(parcels.area > 0, parcels.area * parcels.hectares, np.nan),
+        "first_year": over.extreme(np.fmin, pixels.first_year, is_lost),
         "last_year": over.extreme(np.fmax, pixels.last_year, is_lost),
         **_place_of(grid, over, np.where(has_loss[parcel], lost, reported * share)),
     }
-    for name in "first_year", *DATES:
-        columns[name] = over.extreme(np.fmin, getattr(pixels, name), is_lost)
-    for name in "last_observed_year", "imagery_until":
+    dated = np.where(has_loss[parcel], is_lost, (pixels.undated > 0) & doubts[NEAR][parcel])
+    days = {name: getattr(pixels, name)[dated] for name in DATES}
+    columns |= first_dates(parcel[dated], len(has_loss), days)
+    for name in "last_observed_year", "last_observed":
         columns[name] = over.extreme(np.fmin, getattr(pixels, name))
     hectares = np.where(over.area(1.0) > 0, parcels.hectares, np.nan)
     return pd.DataFrame(columns | {name: area * hectares for name, area in areas.items()})
@@ -102,7 +108,12 @@ def _certain_losses(over: Overlay) -> np.ndarray:
     inside = (np.minimum(over.pixels.certain, 1) - 1 + over.share).clip(0)
     inside *= (over.share >= 0.5) | ((extent < 1) | (over.sum(inside) >= extent / 2))[parcel]
     is_wide = over.sum(inside) >= LOSS_SHARE * extent - 1e-6
-    return inside * (is_wide[parcel] | (over.patch(inside) >= _least_patch(over.parcels)[parcel]))
+    # Blur and an image's offset carry a neighbour's clearing a little way over the fence. So a
+    # patch needs a pixel that is well inside, or wholly inside and mostly lost.
+    is_full = (over.share > 0.99) & (over.sum(inside) > 0)[parcel]
+    is_core = (inside > 0) & (over.is_surrounded(is_full) | (is_full & (inside >= 0.5)))
+    is_patch = over.patch(inside) >= _least_patch(over.parcels)[parcel]
+    return inside * (is_wide[parcel] | (is_patch & (over.patch(inside, is_core) > 0)))
 
 
 def _doubts(
@@ -118,8 +129,9 @@ def _doubts(
     return {
         "outside the imagery": over.area(1.0) < (1 - _MAX_UNSEEN) * extent,
         "not observed": over.area(pixels.unseen) > _MAX_UNSEEN * extent,
-        "a loss near the cut-off": _matters(over, pixels.undated),
+        NEAR: _matters(over, pixels.undated),
         "a loss on land that may not have been forest": _matters(over, pixels.open_land),
+        "a loss too small or too near the edge to be sure": _matters(over, pixels.certain),
         "too little of the last season seen": over.area(pixels.barely_seen) > _MAX_UNSEEN * extent,
         "a fall was taken for weather": _matters(over, _suspected(over, pixels.weather)),
         # It must be possible to see the loss of half of its largest part within one pixel.
@@ -158,9 +170,11 @@ def _range_of(over: Overlay, is_lost: np.ndarray) -> dict[str, np.ndarray]:
     pairs = over.neighbours((over.sum(is_lost) > 0)[over.parcel])
     rim = pairs[is_lost[pairs].any(axis=1)]
     most[rim] = np.fmax(most[rim], pixels.smallest[rim].clip(0, 1))
+    # A size may be greenness, by which part of a pixel that is very bare reads as all of it.
+    least = pixels.least / np.where(over.is_surrounded(is_lost), 1, TO_BARE)
     return {
         "lost_hectares": over.area(pixels.lost),
-        "lost_hectares_low": over.sum((pixels.least - 1 + share).clip(0)),
+        "lost_hectares_low": over.sum((least - 1 + share).clip(0)),
         "lost_hectares_high": over.sum(np.maximum(np.minimum(most, share), pixels.lost * share)),
     }
 
@@ -183,16 +197,19 @@ def plot_verdicts(ids: list[str], parcels: pd.DataFrame, map_name: str) -> list[
     rows = pd.concat(
         [
             plots[["rank", "reason", "loss_lon", "loss_lat"]].first(),
-            plots[[*sums, "forest", "known", "mapped"]].sum(min_count=1),
-            plots[["first_year", "last_observed_year", *DATES, "imagery_until"]].min(),
+            plots[[*sums, "forest_hectares", "forest", "known", "mapped"]].sum(min_count=1),
+            plots[["first_year", "last_observed_year", "last_observed"]].min(),
             plots[["p_loss", "last_year", "smallest_visible_hectares"]].max(),
         ],
         axis=1,
     )
+    worst = parcels[parcels["rank"] == parcels["plot"].map(rows["rank"])]
+    days = {name: worst[name].to_numpy() for name in DATES}
+    rows = rows.assign(**first_dates(rows.index.get_indexer(worst["plot"]), len(rows), days))
     rows["verdict"] = np.array(WORST_FIRST)[rows.pop("rank")]
     forest, known, mapped = (rows.pop(name) for name in ("forest", "known", "mapped"))
     rows["forest_share"] = forest / known.where(known > 0)
-    rows["forest_hectares"] = forest.where((known > 0) & (rows.plot_hectares > 0))
+    rows["forest_hectares"] = rows.forest_hectares.where(known > 0)
     sources = [map_name, f"{map_name} and the record"], "the record"
     rows["forest_source"] = np.select([mapped > (1 - _MAX_UNSEEN) * known, mapped > 0], *sources)
     rows["forest_source"] = rows.forest_source.where(known > 0)
@@ -206,7 +223,7 @@ def plot_verdicts(ids: list[str], parcels: pd.DataFrame, map_name: str) -> list[
     for name in rows:
         if name.endswith("year"):
             rows[name] = rows[name].astype("Int64")
-        elif name in (*DATES, "imagery_until"):
+        elif name in (*DATES, "last_observed"):
             rows[name] = pd.to_datetime(rows[name], unit="D").dt.date
     found = rows.astype(object).where(rows.notna(), None).to_dict("index")
     absent = {"verdict": "cannot_tell", "reason": "no shape in the file"}

@@ -36,12 +36,17 @@ class Shapes:
         return len(self.rows)
 
     def place(self, number: int) -> dict[str, Any]:
-        """What the page needs to list one, and to go to it. That is its largest part."""
-        parts = shapely.get_parts(self.tree.geometries[number])
-        part = parts[shapely.area(parts).argmax()]
+        """What the page needs to list one, and to go to it. That is where its loss is."""
+        parts, row = shapely.get_parts(self.tree.geometries[number]), self.rows[number]
+        away = (
+            shapely.distance(parts, shapely.Point(row["lon"], row["lat"]))
+            if "lon" in row
+            else -shapely.area(parts)
+        )
+        part = parts[away.argmin()]
         (lon, lat), (west, south, east, north) = part.point_on_surface().coords[0], part.bounds
         where = {"lon": lon, "lat": lat, "bounds": [[south, west], [north, east]]}
-        return where | {"kind": self.kind, "number": number} | self.rows[number]
+        return where | {"kind": self.kind, "number": number} | row
 
     def geojson(self, numbers: Sequence[int] | None = None, tolerance: float = 0) -> dict[str, Any]:
         shapes = self.tree.geometries
@@ -143,7 +148,8 @@ class Features:
         facts.append(f"with a chance of {per_cent(row['probability'])}")
         text = f"Patch {row['patch_id']}: {', '.join(facts)}."
         text += f" It became {row['settled_class']}." * bool(row["settled_class"])
-        text += {True: " It burnt.", False: " It did not burn.", None: ""}[row["burnt"]]
+        if row["burnt_share"] is not None:
+            text += f" By the map of fires, {row['burnt_share']:.0%} of it burnt."
         return {
             "name": row["patch_id"],
             "text": text,

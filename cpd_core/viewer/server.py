@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Mapping
 from contextlib import suppress
+from datetime import timedelta
 from functools import lru_cache
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -89,6 +90,7 @@ class Viewer(ThreadingHTTPServer):
             return _json(atlas.points(self._choice(query)))
         if path == "/run.json":
             imagery = {"caption": self.imagery.colours.caption, "zoom": self.imagery.least_zoom}
+            imagery["year"] = (run.last_date - timedelta(120)).year  # the last with enough images
             shapes = {"patches": self.features.has_patches, "plots": bool(self.features.plots)}
             return _json(atlas.about() | shapes | {"imagery": None if run.points else imagery})
         content = self._shapes(path, query)

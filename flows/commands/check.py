@@ -3,18 +3,19 @@
 import os
 import shlex
 import sys
+import tempfile
 from argparse import Namespace
 from collections import Counter
 from datetime import date
 
 import pyarrow as pa
 
-from cpd_core.errors import InputError
+from cpd_core.errors import InputError, counted
 from cpd_core.files.export import write_csv
 from cpd_core.grid.window import Window
 from cpd_core.lake.layout import Lake
 from cpd_core.lake.runs import Run
-from cpd_core.plots.check import check
+from cpd_core.plots.check import check, remarks_on
 from cpd_core.plots.cutoff import Cutoff, parse_cutoff
 from cpd_core.plots.export import DOSSIER, encode, outputs_for, verdicts_table
 from cpd_core.plots.forest_map import ForestMap
@@ -57,8 +58,7 @@ def main(options: Namespace) -> None:
         Cutoff.of(run, after),
         plots.remarks(run.grid, [Window(*w) for w in run.tiles.values()]),
     )
-    if run.points:
-        notes.append("This run is of points, so lost hectares count only the points' pixels.")
+    notes += remarks_on(rows, cutoff, forest)
     table = verdicts_table(rows, cutoff)
     for out, suffix in outputs.items():  # first, since a reader such as `head` may end the printing
         if suffix == DOSSIER:
@@ -112,10 +112,12 @@ def _fetch(
     from .run import run_plan
 
     year = after if isinstance(after, int) else after.year
-    job = job_for(folder, plots.shapes, year, source_from(options), options.product)
-    _say(f"Job      {job.file}\nLooking for imagery around {len(plots.plots):,} plot(s)…")
-    plan = make_plan(job, keep_searches=not options.dry_run)
-    _say(preview(plan))
+    with tempfile.TemporaryDirectory(prefix="cpd-") as scratch:
+        asked = source_from(options), options.product, scratch if options.dry_run else None
+        job = job_for(folder, plots.shapes, year, *asked)
+        _say(f"Looking for imagery around {counted(len(plots.plots), 'plot')}…")
+        plan = make_plan(job, keep_searches=not options.dry_run)
+        _say(preview(plan), "Nothing was written." if options.dry_run else f"Job      {job.file}")
     return None if options.dry_run else (plan.setup.lake, run_plan(plan))
 
 

@@ -98,11 +98,12 @@ def test_a_part_has_olofssons_area_and_an_interval_that_covers_even_a_rare_one(r
     truth = np.array(
         [[0.02, 0.9, 0.5], [0, 1, 0], [0.002, 0.1, 0.05], [0, 0.01, 0], [0.001, 0.98, 0.3]]
     )
-    for shares in truth:
+    for shares in *truth, np.array([0, 0.9, 0]), np.array([0, 0.96, 0]):
         hits = rng.binomial(drawn, shares, (2000, 3))
         area, low, high = part_of(hits, drawn, mapped)
         counts = np.column_stack([hits[0], drawn - hits[0], 0 * drawn])
         assert area[0] == pytest.approx(estimate(counts, mapped).area[0])
+        assert np.mean(low > shares @ mapped) < 0.05
         assert np.mean((low <= shares @ mapped) & (shares @ mapped <= high)) > 0.94
     large = np.full(3, 20_000)
     (area, low, high), hits = part_of((large * truth[:1]), large, mapped)[:, 0], large * truth[0]

@@ -40,9 +40,12 @@ CLEARINGS = {
     "before": ((3, 24, 9, 30), date(2020, 5, 1)),
     "at the cut-off": ((14, 24, 20, 30), date(2020, 12, 28)),
     "half a hectare": ((30, 10, 32, 13), date(2021, 7, 1)),
+    "along a fence": ((42, 0, 78, 2.5), date(2022, 7, 1)),
+    "under cloud": ((34, 70, 38, 78), date(2023, 8, 1)),
     "a fallen tree": ((60, 20, 61, 20.6), date(2022, 7, 1)),
 }
 CROPS, OLD_PASTURE = (3, 50, 15, 62), (20, 50, 32, 62)
+WOODLAND, HARVESTS = (3, 68, 9, 74), (14, 68, 20, 74)
 
 
 def write_landsat(folder):
@@ -52,7 +55,12 @@ def write_landsat(folder):
     # The crops are as green as forest in every other year.
     odd = np.array([day.year % 2 for day in DAYS])[:, None, None]
     bare = bare + share_of(*OLD_PASTURE) + share_of(*CROPS) * (0.1 + 1.2 * odd)
+    bare = bare + share_of(*WOODLAND) * np.where(days < date(2022, 3, 1), 0.5, 1)
+    # Other crops are bare for three months of each year, at dates that shift.
+    since = [day.timetuple().tm_yday - 175 - 15 * (day.year % 3 - 1) for day in DAYS]
+    bare = bare + 1.2 * share_of(*HARVESTS) * np.isin(since, range(90))[:, None, None]
     clouded = rng.random((len(DAYS), 1, 1)) < 0.3
+    clouded = clouded | ((days > date(2023, 7, 15)) & (share_of(*CLEARINGS["under cloud"][0]) > 0))
     layers = {}
     for band in BANDS:
         values = FOREST[band] + bare * (PASTURE[band] - FOREST[band])

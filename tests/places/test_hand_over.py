@@ -8,10 +8,12 @@ import re
 
 import geopandas
 import numpy as np
+import pyarrow as pa
 import pytest
 import shapely
 from PIL import Image
 
+from cpd_core.files.export import geopackage
 from flows.cli import main
 from tests.places.conftest import SCRIPT
 from tests.places.farms import CROPS, box
@@ -29,7 +31,7 @@ FARMS = {
     SCRIPT: box(1, 1, 14, 12.2),
     "crops": box(*CROPS),
     "pin": box(60, 60, 61, 61).centroid,
-    "large": box(22, 1, 79, 79),
+    "large": box(22, 4, 79, 66),
     "lost sheet": None,
 }
 VERDICTS = ["no_loss", "loss", "no_loss", "no_loss", "loss", "cannot_tell"]
@@ -95,6 +97,29 @@ def test_only_its_own_files_are_replaced(check, farms, tmp_path, capsys):
     assert (mine.read_text(), farms.read_bytes()) == ("mine", before)
 
 
+def test_a_layer_that_the_user_added_is_not_lost(check, tmp_path):
+    out = tmp_path / "a.gpkg"
+    assert check("--out", out) == 0
+    geopandas.read_file(out)[["geometry"]].to_file(out, layer="visits")
+    assert check("--out", out) == 2
+
+
+def test_long_ids_beside_nulls_and_line_breaks_come_back_whole(check, tmp_path):
+    fields = {"id": [51079090000000001, None], "paid": [True, None], "note": ["a\r=1+1", "b"]}
+    shapes = {"geometry": shapely.to_wkb([FARMS["forest"]] * 2)}
+    (plots := tmp_path / "in.gpkg").write_bytes(
+        geopackage(pa.table(fields | shapes), "a", "2020-01-01")
+    )
+    assert check("--out", tmp_path / "out.csv", plots=plots) == 0
+    first, _ = csv.DictReader(
+        io.StringIO((tmp_path / "out.csv").read_bytes().decode("utf-8-sig"), "")
+    )
+    assert [first[n] for n in ("plot_id", *fields)] == ["51079090000000001"] * 2 + [
+        "True",
+        "a\r=1+1",
+    ]
+
+
 def pictures_in(page):
     found = re.findall(r"data:image/jpeg;base64,([^\"]+)", page)
     return [np.array(Image.open(io.BytesIO(base64.b64decode(each)))) for each in found]
@@ -105,7 +130,7 @@ def test_a_page_shows_the_clearing_and_what_produced_it(check, frontier, tmp_pat
     assert check("--out", out) == 0
     text = out.read_text()
     _, cleared, large, *others, method = text.split("<section")
-    assert len(others) == 3 and "was not forest on 31 December 2020" in text
+    assert len(others) == 3 and "land was not forest on 31 December 2020" in text
     before, after = (picture[128, 128].astype(int) for picture in pictures_in(cleared))
     assert before[1] > before[0] and after[0] > after[1] > before[1]  # green, and then brown
     assert re.search(r"Before: \d+ \w+ 2020.*After: \d+ \w+ 202[23]", cleared, re.DOTALL)

@@ -23,7 +23,7 @@ CASES = {
     "a sliver of a neighbour's clearing": (
         shape_at(5.8, 11, 9, 14),
         "cannot_tell",
-        "too close to call",
+        "a loss too small or too near the edge to be sure",
     ),
     "a fresh dip": (shape_at(12.5, 12.5, 12.5, 12.5), "cannot_tell", "too close to call"),
     "a garden": (shape_at(15.4, 3.4, 15.6, 3.6), "cannot_tell", "too small for the pixel"),

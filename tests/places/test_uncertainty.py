@@ -164,9 +164,11 @@ def test_hectares_lost_are_one_figure_and_no_share_exceeds_100_percent(altered, 
         zones = dict(zip(*read_table(made.lake, query).to_pydict().values(), strict=True))
         rows = check(lake, run, [name for name, _ in farms], shapes, after)
         plots = {row.plot_id: row.lost_hectares for row in rows if row.lost_hectares}
-        fields = zones["sparse"]  # a plot counts only what may have been forest
-        expected = {name: lost - fields * (name == "all") for name, lost in zones.items()}
-        assert plots | {"sparse": fields} == pytest.approx(expected, abs=0.01)
+        # A plot counts only what may have been forest, and counts that once.
+        less = {"sparse": zones["sparse"], "twice": 16 * GRID.pixel_hectares * (after == 2001)}
+        less["all"] = sum(less.values())
+        expected = {name: lost - less.get(name, 0) for name, lost in zones.items()}
+        assert plots | {"sparse": 0} == pytest.approx(expected, abs=0.01)
     assert read_table(made.lake, "from events where further and year = 2008").num_rows == 4
     assert 0 < zones["sparse"] < 4 * GRID.pixel_hectares
     farm = 16 * GRID.pixel_hectares

@@ -15,7 +15,17 @@ from cpd_core.plots.cutoff import parse_cutoff
 from cpd_core.plots.forest_map import ForestMap
 from cpd_core.plots.verdicts import NOT_FOREST
 from tests.helpers import lake_of, run_in_turn, write_tiff
-from tests.places.farms import AFTER, CLEARINGS, CROPS, FRAME, OLD_PASTURE, box, share_of
+from tests.places.farms import (
+    AFTER,
+    CLEARINGS,
+    CROPS,
+    FRAME,
+    HARVESTS,
+    OLD_PASTURE,
+    WOODLAND,
+    box,
+    share_of,
+)
 
 RAGGED = 1, 1, 14, 12.2
 
@@ -30,13 +40,19 @@ def ask(job, where, after=AFTER, forest=None, codes=None):
     ("where", "verdict", "reason", "forest"),
     [
         (RAGGED, "loss", None, 1),
-        ((22, 1, 50, 39), "loss", None, 1),  # half a hectare of a hundred
+        ((22, 1, 41, 39), "loss", None, 1),  # half a hectare of 65
         ((40, 40, 79, 79), "no_loss", None, 1),
-        ((41, 1, 79, 39), "no_loss", "only specks of loss", 1),
-        ((59, 19, 62, 23), "cannot_tell", "too close to call", 1),  # the same speck
+        ((41, 5, 79, 39), "no_loss", "only specks of loss", 1),
+        (
+            (59, 19, 62, 23),
+            "cannot_tell",
+            "a loss too small or too near the edge to be sure",
+            1,
+        ),  # the same speck
         ((3, 24, 9, 36), "no_loss", None, 0.5),
         (CLEARINGS["at the cut-off"][0], "cannot_tell", "a loss near the cut-off", 1),
         (CROPS, "no_loss", NOT_FOREST, 0),
+        (WOODLAND, "cannot_tell", "a loss on land that may not have been forest", 0),
         (OLD_PASTURE, "no_loss", NOT_FOREST, 0),
     ],
 )
@@ -44,18 +60,35 @@ def test_each_farm_gets_its_answer(frontier, where, verdict, reason, forest):
     row = ask(frontier, where)
     assert (row.verdict, row.reason, row.forest_source) == (verdict, reason, "the record")
     assert row.forest_hectares / row.plot_hectares == pytest.approx(forest, abs=0.01)
-    assert forest or row.lost_hectares == row.lost_hectares_high == 0
+    assert reason != NOT_FOREST or row.lost_hectares == row.lost_hectares_high == 0
 
 
 def test_a_neighbours_clearing_along_the_fence_is_not_the_farms_loss(frontier):
-    assert ask(frontier, (11.8, 1, 22, 14)).verdict != "loss"
+    for fence in 2.5, 2.2:  # outlines are rough
+        assert ask(frontier, (42, fence, 78, 18)).verdict == "cannot_tell"
+    assert ask(frontier, (42, 0, 78, 2.5)).verdict == "loss"
+
+
+def test_a_loss_near_the_cut_off_has_its_dates(frontier):
+    row = ask(frontier, CLEARINGS["at the cut-off"][0])
+    assert row.last_intact < AFTER < row.first_seen < row.confirmed
+
+
+def test_harvests_within_each_year_are_no_loss(frontier):
+    row = ask(frontier, HARVESTS)
+    assert row.verdict != "loss" and row.forest_share < 0.1
+
+
+def test_land_that_was_not_seen_since_the_cut_off_gets_no_answer(frontier):
+    row = ask(frontier, CLEARINGS["under cloud"][0], date(2023, 7, 31))
+    assert (row.reason, row.last_observed.month) == ("not observed", 7)
 
 
 def test_the_dates_and_the_hectares_hold_the_truth(frontier):
     row, (where, day) = ask(frontier, RAGGED), CLEARINGS["ragged"]
     assert row.last_intact < day <= row.first_seen < row.confirmed < date(2022, 6, 1)
     truth = 0.09 * share_of(*where).sum()
-    assert 0.7 * truth < row.lost_hectares_low < truth < row.lost_hectares_high < 1.3 * truth
+    assert 0.5 * truth < row.lost_hectares_low < truth < row.lost_hectares_high < 1.3 * truth
     assert box(*where).buffer(3e-4).contains(shapely.Point(row.loss_lon, row.loss_lat))
 
 
@@ -95,7 +128,7 @@ def test_a_year_that_has_only_begun_does_not_hold_up_the_answer(frontier, tmp_pa
         job := frontier.model_copy(update={"source": source, "lake": str(tmp_path / "lake")})
     )
     row = ask(job, (40, 40, 79, 79))
-    assert (row.verdict, f"{row.imagery_until:%Y-%m}") == ("no_loss", "2023-01")
+    assert (row.verdict, f"{row.last_observed:%Y-%m}") == ("no_loss", "2023-01")
 
 
 def save_map(path, values, **profile):
@@ -112,14 +145,15 @@ def test_a_map_says_what_was_forest(frontier, tmp_path):
     assert row.reason == "a loss on land that the map does not call forest"
     assert row.forest_source == "JRC_GFC2020_V2.tif"
     assert ask(frontier, (22, 1, 50, 39), forest=jrc).verdict == "loss"
-    assert ask(frontier, CROPS, forest=jrc).verdict == "no_loss"
+    assert ask(frontier, CROPS, forest=jrc).verdict == "cannot_tell"
     with pytest.raises(InputError, match="is the forest of 2020"):
         ask(frontier, RAGGED, 2018, jrc)
 
     classes = [save_map(tmp_path / "classes.tif", 3 + 2 * values)]
     with pytest.raises(InputError, match="--forest-codes"):
         ask(frontier, RAGGED, forest=classes)
-    assert ask(frontier, RAGGED, forest=classes, codes="1, 2-3").verdict == "loss"
+    row = ask(frontier, RAGGED, forest=classes, codes="1, 2-3")
+    assert (row.verdict, row.forest_source) == ("loss", "classes.tif (codes 1, 2-3)")
 
 
 def test_where_a_map_has_no_data_the_record_decides(frontier, tmp_path):

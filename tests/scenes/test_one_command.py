@@ -40,7 +40,7 @@ def test_farms_on_three_continents_and_a_second_run(
 
     assert main([*command, "--dry-run"]) == 0
     assert "Fetch    about" in capsys.readouterr().err
-    assert not (tmp_path / "farms-check/job-lake").exists()
+    assert not (tmp_path / "farms-check").exists()
 
     assert main(command) == 0
     out, said = capsys.readouterr()
@@ -50,6 +50,8 @@ def test_farms_on_three_continents_and_a_second_run(
     assert "LC08_L2SP_127060_2022" in (tmp_path / "farms-check/verdicts.html").read_text()
 
     service.forget()
+    assert main(["check", "farms.geojson", "--after", "2010"]) == 2
+    assert "Set its first_year to 2006" in capsys.readouterr().err
     assert main(command) == 0
     assert capsys.readouterr().out == out and not service.fetched
     new = service.add(landsat, date.today(), FRAMES["195056"], LAND, area="195056")

@@ -68,6 +68,13 @@ def _read_with_gdal(path: Path, name: str, encoding: str | None) -> RawLayer:
         path, name, encoding, force_2d=True, datetime_as_string=True, return_fids=True
     )
     names, columns = list(meta["fields"]), [pa.array(each, from_pandas=True) for each in columns]
+    # With a null among them, whole numbers came as floats, in which long ids lose digits.
+    kinds = zip(names, columns, meta["dtypes"], strict=True)
+    if whole := [
+        n for n, column, kind in kinds if column.null_count and kind[:3] in ("int", "boo")
+    ]:
+        exact = pyogrio.read_arrow(path, name, encoding, whole, read_geometry=False)[1]
+        columns = [exact[n] if n in whole else each for n, each in zip(names, columns, strict=True)]
     if suffix == ".gpkg" and FEATURE_ID not in names and (ids != np.arange(len(ids)) + 1).any():
         names, columns = [*names, FEATURE_ID], [*columns, ids]
     geometries = shapely.from_wkb(wkb, on_invalid="fix")
@@ -101,12 +108,11 @@ def _read_geojson(path: Path, url: str, encoding: str | None) -> RawLayer | None
     shapes, rows = [], []
     for feature in _features_in(items):
         shapes.append(from_geojson(feature.get("geometry") if "properties" in feature else feature))
-        row = {}
-        if "id" in feature:
-            row["id" if isinstance(feature["id"], str) else FEATURE_ID] = feature["id"]
-        if isinstance(feature.get("properties"), dict):
-            row |= feature["properties"]
-        rows.append(row)
+        row, own = {}, feature["properties"] if isinstance(feature.get("properties"), dict) else {}
+        if "id" in feature and feature["id"] != own.get("id"):
+            is_name = isinstance(feature["id"], str) and "id" not in own
+            row["id" if is_name else FEATURE_ID] = feature["id"]
+        rows.append(row | own)
     names = dict.fromkeys(name for row in rows for name in row)
     fields = pa.table({name: column_of([row.get(name) for row in rows]) for name in names})
     name = head.get("name") if "features" in head else None
@@ -147,7 +153,7 @@ def _features_in(items: list[Any]) -> list[dict[str, Any]]:
 def column_of(cells: list[Any]) -> pa.Array:
     """A column of numbers or of booleans stays so, and any other becomes text."""
     kinds = {type(cell) for cell in cells if cell is not None}
-    if kinds == {bool}:
+    if kinds == {bool} or (kinds == {int} and all(abs(cell or 0) < 2**63 for cell in cells)):
         return pa.array(cells)
     if kinds and kinds <= {int, float} and not any(abs(cell or 0) >= 2**53 for cell in cells):
         return pa.array(cells, from_pandas=True)

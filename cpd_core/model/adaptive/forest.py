@@ -6,6 +6,7 @@ import numpy as np
 
 from cpd_core.model.adaptive.dynamics import SPENT
 from cpd_core.model.adaptive.method import INDEX, Adaptive, path_of
+from cpd_core.model.adaptive.robust import shifted
 from cpd_core.model.method import Scores
 from cpd_core.model.results import Detection
 
@@ -18,26 +19,27 @@ class Cover(NamedTuple):
     is_known: np.ndarray  # it was seen before the cut-off
     is_forest: np.ndarray
     may_be_forest: np.ndarray  # it is forest, or open woodland, young regrowth or partly cleared
-    has_cycles: np.ndarray  # it has turned bare and green again more than once, as crops do
 
 
 def cover_before(method: Adaptive, scores: Scores, found: Detection, end: np.ndarray) -> Cover:
     """Judge each pixel by its seasons before the year index `end` (pixel,)."""
-    path, years = path_of(scores), np.arange(found.cleared.shape[1])
-    pixel, before = np.arange(len(end)), years < end[:, None]
-    level, index = path.level[pixel, end - 1], scores.values[pixel, end - 1, INDEX]
-    was_bare = (found.cleared & before & (years >= end[:, None] - STANDING_YEARS)).any(axis=1)
+    path, cleared, years = path_of(scores), found.cleared, np.arange(found.cleared.shape[1])
+    before, last = years < end[:, None], (np.arange(len(end)), end - 1)
+    lately, is_known = (
+        before & (years >= end[:, None] - STANDING_YEARS),
+        (path.seen & before).sum(axis=1) > 0,
+    )
+    # Crops turn bare again and again: for a whole season, or for long enough to raise an alert.
+    spells, alerts = (cleared & ~shifted(cleared, 1) & lately).sum(axis=1), found.alerts
+    passed = alerts.withdrawn & ~np.isnat(alerts.confirmed) & lately[alerts.pixel, alerts.year]
+    harvests = np.bincount(alerts.pixel[passed], minlength=len(end))
+    is_cropped = (spells > 1) | (harvests > 2)  # two alerts may be snow or smoke
     # With no labels, a cell takes its greenest land for intact, and that may be pasture.
     # Shortwave infrared tells a canopy from grass, which greenness alone does not.
     sees_canopy = not method.rules.by_class and bool({"swir16", "mir"} & {*method.bands})
-    is_known = (path.seen & before).sum(axis=1) > 0
-    is_forest = is_known & ~was_bare & ~(sees_canopy & (index > SPENT))
-    events = found.events
-    counts = (
-        np.bincount(events.pixel, kind, len(end)) for kind in (events.regrowth, ~events.regrowth)
-    )
-    has_cycles = np.minimum(*counts) > 1
+    is_grass = sees_canopy & (scores.values[..., INDEX][last] > SPENT)
+    is_forest = is_known & ~(cleared & lately).any(axis=1) & (harvests < 2) & ~is_grass
     # Woodland that was never seen closed may be as open as cleared land elsewhere.
-    was_closed = (before & ~found.cleared).any(axis=1)
-    is_open = level < np.where(was_closed | method.rules.classes_apart, SPENT, 1)
-    return Cover(is_known, is_forest, is_forest | (is_open & ~has_cycles), has_cycles)
+    was_closed = (before & ~cleared).any(axis=1) | method.rules.classes_apart
+    is_open = ~cleared[last] | (path.level[last] < np.where(was_closed, SPENT, 1))
+    return Cover(is_known, is_forest, is_open & ~is_cropped)

@@ -25,10 +25,10 @@ from cpd_core.model.places import Places
 from cpd_core.model.results import Detection
 from cpd_core.model.weights import Mixture, Weights
 
-# The columns of the scores. The last three have a value only in the last year.
+# The columns of the scores. The last four have a value only in the last year.
 PATH, ALERTS, STEPS = slice(0, 6), slice(6, 13), slice(13, 15)
-NOISE, WEATHER, INDEX, P_CHANGE, P_OPEN, ENOUGH = range(15, 21)
-CLASSES = slice(21, None)
+NOISE, WEATHER, INDEX, P_CHANGE, P_OPEN, ENOUGH, LAST_LOOK = range(15, 22)
+CLASSES = slice(22, None)
 
 
 class Record(NamedTuple):
@@ -114,8 +114,9 @@ class Adaptive(Method):
             readings = readings_of(monitor, record.hidden[cell], averaged)
             here = places and (places[0][cell], places[1][cell])
             path, p_change, *yearly = history_of(readings, alerts, here, self.rules)
-            last = np.zeros((3, *path.seen.shape), np.float32)
-            last[..., -1] = p_change, by_pixel(monitor.state.chance), by_pixel(seasons.enough[-1])
+            last = np.zeros((4, *path.seen.shape), np.float32)
+            latest = monitor.state.chance, seasons.enough[-1], monitor.state.last_look
+            last[..., -1] = p_change, *map(by_pixel, latest)
             steps = by_pixel(seasons.step).transpose(1, 2, 0)
             columns = np.array([*path[1:], *alerts, *steps, *yearly, *last], np.float32)
             values[cell, :, : CLASSES.start] = columns.transpose(1, 2, 0)

@@ -41,7 +41,7 @@ export function addImagery(map, run) {
   // A year's median shows a loss only if that came in its first half.
   function show(cutoff, seen) {
     const [first, last] = [run.years[0], run.years.at(-1)];
-    const [year, month] = (seen ?? `${last}-01`).split("-").map(Number);
+    const [year, month] = (seen ?? `${run.imagery?.year}-01`).split("-").map(Number);
     const after = year + !(month <= 6);
     byId("before").value = Math.min(Math.max(cutoff ? parseInt(cutoff) : year - 1, first), last);
     byId("after").value = after <= last ? after : "latest";

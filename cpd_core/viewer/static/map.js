@@ -152,7 +152,7 @@ async function search(event) {
 function restoreView() {
   const view = Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
   const last = run.years.at(-1);
-  const usual = { layer: "loss_year", from: run.years[1], to: last, year: last, before: run.years[0], after: last };
+  const usual = { layer: "loss_year", from: run.years[1], to: last, year: last, before: run.years[0], after: run.imagery?.year };
   for (const [id, fallback] of Object.entries(usual)) {
     byId(id).value = view[id] ?? (id === "year" ? view.to : "");
     byId(id).value ||= fallback;

@@ -8,7 +8,7 @@ export function addShapes(map, run, choice, go) {
   const layers = Object.fromEntries(["zones", "patches", "alerts", "plots"].map((id) => [id, L.layerGroup()]));
   const labels = L.layerGroup().addTo(layers.zones);
   const outlines = (features, style) =>
-    L.geoJSON(features, { interactive: false, filter: ({ geometry }) => !geometry.type.endsWith("Point"), style });
+    L.geoJSON(features, { interactive: false, pointToLayer: (_, at) => L.circleMarker(at, { radius: 4, interactive: false }), style });
   const load = (url) => get(url).catch((error) => void showError(error));
   const offer = (id) => (byId(id).parentElement.hidden = false);
   const dot = (place, style) =>
@@ -34,7 +34,7 @@ export function addShapes(map, run, choice, go) {
     if (!run.patches || !byId("patches").checked) return (byId("more").hidden = true);
     const found = await load(address("patches.json", { ...choice(), box: map.getBounds().pad(0.2).toBBoxString() }));
     if (!found || mine !== request) return;
-    const color = byId("layer").value === "imagery" ? "#ff2d55" : "#3a1d5c";
+    const color = byId("layer").value === "imagery" ? "#fff" : "#3a1d5c";
     layers.patches.clearLayers().addLayer(outlines(found, { color, weight: 1, fill: false }));
     byId("more").hidden = !found.more;
   }
@@ -71,7 +71,7 @@ export function addShapes(map, run, choice, go) {
     dots = plots.toReversed().map((plot) => [plot, dot(plot, { radius: 7, color: "#1f2528", fillColor: VERDICTS[plot.verdict] })]);
     const counted = (verdict) => plots.filter((plot) => plot.verdict === verdict).length.toLocaleString("en");
     const key = Object.entries(VERDICTS).map(([name, colour]) => swatch(`${counted(name)} ${name.replace("_", " ")}`, colour));
-    byId("verdicts").replaceChildren(make("b", "Plots"), ...key);
+    byId("verdicts").replaceChildren(make("b", `Plots, after ${plots[0].cutoff}`), ...key);
     list("plots", plots);
     drawMarks();
   }
