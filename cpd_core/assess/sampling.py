@@ -106,8 +106,8 @@ def _missing_rows(sample: Table) -> Iterator[str]:
 def _odd_years(years: pd.Series, run: Run) -> Iterator[str]:
     if odd := sorted({*years.dropna().astype(int)} - {*run.years[1:]}):
         yield (
-            f"Some losses have the change_year {listed([*map(str, odd)])}, but the run can see them "
-            f"only from {run.years[1]} to {run.years[-1]}. Check those labels."
+            f"Some losses have the change_year {listed([*map(str, odd)])}, but the run can see "
+            f"them only from {run.years[1]} to {run.years[-1]}. Check those labels."
         )
 
 

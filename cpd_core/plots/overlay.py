@@ -27,7 +27,8 @@ class Overlay:
     Attributes:
         parcels: All of them, with or without pixels.
         parcel: (entry,): its parcel's index.
-        share: (entry,): how much of the pixel is in the parcel; 1 for a point.
+        share: (entry,): how much of the pixel is in the parcel; 1 for a point. At the border of a UTM
+            zone it may be more, since the pixel also stands for land beside it.
         pixels: Arrays (entry,).
     """
 
@@ -63,6 +64,10 @@ class Overlay:
     def area(self, amount: np.ndarray | float) -> np.ndarray:
         """(parcel,): in pixels, if `amount` is spread evenly over each pixel."""
         return self.sum(np.nan_to_num(amount * self.share))
+
+    def inside(self, amount: np.ndarray) -> np.ndarray:
+        """(entry,): the part of an amount that has no room outside the parcel."""
+        return (amount - (1 - self.share).clip(0)).clip(0)
 
     def extreme(
         self, pick: np.ufunc, values: np.ndarray, among: np.ndarray | bool = True

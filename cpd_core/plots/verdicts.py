@@ -105,7 +105,7 @@ def _certain_losses(over: Overlay) -> np.ndarray:
     """The share of each pixel that makes its parcel's verdict `loss`."""
     extent, parcel = over.parcels.extent, over.parcel
     # A loss in a pixel on the edge may be a neighbour's. This much of it cannot be.
-    inside = (np.minimum(over.pixels.certain, 1) - 1 + over.share).clip(0)
+    inside = over.inside(np.minimum(over.pixels.certain, 1))
     inside *= (over.share >= 0.5) | ((extent < 1) | (over.sum(inside) >= extent / 2))[parcel]
     is_wide = over.sum(inside) >= LOSS_SHARE * extent - 1e-6
     # Blur and an image's offset carry a neighbour's clearing a little way over the fence. So a
@@ -174,7 +174,7 @@ def _range_of(over: Overlay, is_lost: np.ndarray) -> dict[str, np.ndarray]:
     least = pixels.least / np.where(over.is_surrounded(is_lost), 1, TO_BARE)
     return {
         "lost_hectares": over.area(pixels.lost),
-        "lost_hectares_low": over.sum((least - 1 + share).clip(0)),
+        "lost_hectares_low": over.sum(over.inside(least)),
         "lost_hectares_high": over.sum(np.maximum(np.minimum(most, share), pixels.lost * share)),
     }
 

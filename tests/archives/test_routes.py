@@ -102,7 +102,7 @@ def test_a_run_fetches_each_file_once_and_the_next_none(archive, held, tmp_path,
 def test_a_hole_is_reported_and_only_the_hole_is_asked_for_again(archive, held, tmp_path):
     job, everything = held.job(archive.url, tmp_path / "lake"), archive.granules
     archive.granules = [g for g in everything if f"{g.date:%Y-%m}" != "2003-06"]
-    assert "Absent   2003: 2003-06-10, 2003-06-26\n" in preview(make_plan(job))
+    assert "Absent   2003: 2003-06-10, 2003-06-26" in preview(make_plan(job)).splitlines()
     run = read_run(lake_of(job), run_in_turn(job))
     assert cautions(run)[0].startswith("The season of 2003 lacks 2 of its 5 dates.")
 

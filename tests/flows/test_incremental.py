@@ -161,18 +161,20 @@ def test_a_lake_holds_one_product(scene_lake, tmp_path):
 def test_a_newer_format_is_refused_by_name(scene_lake, tmp_path):
     lake = Lake(str(shutil.copytree(scene_lake.root, tmp_path / "lake")), Storage())
     files = list(Path(lake.root).rglob("*.parquet"))
-    assert {pq.read_metadata(file).metadata[b"cpd_format"] for file in files} == {b"8"}
+    assert {pq.read_metadata(file).metadata[b"cpd_format"] for file in files} == {b"9"}
     model, table = (
         Path(lake.model(read_run(lake).model)),
         next(Path(lake.root, "changes").rglob("*.parquet")),
     )
-    pq.write_table(pq.ParquetFile(table).read().replace_schema_metadata({"cpd_format": "9"}), table)
+    pq.write_table(
+        pq.ParquetFile(table).read().replace_schema_metadata({"cpd_format": "10"}), table
+    )
     for path in model, Path(lake.url("lake.json")):
-        path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 9}))
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 10}))
     for path, read in [
         (table, lambda: lake.read_table(str(table))),
         (model, lambda: ModelFile.read(Storage(), str(model))),
         ("lake.json", lambda: read_run(lake)),
     ]:
-        with pytest.raises(InputError, match=f"{Path(path).name} has format version 9.*Upgrade"):
+        with pytest.raises(InputError, match=f"{Path(path).name} has format version 10.*Upgrade"):
             read()

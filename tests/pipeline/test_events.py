@@ -11,6 +11,7 @@ import rasterio
 from cpd_core import InputError
 from cpd_core.grid.grid import Tile
 from cpd_core.job.load import load_job
+from cpd_core.lake.encoding import FORMAT
 from cpd_core.lake.runs import read_run
 from cpd_core.products.season import Season
 from cpd_core.storage.store import Storage
@@ -196,8 +197,8 @@ def test_a_run_on_an_older_lake_ends_where_one_on_an_empty_lake_does(
     first = read_run(lake_of(job))
     assert run_directly(job).previous == first.run_id
     end = first.season.dates(first.years[-1])[-1]
-    since = f"from alerts where status = 'confirmed' and confirmed > '{end}'"
+    since = f"from events where confirmed > '{end}' and not further"  # which has no patch
     assert len(rows(lake_of(job), "from new_alerts")) == len(rows(hard_lake, since)) > 0
     assert changes(lake_of(job)).equals(changes(hard_lake))
-    assert '"format": 8' in (old / "lake.json").read_text()
+    assert f'"format": {FORMAT}' in (old / "lake.json").read_text()
     assert main(["sql", "--lake", str(old), "--run", first.run_id, "from changes"]) == 0

@@ -138,7 +138,7 @@ def test_the_dry_run_names_a_last_season_that_one_tile_lacks(job_with):
     for granule in Path(job.source.url).glob("*.A2007*.h13v10.*"):
         granule.unlink()
     said = preview(make_plan(job))
-    assert "Absent   all of 2007\nAbsent   all after 2007, where the imagery ends\n" in said
+    assert said.endswith("Absent   all of 2007\nAbsent   all after 2007, where the imagery ends")
 
 
 def test_spare_cores_share_a_task_and_write_the_same_files(job_with, monkeypatch):

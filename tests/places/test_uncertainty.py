@@ -207,7 +207,7 @@ def test_real_seasons_under_way_flag_little(data, name, year):
 def test_a_real_fire_late_in_the_last_season_rules_out_no_loss(data, tmp_path):
     counts = seasons.fire_at_the_end(str(tmp_path), run_in_turn)
     assert counts["fire"]["no_loss"] <= 0.1 * counts["fire"].total()
-    assert counts["no record"]["no_loss"] >= 0.7 * counts["no record"].total()
+    assert counts["intact"]["no_loss"] >= 0.7 * counts["intact"].total()
 
 
 def test_one_snowy_date_of_a_season_of_two_is_no_loss(forest):
