@@ -7,7 +7,6 @@ from importlib.metadata import version
 from itertools import islice
 from typing import Any
 
-import jinja2
 import shapely
 
 from cpd_core.dossier import figures
@@ -22,7 +21,7 @@ from cpd_core.plots.verdicts import WORST_FIRST, Verdict
 from cpd_core.report import summary
 from cpd_core.report.canvas import short
 from cpd_core.report.colours import Colours
-from cpd_core.report.page import settings_of
+from cpd_core.report.page import settings_of, templates_of
 from cpd_core.report.pixel import per_cent
 from cpd_core.sources.guess.names import dates_in, parse_name
 from cpd_core.sources.guess.scene_names import scene_in
@@ -31,13 +30,7 @@ from cpd_core.storage.urls import is_web, name_of
 MOST_ROWS = 10_000  # of the summary's table, and of the list of scenes
 _AT_ONCE = 50  # pages whose imagery is in memory
 
-_templates = jinja2.Environment(
-    loader=jinja2.PackageLoader("cpd_core.dossier"),
-    autoescape=True,
-    undefined=jinja2.StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
-)
+_templates = templates_of("cpd_core.dossier")
 _templates.filters |= {
     "day": lambda day: f"{day.day} {day:%B %Y}" if day else "–",
     "ha": lambda value: "–" if value is None else f"{value:,.{2 if value < 100 else 0}f}",

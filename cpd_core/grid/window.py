@@ -25,7 +25,7 @@ class Window(NamedTuple):
         return max(self.bottom - self.top, 0), max(self.right - self.left, 0)
 
     def __bool__(self) -> bool:
-        return min(self.shape) > 0
+        return bool(min(self.shape) > 0)
 
     def __and__(self, other: "Window") -> "Window":
         return Window(*map(max, self[:2], other[:2]), *map(min, self[2:], other[2:]))

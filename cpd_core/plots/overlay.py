@@ -27,8 +27,8 @@ class Overlay:
     Attributes:
         parcels: All of them, with or without pixels.
         parcel: (entry,): its parcel's index.
-        share: (entry,): how much of the pixel is in the parcel; 1 for a point. At the border of a UTM
-            zone it may be more, since the pixel also stands for land beside it.
+        share: (entry,): how much of the pixel is in the parcel; 1 for a point. At the border
+            of a UTM zone it may be more, since the pixel also stands for land beside it.
         pixels: Arrays (entry,).
     """
 

@@ -18,13 +18,16 @@ from cpd_core.report.maps import draw_maps
 
 ESTIMATES = "estimates.json"
 
-_templates = jinja2.Environment(
-    loader=jinja2.PackageLoader("cpd_core.report"),
-    autoescape=True,
-    undefined=jinja2.StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
-)
+
+def templates_of(package: str) -> jinja2.Environment:
+    """A package's templates, in which all text is escaped."""
+    loader, undefined = jinja2.PackageLoader(package), jinja2.StrictUndefined
+    return jinja2.Environment(
+        loader=loader, autoescape=True, undefined=undefined, trim_blocks=True, lstrip_blocks=True
+    )
+
+
+_templates = templates_of("cpd_core.report")
 _templates.filters |= {
     "count": lambda value: "–" if np.isnan(value) else f"{value:,.0f}",
     "share": lambda value: "–" if value is None or np.isnan(value) else f"{value:.1%}",

@@ -47,7 +47,7 @@ def main(options: Namespace) -> None:
         print(f"Alert:   {message_of(lake_of(job), run)['text']}")
     print("\nWere these made-up farms cleared after 2006?", flush=True)
     Storage().write(farms := f"{scene}/farms.geojson", farms_of(make_scene().window).encode())
-    asked = [farms, "--after", "2006-12-31", "--lake", lake, "--out", f"{scene}/verdicts.gpkg"]
+    asked = [farms, "--after", "2006", "--lake", lake, "--out", f"{scene}/verdicts.gpkg"]
     check.main(build_parser().parse_args(["check", *asked]))
 
 

@@ -10,6 +10,7 @@ import shapely
 
 from cpd_core.plots.job import job_for
 from flows.cli import main
+from tests.helpers import Plots
 from tests.places.conftest import save_shapes
 from tests.scenes.catalogues import PlanetaryScenes
 from tests.scenes.landscape import HOME, Frame, Land, around, dates, landsat
@@ -91,3 +92,9 @@ def test_a_mistake_is_named_before_any_search(tmp_path, monkeypatch, capsys, fla
     monkeypatch.setattr("cpd_core.pipeline.plan.make_plan", pytest.fail)
     assert main(["check", save_shapes("farms.geojson", [("a", shapely.Point(HOME))]), *flags]) == 2
     assert why in capsys.readouterr().err
+
+
+def test_a_table_of_series_may_be_the_source(tmp_path):
+    plots = Plots(tmp_path, {})
+    source, shapes = plots.job("2005-241").source.url, shapely.points([plots.places["w0"]])
+    assert job_for(f"{tmp_path}/check", shapes, 2003, source, "MOD13Q1").first_year == 2001
