@@ -1,10 +1,11 @@
 """Writes files for people: CSV for a spreadsheet, and GeoPackage for a GIS."""
 
 import csv
-import io
 import re
+import tempfile
 from collections.abc import Container, Iterable, Sequence
 from itertools import chain, count
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, TextIO
 
@@ -35,8 +36,10 @@ def geopackage(table: pa.Table, layer: str, day: str, kind: str = "Unknown") -> 
     names = {name.casefold() for name in table.column_names}
     own = {"FID": unused("fid", names), "GEOMETRY_NAME": unused("geom", names)}
     shapes = {"geometry_name": "geometry", "geometry_type": kind, "crs": "EPSG:4326"}
-    pyogrio.write_arrow(table, stream := io.BytesIO(), layer, "GPKG", layer_options=own, **shapes)
-    return stream.getvalue()
+    with tempfile.TemporaryDirectory(prefix="cpd-") as folder:
+        path = Path(folder, "layer.gpkg")
+        pyogrio.write_arrow(table, path, layer, "GPKG", layer_options=own, **shapes)
+        return path.read_bytes()
 
 
 def unused(name: str, taken: Container[str]) -> str:

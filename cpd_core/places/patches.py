@@ -13,6 +13,7 @@ from cpd_core.model.places import groups_of, touching
 from cpd_core.places.outlines import outlines_of
 
 _APART = np.timedelta64(90, "D")  # a pixel that was intact this long after another's loss
+_AT_ONCE = 50_000  # patches
 SCHEMA = pa.schema(
     {
         "patch_id": pa.string(),
@@ -44,8 +45,20 @@ def grouped(grid: Grid, by_tile: Iterable[Losses]) -> Iterator[tuple[Losses, np.
         at_edge = (np.array([losses.rows, losses.cols]) + 1) % grid.tile_size < 2
         goes_on = np.isin(patch, patch[at_edge.any(axis=0) | at_seam])
         waiting.append(losses.take(goes_on))
-        yield losses.take(~goes_on), np.unique(patch[~goes_on], return_inverse=True)[1]
-    yield (losses := Losses.join(waiting)), _patches(grid, losses)[0]
+        yield from _batches(losses, np.flatnonzero(~goes_on), patch)
+    losses = Losses.join(waiting)
+    yield from _batches(losses, np.arange(len(losses.rows)), _patches(grid, losses)[0])
+
+
+def _batches(
+    losses: Losses, chosen: np.ndarray, patch: np.ndarray
+) -> Iterator[tuple[Losses, np.ndarray]]:
+    """A shape in memory takes twenty times its size in a file, so few are made at once."""
+    chosen = chosen[np.argsort(patch[chosen], kind="stable")]
+    number = np.unique(patch[chosen], return_inverse=True)[1]
+    starts = np.searchsorted(number, range(_AT_ONCE, number.max(initial=0) + 1, _AT_ONCE))
+    for part, numbers in zip(np.split(chosen, starts), np.split(number, starts), strict=True):
+        yield losses.take(part), numbers % _AT_ONCE
 
 
 def _patches(grid: Grid, losses: Losses) -> tuple[np.ndarray, np.ndarray]:

@@ -32,7 +32,7 @@ class Evidence(NamedTuple):
     forest: np.ndarray  # at the cut-off; NaN if that is not known
     is_mapped: np.ndarray  # `forest` is from the user's map
     chance: np.ndarray  # of a loss
-    lost: np.ndarray  # dated after the cut-off, as `areas` counts it
+    lost: np.ndarray  # dated after the cut-off
     least: np.ndarray  # the range of that
     most: np.ndarray
     certain: np.ndarray  # size of the losses of forest that were surely after the cut-off
@@ -99,8 +99,8 @@ def evidence_of(
     lost = total(losses.area * (after | (~before & (losses.year >= cutoff.year))))
     lost = lost.clip(0, 1) * weight  # land that regrew and was lost again counts once
     margin = 2 * np.nan_to_num(losses.size_sd)
-    unreported = np.maximum(unreported * (unreported >= BY_CHANCE), _withdrawn(found, cutoff))
-    possible = unreported * np.minimum(limits.smallest, 1) * weight
+    expected = unreported * (unreported >= BY_CHANCE) * np.minimum(limits.smallest, 1)
+    possible = np.maximum(expected, _withdrawn(found, cutoff)) * weight
     most = total(np.maximum(losses.area, losses.size + margin) * ~before).clip(0, 1) * weight
 
     def extreme(pick: np.ufunc, years: np.ndarray) -> np.ndarray:
@@ -166,11 +166,11 @@ def _chances(
 
 
 def _withdrawn(found: Detection, cutoff: Cutoff) -> np.ndarray:
-    """A clearing that is green again by the next season leaves only its alert."""
+    """A clearing that is green again by the next season leaves only its alert, and its size."""
     alerts = found.alerts
     chosen = alerts.withdrawn & ~np.isnat(alerts.confirmed)
     chosen &= alerts.first_seen > np.datetime64(cutoff.day)
-    return np.bincount(alerts.pixel[chosen], minlength=len(found.cleared)) > 0
+    return np.bincount(alerts.pixel, alerts.size * chosen, len(found.cleared)).clip(0, 1)
 
 
 def _unseen(scores: Scores, cutoff: Cutoff, last_date: str) -> tuple[np.ndarray, np.ndarray]:

@@ -54,11 +54,8 @@ def main(options: Namespace) -> None:
         return
     lake, run = found
     rows = plots.verdicts(lambda ids, shapes: check(lake, run, ids, shapes, after, forest))
-    cutoff, notes = (
-        Cutoff.of(run, after),
-        plots.remarks(run.grid, [Window(*w) for w in run.tiles.values()]),
-    )
-    notes += remarks_on(rows, cutoff, forest)
+    cutoff, imagery = Cutoff.of(run, after), [Window(*each) for each in run.tiles.values()]
+    notes = [*plots.remarks(run.grid, imagery), *remarks_on(rows, cutoff, forest)]
     table = verdicts_table(rows, cutoff)
     for out, suffix in outputs.items():  # first, since a reader such as `head` may end the printing
         if suffix == DOSSIER:

@@ -48,12 +48,13 @@ def table_of(grid, losses):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_patches_are_the_connected_pixels_whatever_the_tiles(seed):
+def test_patches_are_the_connected_pixels_whatever_the_tiles(seed, monkeypatch):
     years = np.random.default_rng(seed).choice([0, 2020, 2021], (30, 30), p=[0.4, 0.45, 0.15])
     rows, cols = np.nonzero(years)
     losses = losses_at(rows + 485, cols + 485, years[rows, cols])  # across the squares of tracing
     small, large = (Grid(FRAME.crs, FRAME.transform, (900, 900), side) for side in (7, 900))
     found = table_of(small, losses)
+    monkeypatch.setattr("cpd_core.places.patches._AT_ONCE", 7)
     assert found == table_of(large, losses)
     expected = set()
     for year in 2020, 2021:
