@@ -23,7 +23,7 @@ def write_plots(path: Path, window: Window, count: int) -> None:
     rng, place = np.random.default_rng(0), GRID.transform(window)
     centres = shapely.points(*apply(place, *rng.uniform(0, window.shape[::-1], (count, 2)).T))
     radii = np.sqrt(1e4 * np.exp(rng.uniform(np.log(10), np.log(500), count)) / 3)
-    shapes, names = shapely.to_wkb(shapely.buffer(centres, radii, 3)), np.arange(count)
+    shapes, names = shapely.to_wkb(shapely.buffer(centres, radii, quad_segs=3)), np.arange(count)
     pyogrio.raw.write(str(path), shapes, [names], ["id"], geometry_type="Polygon", crs=CRS)
 
 

@@ -48,7 +48,8 @@ def pictures_of(view: View, cutoff: Cutoff) -> list[dict[str, Any]]:
 
 def _path(shape: shapely.Geometry) -> str:
     parts = parts_in(shape.simplify(0.2))
-    parts = np.where(shapely.get_dimensions(parts) == 0, shapely.buffer(parts, 5, 3), parts)
+    dots = shapely.buffer(parts, 5, quad_segs=3)
+    parts = np.where(shapely.get_dimensions(parts) == 0, dots, parts)
     lines = [*shapely.get_rings(parts), *parts[shapely.get_dimensions(parts) == 1]]
     return "".join("M" + " ".join(f"{x:.1f},{y:.1f}" for x, y in line.coords) for line in lines)
 

@@ -40,6 +40,7 @@ class Evidence(NamedTuple):
     open_land: np.ndarray  # losses on land that may not have been forest
     unmapped: np.ndarray  # losses on land that is forest in the record, but not on the map
     possible: np.ndarray  # what has too low a chance to be a loss, or was a withdrawn alert
+    withdrawn: np.ndarray  # the full size of such alerts
     late_fall: np.ndarray  # this and the next three are as in `Sensitivity`
     fall: np.ndarray
     slight_fall: np.ndarray
@@ -99,8 +100,9 @@ def evidence_of(
     lost = total(losses.area * (after | (~before & (losses.year >= cutoff.year))))
     lost = lost.clip(0, 1) * weight  # land that regrew and was lost again counts once
     margin = 2 * np.nan_to_num(losses.size_sd)
-    expected = unreported * (unreported >= BY_CHANCE) * np.minimum(limits.smallest, 1)
-    possible = np.maximum(expected, _withdrawn(found, cutoff)) * weight
+    withdrawn = _withdrawn(found, cutoff) * weight
+    unreported = np.maximum(unreported * (unreported >= BY_CHANCE), withdrawn > 0)
+    possible = unreported * np.minimum(limits.smallest, 1) * weight
     most = total(np.maximum(losses.area, losses.size + margin) * ~before).clip(0, 1) * weight
 
     def extreme(pick: np.ufunc, years: np.ndarray) -> np.ndarray:
@@ -121,12 +123,13 @@ def evidence_of(
         chance=chance * counts,
         lost=lost,
         least=np.minimum(total((losses.size - margin).clip(0) * is_certain), lost),
-        most=np.maximum.reduce([most, lost, possible]),
+        most=np.maximum.reduce([most, lost, possible, withdrawn]),
         certain=total(losses.size * is_certain),
         undated=total(losses.size * is_undated) * weight,
         open_land=total(losses.size * (after & ~is_certain)) * weight,
         unmapped=total(losses.size * after) * (cover.is_forest & ~counts),
         possible=possible,
+        withdrawn=withdrawn,
         late_fall=limits.late_fall * weight,
         smallest=np.where(counts, limits.smallest, np.nan),
         unseen=counts & (unseen | limits.gap | ~cover.is_known),

@@ -126,6 +126,8 @@ def _doubts(
     shared = np.nan_to_num(over.median(pixels.slight_fall, stood)) * others / (others + TRUST)
     falls = np.maximum(pixels.fall, pixels.slight_fall - shared[over.parcel])
     doubtful = np.fmax(reported + pixels.possible, _suspected(over, falls))
+    # Intact forest has lone alerts that were withdrawn, so only a patch of them counts in full.
+    is_close = _matters(over, doubtful) | _is_patch(over, pixels.withdrawn) | (smallest > 1)
     return {
         "outside the imagery": over.area(1.0) < (1 - _MAX_UNSEEN) * extent,
         "not observed": over.area(pixels.unseen) > _MAX_UNSEEN * extent,
@@ -136,17 +138,18 @@ def _doubts(
         "a fall was taken for weather": _matters(over, _suspected(over, pixels.weather)),
         # It must be possible to see the loss of half of its largest part within one pixel.
         "too small for the pixel": over.extreme(np.fmax, over.share) < (2 * smallest).clip(0, 0.99),
-        "too close to call": _matters(over, doubtful) | (smallest > 1),
+        "too close to call": is_close,
         "a fall on the latest dates": _matters(over, pixels.late_fall),
     }
 
 
 def _matters(over: Overlay, amount: np.ndarray) -> np.ndarray:
     """Whether what may have been lost is enough, in one place or in all, to rule out `no_loss`."""
-    largest = over.extreme(np.fmax, over.patch(amount * over.share))
-    return (largest >= _least_patch(over.parcels)) | (
-        over.area(amount) >= DOUBT_SHARE * over.parcels.extent
-    )
+    return _is_patch(over, amount) | (over.area(amount) >= DOUBT_SHARE * over.parcels.extent)
+
+
+def _is_patch(over: Overlay, amount: np.ndarray) -> np.ndarray:
+    return over.extreme(np.fmax, over.patch(amount * over.share)) >= _least_patch(over.parcels)
 
 
 def _suspected(over: Overlay, falls: np.ndarray) -> np.ndarray:

@@ -46,6 +46,7 @@ CLEARINGS = {
 }
 CROPS, OLD_PASTURE = (3, 50, 15, 62), (20, 50, 32, 62)
 WOODLAND, HARVESTS = (3, 68, 9, 74), (14, 68, 20, 74)
+BRIEFLY_BARE = (35, 56, 37, 59), (36, 44, 37, 45)  # half a hectare, and one pixel
 
 
 def write_landsat(folder):
@@ -59,6 +60,8 @@ def write_landsat(folder):
     # Other crops are bare for three months of each year, at dates that shift.
     since = [day.timetuple().tm_yday - 175 - 15 * (day.year % 3 - 1) for day in DAYS]
     bare = bare + 1.2 * share_of(*HARVESTS) * np.isin(since, range(90))[:, None, None]
+    briefly = (days >= date(2021, 9, 20)) & (days < date(2021, 12, 20))
+    bare = bare + briefly * sum(share_of(*where) for where in BRIEFLY_BARE)
     clouded = rng.random((len(DAYS), 1, 1)) < 0.3
     clouded = clouded | ((days > date(2023, 7, 15)) & (share_of(*CLEARINGS["under cloud"][0]) > 0))
     layers = {}

@@ -51,6 +51,8 @@ def ask(job, where, after=AFTER, forest=None, codes=None):
         ),  # the same speck
         ((3, 24, 9, 36), "no_loss", None, 0.5),
         (CLEARINGS["at the cut-off"][0], "cannot_tell", "a loss near the cut-off", 1),
+        ((33, 50, 79, 69), "cannot_tell", "too close to call", 1),  # half a hectare, green again
+        ((33, 40, 45, 48), "no_loss", None, 1),  # one such pixel
         (CROPS, "no_loss", NOT_FOREST, 0),
         (WOODLAND, "cannot_tell", "a loss on land that may not have been forest", 0),
         (OLD_PASTURE, "no_loss", NOT_FOREST, 0),
