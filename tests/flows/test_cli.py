@@ -81,9 +81,8 @@ def test_demo_on_s3_gives_the_rows_that_it_gives_on_disk(
 
     plain = duckdb.connect(config={"autoinstall_known_extensions": False})
     plain.register_filesystem(fsspec.filesystem("s3", skip_instance_cache=True))
-    on_s3 = plain.sql(
-        f"select * exclude (run_id) from '{s3}/lake/changes/*/*/*.parquet' order by tile, row, col"
-    )
+    files = f"{s3}/lake/changes/run_id=r000002-*/*/*.parquet"  # the first run ends a year sooner
+    on_s3 = plain.sql(f"select * exclude (run_id) from '{files}' order by tile, row, col")
     assert on_s3.to_arrow_table().equals(on_disk)
 
 
