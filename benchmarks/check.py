@@ -39,10 +39,7 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=440, help="2400 is a whole tile")
     window = first_rows(TILE, parser.parse_args().rows)
     with workbench() as folder:
-        (folder / "ndvi").mkdir()
-        write_imagery(folder / "ndvi", window)
-        job = {"product": "MOD13A1", "bands": ["ndvi"], "first_year": YEARS[0], "last_day": 161}
-        run_flow("run", job | {"lake": f"{folder}/lake", "source": {"url": f"{folder}/ndvi"}})
+        run_flow("run", write_imagery(folder, window))
         heading(
             "cpd check", ["Plots", "The verdicts", "With a GeoPackage and a dossier", "Dossier, MB"]
         )

@@ -4,6 +4,7 @@ import argparse
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyogrio.raw
@@ -25,17 +26,18 @@ SEASON = Season((129, 145, 161))
 _ZONES_A_TILE = 5000
 
 
-def write_imagery(folder: Path, window: Window) -> None:
-    """NDVI alone, so that the run is as short as a tile's can be. A tenth of it is cleared."""
+def write_imagery(folder: Path, window: Window) -> dict[str, Any]:
+    """NDVI alone, so that the run is short. A tenth of it is cleared. Returns its job."""
+    (ndvi := folder / "ndvi").mkdir()
     rng, (height, width) = np.random.default_rng(0), window.shape
     patches = rng.integers(YEARS[1], YEARS[1] + 10 * len(YEARS), (height // 8 + 1, width // 8))
     cleared_in = np.kron(patches, np.ones((8, 8), int))[:height]
     profile = {"crs": CRS, "transform": GRID.transform(window), "count": 1, "dtype": "int16"}
     for when in (day for year in YEARS for day in SEASON.dates(year)):
-        with rasterio.open(
-            folder / f"ndvi_{when}.tif", "w", "GTiff", width, height, **profile
-        ) as f:
+        with rasterio.open(ndvi / f"ndvi_{when}.tif", "w", "GTiff", width, height, **profile) as f:
             f.write(np.int16(rng.normal(8400 - 4000 * (cleared_in <= when.year), 200)), 1)
+    job = {"product": "MOD13A1", "bands": ["ndvi"], "first_year": YEARS[0], "last_day": 161}
+    return job | {"lake": f"{folder}/lake", "source": {"url": str(ndvi)}}
 
 
 def write_zones(path: Path, window: Window) -> int:
@@ -80,11 +82,7 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=440, help="2400 is a whole tile")
     window = first_rows(TILE, parser.parse_args().rows)
     with workbench() as folder:
-        (folder / "ndvi").mkdir()
-        write_imagery(folder / "ndvi", window)
-        count = write_zones(folder / "zones.gpkg", window)
-        job = {"product": "MOD13A1", "bands": ["ndvi"], "first_year": YEARS[0], "last_day": 161}
-        job |= {"lake": f"{folder}/lake", "source": {"url": f"{folder}/ndvi"}}
+        job, count = write_imagery(folder, window), write_zones(folder / "zones.gpkg", window)
         zoned = job | {"lake": f"{folder}/zoned", "zones": {"url": f"{folder}/zones.gpkg"}}
         run_flow("run", job | {"lake": f"{folder}/compiled", "last_year": YEARS[1]})
         heading("A run", ["Zones", "Cost"])
